@@ -1,0 +1,1 @@
+"""CEDA-GP: optimisation of expensive black-box functions, in JAX."""

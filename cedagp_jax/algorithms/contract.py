@@ -1,0 +1,53 @@
+"""The one contract that every method keeps: `init`, `ask` and `tell`.
+
+Methods search the unit box [0, 1]^d and minimise. Drivers map points to the user's bounds.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+from jax import Array
+
+
+class Batch(NamedTuple):
+    """Points `x` (rows, d), and which of them are `needed` (rows,) exactly."""
+
+    x: Array
+    needed: Array
+
+
+class Evaluations(NamedTuple):
+    """Points `x` (n, d) with their exact values `y` (n,)."""
+
+    x: Array
+    y: Array
+
+
+class Method(Protocol):
+    """A frozen, hashable bundle of pure functions over a state of fixed shapes.
+
+    `params` is the traced pytree of continuous settings; its dtype is the run's dtype.
+    One `ask` with its `tell` is a round.
+    """
+
+    @property
+    def dim(self) -> int:
+        """The number of variables."""
+
+    @property
+    def budget(self) -> int:
+        """The exact evaluations to spend when the user names no budget."""
+
+    def rounds(self, max_evals: int | None) -> int:
+        """Rounds enough to spend `max_evals`, or those of a default run."""
+
+    def init(self, key: Array, params: Any, known: Evaluations | None = None) -> Any:
+        """The state before the first round. `known` points are used and not asked for again."""
+
+    def ask(self, state: Any, params: Any) -> tuple[Any, Batch]:
+        """The next batch, and the state that waits for its values."""
+
+    def tell(self, state: Any, batch: Batch, y: Array, params: Any) -> tuple[Any, Any]:
+        """Take `y` (rows,) and return the next state and the round's diagnostics.
+
+        Rows that were not needed are ignored. A value that is not finite is a failure.
+        """

@@ -1,0 +1,1 @@
+"""The distributions that populations are resampled from (Eq. 2-4)."""

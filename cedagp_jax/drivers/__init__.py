@@ -1,0 +1,1 @@
+"""The loops that feed a method its exact values."""

@@ -1,0 +1,86 @@
+"""The user's bounds: checked once, then mapped to and from the methods' unit box."""
+
+import math
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Box(NamedTuple):
+    """Bounds `lower` and `upper` (d,), and which variables are on a `log` scale (d,).
+
+    `free` (k,) indexes the variables with `lower < upper`; only those are searched.
+    """
+
+    lower: np.ndarray
+    upper: np.ndarray
+    log: np.ndarray
+    free: np.ndarray
+
+    def from_unit(self, unit: Any, xp: ModuleType = np) -> Any:
+        """Map (..., k) to (..., d), never outside the bounds. `xp` is NumPy or `jax.numpy`."""
+        d = len(self.lower)
+        spread = (self.free[:, None] == xp.arange(d)).astype(unit.dtype)
+        share = unit @ spread
+        low, high = self._warp(self.lower, xp), self._warp(self.upper, xp)
+        x = low + share * (high - low)
+        x = xp.where(self.log, xp.exp(xp.where(self.log, x, 0)), x)
+        # The faces are hit exactly, whatever the rounding above.
+        x = xp.where(share <= 0, self.lower, xp.where(share >= 1, self.upper, x))
+        return xp.clip(x, self.lower, self.upper)
+
+    def to_unit(self, x: np.ndarray) -> np.ndarray:
+        """Map (..., d) inside the bounds to (..., k)."""
+        low, high, x = (self._warp(v, np)[..., self.free] for v in (self.lower, self.upper, x))
+        return np.clip((x - low) / (high - low), 0.0, 1.0)
+
+    def _warp(self, x: Any, xp: ModuleType) -> Any:
+        return xp.where(self.log, xp.log(xp.where(self.log, x, 1)), x)
+
+
+def make_box(bounds: Any, log_scale: Any = None, names: Sequence[str] | None = None) -> Box:
+    """Check `bounds`: (low, high) pairs, a (d, 2) array or `scipy.optimize.Bounds`.
+
+    `log_scale` is one flag or one per variable. Errors call variables by `names`, or `x[i]`.
+    """
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        bounds = np.stack(np.broadcast_arrays(*np.atleast_1d(bounds.lb, bounds.ub)), axis=1)
+    try:
+        pairs = list(bounds)
+    except TypeError:
+        raise ValueError(f"bounds must be a list of (low, high) pairs, not {bounds!r}") from None
+    if not pairs:
+        raise ValueError("bounds is empty: give one (low, high) pair per variable")
+    log = flags_per_variable("log_scale", log_scale, len(pairs))
+    names = names or [f"x[{i}]" for i in range(len(pairs))]
+    checked = [_check_pair(*variable) for variable in zip(names, pairs, log, strict=True)]
+    lower, upper = np.array(checked).T
+    return Box(lower, upper, log, np.flatnonzero(lower < upper))
+
+
+def flags_per_variable(argument: str, flags: Any, d: int) -> np.ndarray:
+    """Read None, one flag or `d` flags as a boolean (d,) array."""
+    array = np.asarray(False if flags is None else flags)
+    if array.shape not in ((), (d,)) or not np.isin(array, (0, 1)).all():
+        raise ValueError(f"{argument} must be True, False or {d} such flags, not {flags!r}")
+    return np.broadcast_to(array.astype(bool), (d,)).copy()
+
+
+def _check_pair(name: str, pair: Any, log: bool) -> tuple[float, float]:
+    try:
+        if isinstance(pair, str):
+            raise TypeError
+        low, high = (float(bound) for bound in pair)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"bounds of {name} must be two numbers (low, high): {pair!r}") from None
+    if not (math.isfinite(low) and math.isfinite(high)):
+        raise ValueError(f"bounds of {name} must be finite: ({low}, {high})")
+    if low > high:
+        raise ValueError(f"bounds of {name} are reversed: {low} > {high}")
+    if not math.isfinite(high - low):
+        raise ValueError(f"bounds of {name} are too wide: {high} - {low} overflows")
+    if log and low <= 0:
+        raise ValueError(f"bounds of {name} must be positive on a log scale: ({low}, {high})")
+    return low, high

@@ -1,0 +1,1 @@
+"""Selection, sub-vectors, exchange and evolution control."""

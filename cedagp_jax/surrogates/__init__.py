@@ -1,0 +1,1 @@
+"""Cheap stand-ins for the objective: Gaussian processes and an RBF network."""
