@@ -1,1 +1,44 @@
-"""CEDA-GP: optimisation of expensive black-box functions, in JAX."""
+"""CEDA-GP: optimisation of expensive black-box functions, in JAX.
+
+The names below load on first use, so that worker processes need not import JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from cedagp_jax.algorithms import METHODS
+    from cedagp_jax.drivers.minimize import minimize
+    from cedagp_jax.drivers.optimizer import Optimizer
+    from cedagp_jax.drivers.scipy_adapter import scipy_method
+    from cedagp_jax.drivers.sweep import sweep
+    from cedagp_jax.drivers.tables import read_history
+
+__all__ = ["METHODS", "Optimizer", "minimize", "read_history", "scipy_method", "sweep"]
+
+_HOMES = {
+    "METHODS": "algorithms",
+    "Optimizer": "drivers.optimizer",
+    "minimize": "drivers.minimize",
+    "read_history": "drivers.tables",
+    "scipy_method": "drivers.scipy_adapter",
+    "sweep": "drivers.sweep",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+from cedagp_jax.algorithms import METHODS, make_method
+from cedagp_jax.drivers.run import run
+from cedagp_jax.drivers.sweep import sweep
+from cedagp_jax.drivers.sweep_result import SweepResult
+
+__all__ = ["METHODS", "SweepResult", "make_method", "run", "sweep"]

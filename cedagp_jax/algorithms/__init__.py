@@ -1,0 +1,70 @@
+"""The named methods, and `make_method`, which builds one from its settings."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cedagp_jax.algorithms import settings as paper_settings
+from cedagp_jax.algorithms.contract import Batch, Evaluations, Method
+from cedagp_jax.algorithms.paper import PaperMethod
+from cedagp_jax.algorithms.validation import check_choice, check_continuous, check_count, check_name
+
+__all__ = ["METHODS", "Batch", "Evaluations", "Method", "make_method", "setting_names"]
+
+
+class _Recipe(NamedTuple):
+    assemble: Callable[[int, Any], Method]
+    config: Any
+    params: Any
+    presets: Mapping[str, Mapping[str, Any]]
+
+
+def _from_paper(surrogate: Any, coevolution: bool) -> _Recipe:
+    assemble = functools.partial(PaperMethod, surrogate=surrogate, coevolution=coevolution)
+    return _Recipe(assemble, paper_settings.Config, paper_settings.Params, paper_settings.PRESETS)
+
+
+_RECIPES = {
+    "eda": _from_paper(None, coevolution=False),
+    "eda-rbf": _from_paper("rbf", coevolution=False),
+    "eda-gp": _from_paper("gp", coevolution=False),
+    "ceda-rbf": _from_paper("rbf", coevolution=True),
+    "ceda-gp": _from_paper("gp", coevolution=True),
+}
+METHODS = tuple(_RECIPES)
+DEFAULT_METHOD = "ceda-gp"
+
+
+def setting_names(name: str) -> tuple[str, ...]:
+    """The settings that method `name` takes."""
+    check_name("method", name, METHODS)
+    recipe = _RECIPES[name]
+    choices = (field.name for field in dataclasses.fields(recipe.config))
+    return ("preset", *choices, *recipe.params._fields)
+
+
+def make_method(name: str, dim: int, /, **settings: Any) -> tuple[Method, Any]:
+    """The method `name` for `dim` variables, and the pytree of its continuous settings.
+
+    The pytree has JAX's default float type, and a run computes in the pytree's type.
+
+    >>> method, params = make_method("ceda-gp", 10, beta=-0.3)
+    >>> method.budget
+    3300
+    """
+    valid = setting_names(name)
+    for setting in settings:
+        check_name("setting", setting, valid)
+    recipe, preset = _RECIPES[name], settings.pop("preset", "default")
+    check_name("preset", preset, recipe.presets)
+    settings = {**recipe.presets[preset], **settings}
+    declared = {field.name: field.type for field in dataclasses.fields(recipe.config)}
+    choices = {k: check_choice(k, v, declared[k]) for k, v in settings.items() if k in declared}
+    continuous = {k: check_continuous(k, v) for k, v in settings.items() if k not in declared}
+    as_float = functools.partial(jnp.asarray, dtype=jnp.result_type(float))
+    params = jax.tree.map(as_float, recipe.params(**continuous))
+    return recipe.assemble(check_count("dim", dim), recipe.config(**choices)), params

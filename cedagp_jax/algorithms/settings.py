@@ -1,0 +1,83 @@
+"""Settings of the paper's five methods: sizes and choices, and continuous parameters."""
+
+import dataclasses
+from typing import Any, Literal, NamedTuple
+
+from jax import Array
+
+from cedagp_jax.evolution.selection import Score, equation_1
+from cedagp_jax.evolution.subvectors import Decomposition
+from cedagp_jax.surrogates.kernels import Kernel, squared_exponential
+
+
+@dataclasses.dataclass(frozen=True)
+class Config:
+    """What shapes the computation; a change recompiles. docs/methods.md explains each."""
+
+    population: int = 300
+    truncation: float = 0.3
+    elites: int = 30
+    generations: int = 100
+    components: int = 2
+    em_steps: int = 5
+    subvectors: int = 2
+    decomposition: Decomposition = "loadings"
+    control: Literal["fixed", "adaptive"] = "fixed"
+    interval: int = 5
+    rebuild_on: Literal["fresh", "selected"] = "fresh"
+    training_size: int = 270
+    fit_steps: int = 20
+    learn_noise: bool = True
+    relaxed: bool = False
+    kernel: Kernel = squared_exponential
+    score: Score = equation_1
+
+    @property
+    def selected(self) -> int:
+        return round(self.truncation * self.population)
+
+    @property
+    def offspring(self) -> int:
+        return self.population - self.elites
+
+    def __post_init__(self) -> None:
+        if not 0 < self.truncation < 1:
+            raise ValueError(f"truncation must lie between 0 and 1, not {self.truncation}")
+        if self.selected < max(2, self.elites):
+            raise ValueError(
+                f"truncation {self.truncation} of population {self.population} selects "
+                f"{self.selected}, fewer than two or than the {self.elites} elites"
+            )
+        if self.offspring <= self.selected:
+            raise ValueError(
+                f"population {self.population} must exceed its {self.elites} elites "
+                f"plus the {self.selected} that truncation selects"
+            )
+
+
+class Params(NamedTuple):
+    """Continuous settings: traced, so they can be vmapped and differentiated with one compile."""
+
+    alpha: Array | float = 0.7
+    beta: Array | float = 0.3
+    shrinkage: Array | float = 100.0
+    anchoring: Array | float = 1.0
+    length_pull: Array | float = 4.0
+    scale_pull: Array | float = 0.02
+    noise_floor: Array | float = 1e-10
+    learning_rate: Array | float = 1.0
+    temperature: Array | float = 0.1
+
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "literal": {
+        "shrinkage": 0.0,
+        "anchoring": 0.0,
+        "learn_noise": False,
+        "noise_floor": 1e-8,
+        "length_pull": 0.0,
+        "rebuild_on": "selected",
+        "training_size": 120,
+    },
+}

@@ -1,0 +1,83 @@
+"""The paper's surrogate on raw evaluations: standardise, rebuild a GP or RBF network, score."""
+
+import dataclasses
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from cedagp_jax.algorithms.settings import Config, Params
+from cedagp_jax.evolution.population import Population
+from cedagp_jax.surrogates import gp, gp_fit, rbf
+from cedagp_jax.surrogates.scaling import Scaling, fit_scaling, tame
+
+_FIT_TOLERANCE = 0.1  # in nats: far below what changes a ranking
+
+
+class Model(NamedTuple):
+    """A fitted GP or network with its scalings. `repairs` counts added jitter and failed fits."""
+
+    inputs: Scaling
+    outputs: Scaling
+    fitted: gp.Posterior | rbf.Network
+    repairs: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Surrogate:
+    """Builds and queries a `Model` of one `kind`."""
+
+    kind: Literal["gp", "rbf"]
+    config: Config
+
+    def blank(self, training: Population) -> Model:
+        """A model of the right shapes that predicts zero, for the state before any value."""
+        x, zeros = jnp.zeros_like(training.x), jnp.zeros_like(training.y)
+        one, none = jnp.ones((), x.dtype), jnp.int32(0)
+        theta = gp_fit.default_hyperparameters(x)
+        posterior = gp.Posterior(theta, x, zeros, jnp.diag(zeros), none)
+        fitted = posterior if self.kind == "gp" else rbf.Network(x, one, zeros)
+        return Model(Scaling(x[0], x[0] + 1), Scaling(zeros[0], one), fitted, none)
+
+    def rebuild(self, last: Model, training: Population, params: Params) -> Model:
+        """Section 3.4.1, warm-started. If the fit fails, the `last` model stays."""
+        values = tame(training.y)
+        inputs, outputs = fit_scaling(training.x), fit_scaling(values)
+        x, y = jax.vmap(inputs.apply)(training.x), outputs.apply(values)
+        if isinstance(last.fitted, gp.Posterior):
+            posterior = self._fit_gp(last.fitted.theta, x, y, params)
+            model = Model(inputs, outputs, posterior, last.repairs + posterior.jitters)
+        else:
+            model = Model(inputs, outputs, rbf.fit(x, y), last.repairs)
+        sound = jnp.all(jnp.isfinite(model.fitted.weights))
+        return optax.tree.where(sound, model, last._replace(repairs=last.repairs + 1))
+
+    def predict(self, model: Model, x: Array) -> gp.Prediction:
+        """ŷ and σ̂ at (m, d) points of the unit box, in the objective's units."""
+        x = jax.vmap(model.inputs.apply)(x)
+        if isinstance(model.fitted, gp.Posterior):
+            mean, std = gp.predict(model.fitted, x, self.config.kernel)
+        else:
+            mean, std = rbf.predict(model.fitted, x), jnp.zeros_like(x[:, 0])
+        return gp.Prediction(model.outputs.undo(mean), model.outputs.spread * std)
+
+    def _fit_gp(
+        self, start: gp.Hyperparameters, x: Array, y: Array, params: Params
+    ) -> gp.Posterior:
+        # At the noise floor the likelihood is flat in σ_n², and a warm start would stay there.
+        start = start._replace(noise=jnp.maximum(start.noise, 1e-6))
+        theta = gp_fit.fit(
+            x,
+            y,
+            gp_fit.Priors(params.length_pull, params.scale_pull, params.noise_floor),
+            start=start,
+            kernel=self.config.kernel,
+            learn_noise=self.config.learn_noise,
+            steps=self.config.fit_steps,
+            learning_rate=params.learning_rate,
+            tolerance=_FIT_TOLERANCE,
+        )
+        # A fit stopped this early is not at the optimum that implicit derivatives assume.
+        return gp.condition(jax.lax.stop_gradient(theta), x, y, self.config.kernel)

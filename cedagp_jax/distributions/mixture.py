@@ -1,0 +1,108 @@
+"""A Gaussian mixture with full covariances, fitted by EM: population 2's distribution (Eq. 4)."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+
+class Mixture(NamedTuple):
+    """Eq. 4: `weights` ω (p,), `means` μ (p, d) and `covariances` Σ (p, d, d)."""
+
+    weights: Array
+    means: Array
+    covariances: Array
+
+
+class Shrinkage(NamedTuple):
+    """A prior that adds `points` pseudo-points of covariance `target` (d, d) to each component."""
+
+    points: Array | float
+    target: Array
+
+
+def log_density(mixture: Mixture, x: Array) -> Array:
+    """The logarithm of Eq. 4 at (n, d) points: (n,)."""
+    return jax.nn.logsumexp(_log_joint(mixture, x), axis=0)
+
+
+def em_step(
+    mixture: Mixture, x: Array, weights: Array | None = None, shrinkage: Shrinkage | None = None
+) -> Mixture:
+    """One EM step on (n, d) points with optional weights (n,); MAP-EM with `shrinkage`."""
+    responsibilities = jax.nn.softmax(_log_joint(mixture, x), axis=0)
+    return _maximise(responsibilities, x, weights, shrinkage)
+
+
+def fit(
+    x: Array,
+    components: int = 2,
+    *,
+    weights: Array | None = None,
+    shrinkage: Shrinkage | None = None,
+    steps: int = 10,
+) -> Mixture:
+    """EM on (n, d) points, started from soft slices across their most variable coordinate."""
+    deviations = x - jnp.average(x, axis=0, weights=weights)[None]
+    variances = jnp.average(deviations**2, axis=0, weights=weights) + jnp.finfo(x.dtype).eps ** 2
+    along = deviations[:, jnp.argmax(variances)] / jnp.sqrt(jnp.max(variances))
+    slices = jnp.linspace(-1, 1, components, dtype=x.dtype)
+    responsibilities = jax.nn.softmax(-2 * (along[None] - slices[:, None]) ** 2, axis=0)
+    start = _maximise(responsibilities, x, weights, shrinkage)
+    return jax.lax.fori_loop(0, steps, lambda _, now: em_step(now, x, weights, shrinkage), start)
+
+
+def scatter(x: Array, about: Array, weights: Array) -> Array:
+    """Σ w_i (x_i − about)(x_i − about)ᵀ for (n, d) points: (d, d)."""
+    deviations = x - about[None]
+    return (weights[:, None] * deviations).T @ deviations
+
+
+def mean(mixture: Mixture) -> Array:
+    """Σ ω_i μ_i: (d,)."""
+    return mixture.weights @ mixture.means
+
+
+def sample(mixture: Mixture, noise: Array, picks: Array) -> Array:
+    """Draws (n, d) from standard normal `noise` (n, d) and uniform `picks` (n,) of a component."""
+    component = jnp.sum(picks[:, None] > jnp.cumsum(mixture.weights)[None, :-1], axis=1)
+    draws = mixture.means[:, None] + jnp.einsum("pij,nj->pni", _factors(mixture), noise)
+    return draws[component, jnp.arange(len(noise))]
+
+
+def _factors(mixture: Mixture) -> Array:
+    """Cholesky factors (p, d, d), with a ridge at rounding level for collapsed components."""
+    eps, d = jnp.finfo(mixture.means.dtype).eps, mixture.means.shape[1]
+    identity = jnp.eye(d, dtype=mixture.means.dtype)[None]
+    ridge = identity * (100 * d * eps * mixture.covariances + eps**2)
+    return jnp.linalg.cholesky(mixture.covariances + ridge)
+
+
+def _log_joint(mixture: Mixture, x: Array) -> Array:
+    """log ω_i N(x; μ_i, Σ_i): (p, n)."""
+    identity = jnp.eye(x.shape[1], dtype=x.dtype)
+
+    def log_normal(mean: Array, factor: Array) -> Array:
+        white = (x - mean[None]) @ solve_triangular(factor, identity, lower=True).T
+        log_volume = jnp.sum(jnp.log(jnp.diag(factor))) + len(mean) / 2 * math.log(2 * math.pi)
+        return -jnp.sum(white**2, axis=1) / 2 - log_volume
+
+    log_normals = jax.vmap(log_normal)(mixture.means, _factors(mixture))
+    return jnp.log(mixture.weights)[:, None] + log_normals
+
+
+def _maximise(
+    responsibilities: Array, x: Array, weights: Array | None, shrinkage: Shrinkage | None
+) -> Mixture:
+    # The tiny share keeps an empty component alive, at the data's mean.
+    shares = responsibilities + jnp.finfo(x.dtype).eps
+    shares = shares if weights is None else shares * weights[None]
+    counts = jnp.sum(shares, axis=1)
+    means = shares @ x / counts[:, None]
+    scatters = jax.vmap(scatter, in_axes=(None, 0, 0))(x, means, shares)
+    points, target = shrinkage or (0.0, jnp.zeros_like(scatters[0]))
+    covariances = (scatters + points * target[None]) / (counts + points)[:, None, None]
+    return Mixture(counts / jnp.sum(counts), means, covariances)

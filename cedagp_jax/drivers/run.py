@@ -1,0 +1,73 @@
+"""One whole run as a pure function: a scan of `ask`, the objective and `tell`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cedagp_jax.algorithms.contract import Batch, Method
+
+
+class Run(NamedTuple):
+    """Every exact evaluation in order: `xs` (max_evals, d) and `ys` (max_evals,).
+
+    Only the first `nfev` rows were evaluated; the rest have NaN values. `spent` (rounds,) counts
+    evaluations up to each round, `diagnostics` has a leading axis of rounds, and `state` is the
+    method's last state.
+    """
+
+    xs: Array
+    ys: Array
+    nfev: Array
+    spent: Array
+    diagnostics: Any
+    state: Any
+
+
+def run(
+    method: Method,
+    params: Any,
+    fun: Callable[[Array], Array],
+    key: Array,
+    max_evals: int | None = None,
+) -> Run:
+    """Minimise `fun`, a JAX function on the unit box. Works under `jit`, `vmap` and `grad`."""
+    budget = method.budget if max_evals is None else max_evals
+
+    def one_round(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Any]:
+        state, xs, ys, nfev = carry
+        state, batch = method.ask(state, params)
+        slots = nfev + jnp.cumsum(batch.needed, dtype=jnp.int32) - 1
+        paid = batch.needed & (slots < budget)
+        y = _evaluate(fun, Batch(batch.x, paid))
+        state, diagnostics = method.tell(state, batch, y, params)
+        slots = jnp.where(paid, slots, budget)
+        xs, ys = xs.at[slots].set(batch.x, mode="drop"), ys.at[slots].set(y, mode="drop")
+        nfev = nfev + jnp.sum(paid, dtype=jnp.int32)
+        return (state, xs, ys, nfev), (nfev, diagnostics)
+
+    dtype = jnp.result_type(*jax.tree.leaves(params))
+    empty = jnp.zeros((budget, method.dim), dtype), jnp.full(budget, jnp.nan, dtype)
+    start = (method.init(key, params), *empty, jnp.int32(0))
+    (state, xs, ys, nfev), (spent, diagnostics) = jax.lax.scan(
+        one_round, start, length=method.rounds(max_evals)
+    )
+    return Run(xs, ys, nfev, spent, diagnostics, state)
+
+
+def _evaluate(fun: Callable[[Array], Array], batch: Batch) -> Array:
+    """Call `fun` on the needed rows alone; the others get NaN."""
+
+    def value(x: Array) -> Array:
+        y = fun(x)
+        if not isinstance(y, Array | float | int) or jnp.size(y) != 1:
+            returned = f"shape {y.shape}" if hasattr(y, "shape") else repr(y)
+            raise ValueError(f"fun must return one number, but returned {returned}")
+        return jnp.reshape(y, ()).astype(x.dtype)
+
+    def row(asked: Batch) -> Array:
+        return jax.lax.cond(asked.needed, value, lambda x: jnp.asarray(jnp.nan, x.dtype), asked.x)
+
+    return jax.lax.map(row, batch)

@@ -1,0 +1,151 @@
+"""`sweep`: many independent runs of one method on a JAX objective, compiled once."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from concurrent.futures import Executor
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import DTypeLike
+
+from cedagp_jax.algorithms import make_method
+from cedagp_jax.algorithms.validation import check_continuous, check_count, check_name
+from cedagp_jax.drivers.box import make_box
+from cedagp_jax.drivers.sweep_chunks import Jobs, Plan, run_chunks
+from cedagp_jax.drivers.sweep_result import SweepResult
+
+_VECTORIZED_CHUNK = 20
+_REMOTE_CHUNK = 10
+_LARGEST_RESULT = 16 * 2**30  # bytes
+_LARGEST_DIM = 1000
+
+
+def sweep(
+    fun: Callable[..., Any],
+    bounds: Any,
+    method: str = "ceda-gp",
+    seeds: int | Iterable[int] = 20,
+    *,
+    max_evals: int | None = None,
+    options: Mapping[str, Any] | None = None,
+    grid: Mapping[str, Iterable[float]] | None = None,
+    per_seed: Any = None,
+    log_scale: Any = None,
+    keep_points: bool = False,
+    dtype: DTypeLike = "float64",
+    vectorize: bool | None = None,
+    chunk_size: int | None = None,
+    executor: Executor | None = None,
+    progress: bool = False,
+) -> SweepResult:
+    """Minimise `fun` once for every seed and every point of a grid of settings.
+
+    Args:
+        fun: a JAX function of one vector (d,). A value that is not finite is a failure.
+        bounds: (low, high) for each variable.
+        method: one of `METHODS`.
+        seeds: a count, or the seeds themselves.
+        max_evals: exact evaluations per run; by default the method's own budget.
+        options: the method's settings, such as `{"beta": -0.3}` or `{"preset": "literal"}`.
+        grid: values for continuous settings; every combination is run.
+        per_seed: a pytree with one row per seed; the run calls `fun(x, row)`.
+        log_scale: one flag, or one per variable, for searching the logarithm.
+        keep_points: whether to return every evaluated point, as `xs`.
+        dtype: "float64" or "float32", whatever JAX's global flag says.
+        vectorize: whether a chunk runs under `vmap`. By default it does on accelerators; on a
+            CPU, a run to each core is faster.
+        chunk_size: runs per compiled call, which bounds working memory.
+        executor: where to send the chunks, instead of this machine's cores.
+        progress: whether to show a bar.
+    """
+    box, seed_list = make_box(bounds, log_scale), _seed_list(seeds)
+    if not callable(fun):
+        raise ValueError(f"fun must be a function, not {fun!r}")
+    if not 1 <= len(box.free) <= _LARGEST_DIM:
+        raise ValueError(f"bounds leave {len(box.free)} variables free, not 1 to {_LARGEST_DIM}")
+    check_name("dtype", np.dtype(dtype).name, ("float64", "float32"))
+    x64 = np.dtype(dtype) == np.float64
+    with jax.enable_x64(x64):
+        algorithm, params = make_method(method, len(box.free), **(options or {}))
+    max_evals = None if max_evals is None else check_count("max_evals", max_evals)
+    axes = _grid_axes(grid or {}, params) | {"seed": seed_list}
+    shape = tuple(len(labels) for labels in axes.values())
+    _check_size(math.prod(shape), max_evals or algorithm.budget, keep_points * len(box.lower))
+
+    vectorize = jax.default_backend() != "cpu" if vectorize is None else vectorize
+    usual = _VECTORIZED_CHUNK if vectorize else _REMOTE_CHUNK if executor else 1
+    size = min(
+        check_count("chunk_size", usual if chunk_size is None else chunk_size), math.prod(shape)
+    )
+    fun = fun if isinstance(fun, Hashable) else functools.partial(fun)
+    plan = Plan(algorithm, fun, max_evals, keep_points, vectorize, x64)
+    stacked = run_chunks(plan, box, _jobs(axes, params, per_seed), size, executor, progress)
+    runs, x = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), stacked)
+
+    finite = np.isfinite(runs.ys)
+    curves = np.fmin.accumulate(np.where(finite, runs.ys, np.nan), axis=-1)
+    return SweepResult(
+        method=method,
+        axes=axes,
+        x=np.where(finite.any(axis=-1, keepdims=True), x, np.nan),
+        fun=curves[..., -1],
+        nfev=runs.nfev,
+        nfail=runs.nfev - finite.sum(axis=-1),
+        curves=curves,
+        ys=runs.ys,
+        xs=runs.xs if keep_points else None,
+        spent=runs.spent,
+        diagnostics=runs.diagnostics,
+    )
+
+
+def _seed_list(seeds: int | Iterable[int]) -> np.ndarray:
+    if not np.iterable(seeds):
+        return np.arange(check_count("seeds", seeds))
+    listed = [check_count("a seed", seed, least=0) for seed in np.asarray(list(seeds)).tolist()]
+    if not listed or max(listed) >= 2**32:
+        raise ValueError("seeds must be a count, or a non-empty list of numbers below 2**32")
+    return np.array(listed)
+
+
+def _grid_axes(grid: Mapping[str, Iterable[float]], params: Any) -> dict[str, np.ndarray]:
+    axes = {}
+    for name, values in grid.items():
+        check_name("continuous setting", name, params._fields)
+        listed = list(values) if np.iterable(values) else []
+        if not listed:
+            raise ValueError(f"the grid needs a list of values for {name}, not {values!r}")
+        axes[name] = np.array([check_continuous(name, value) for value in listed], float)
+    return axes
+
+
+def _check_size(runs: int, budget: int, kept_dim: int) -> None:
+    size = runs * budget * (2 + kept_dim) * 8
+    if size > _LARGEST_RESULT:
+        raise ValueError(
+            f"{runs:,} runs of {budget:,} evaluations would return {size / 2**30:.0f} GiB, "
+            f"over the limit of {_LARGEST_RESULT // 2**30}: split the sweep"
+        )
+
+
+def _jobs(axes: dict[str, np.ndarray], params: Any, per_seed: Any) -> Jobs:
+    """One job for each combination of labels, the seed varying fastest."""
+    indices = np.array(list(itertools.product(*map(range, map(len, axes.values())))))
+    rows = dict(zip(axes, indices.T, strict=True))
+
+    def setting(name: str, default: Any) -> np.ndarray:
+        values = axes[name][rows[name]] if name in axes else np.full(len(indices), default)
+        return values.astype(default.dtype)
+
+    def seed_rows(leaf: Any) -> np.ndarray:
+        if np.shape(leaf)[:1] != axes["seed"].shape:
+            raise ValueError(f"per_seed needs {len(axes['seed'])} rows, not shape {np.shape(leaf)}")
+        return np.asarray(leaf)[rows["seed"]]
+
+    settings = type(params)(*itertools.starmap(setting, jax.device_get(params)._asdict().items()))
+    extra = () if per_seed is None else (per_seed,)
+    extra = jax.tree.map(seed_rows, extra, is_leaf=lambda node: isinstance(node, list))
+    return Jobs(axes["seed"][rows["seed"]].astype(np.uint32), settings, extra)

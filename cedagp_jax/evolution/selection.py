@@ -1,0 +1,48 @@
+"""Selection by Eq. 1: truncation, its differentiable relaxation, and elitism."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Score = Callable[[Array, Array, Array, Array], Array]
+
+
+class Selection(NamedTuple):
+    """The selected `rows`, best first, and their `weights`. The first rows are the elites."""
+
+    rows: Array
+    weights: Array
+
+
+def equation_1(mean: Array, std: Array, alpha: Array, beta: Array) -> Array:
+    """Eq. 1: α·ŷ + β·σ̂; lower is better. An exact value has σ̂ = 0."""
+    return alpha * mean + beta * std
+
+
+def failures_last(scores: Array) -> Array:
+    """Scores with NaN and ±inf turned to +inf."""
+    return jnp.where(jnp.isfinite(scores), scores, jnp.inf)
+
+
+def truncate(scores: Array, count: int) -> Selection:
+    """The `count` lowest of (n,) scores, each of weight 1."""
+    return Selection(jnp.argsort(failures_last(scores))[:count], jnp.ones(count, scores.dtype))
+
+
+def relaxed_truncate(scores: Array, count: int, temperature: Array | float) -> Selection:
+    """All n rows, weighted by a sigmoid about the cut between ranks `count` and `count` + 1.
+
+    The sigmoid's width is `temperature` times the distance from the best score to the cut, so
+    the scale of the objective does not matter. As it falls, this tends to `truncate`.
+    """
+    rows = jnp.argsort(failures_last(scores))
+    finite = jnp.isfinite(scores[rows])
+    ordered = jnp.where(finite, scores[rows], 0)
+    last = jnp.sum(finite) - 1
+    cut = (ordered[jnp.minimum(count - 1, last)] + ordered[jnp.minimum(count, last)]) / 2
+    width = temperature * jnp.where(cut > ordered[0], cut - ordered[0], 1)
+    weights = jax.nn.sigmoid((cut - ordered) / width)
+    return Selection(rows, jnp.where(finite, weights, jnp.finfo(scores.dtype).eps))

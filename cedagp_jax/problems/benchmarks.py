@@ -1,0 +1,71 @@
+"""The paper's six test functions, in any dimension. Each has minimum 0."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def quadric(x: Array) -> Array:
+    """Σ_i (Σ_{j≤i} x_j)²"""
+    return jnp.sum(jnp.cumsum(x) ** 2)
+
+
+def rosenbrock(x: Array) -> Array:
+    """Σ 100 (x_{i+1} − x_i²)² + (1 − x_i)². With one variable, (1 − x)²."""
+    head, tail = (x[:-1], x[1:]) if len(x) > 1 else (x, x**2)
+    return jnp.sum(100 * (tail - head**2) ** 2 + (1 - head) ** 2)
+
+
+def ackley(x: Array) -> Array:
+    """20 + e − 20 exp(−0.2 √mean(x²)) − exp(mean(cos 2πx)), without cancellation near 0."""
+    funnel = -20 * jnp.expm1(-0.2 * jnp.sqrt(jnp.mean(x**2)))
+    return funnel - jnp.e * jnp.expm1(jnp.mean(jnp.cos(2 * jnp.pi * x)) - 1)
+
+
+def griewank(x: Array) -> Array:
+    """1 + Σ x²/4000 − Π cos(x_i/√i)"""
+    index = jnp.arange(1, len(x) + 1, dtype=x.dtype)
+    return 1 - jnp.prod(jnp.cos(x / jnp.sqrt(index))) + jnp.sum(x**2) / 4000
+
+
+def rastrigin(x: Array) -> Array:
+    """Σ x² − 10 cos 2πx + 10"""
+    return jnp.sum(x**2 + 10 * (1 - jnp.cos(2 * jnp.pi * x)))
+
+
+def schaffer_f7(x: Array) -> Array:
+    """Σ s^0.25 (sin²(50 s^0.1) + 1), s = x_i² + x_{i+1}². With one variable, s = x²."""
+    s = x[:-1] ** 2 + x[1:] ** 2 if len(x) > 1 else x**2
+    return jnp.sum(s**0.25 * (jnp.sin(50 * s**0.1) ** 2 + 1))
+
+
+class Benchmark(NamedTuple):
+    """A function `fun` on the box ±`half_width`."""
+
+    fun: Callable[[Array], Array]
+    half_width: float
+
+    def bounds(self, dim: int) -> list[tuple[float, float]]:
+        return [(-self.half_width, self.half_width)] * dim
+
+    def moved(self, x: Array, shift: Array) -> Array:
+        """f(x − shift): the function with its optimum moved."""
+        return self.fun(x - shift)
+
+    def shifts(self, seeds: Iterable[int], dim: int) -> np.ndarray:
+        """One shift per seed, (seeds, dim), uniform in ±0.6 of the half-width."""
+        draws = [np.random.default_rng(seed).uniform(-0.6, 0.6, dim) for seed in seeds]
+        return self.half_width * np.array(draws)
+
+
+BENCHMARKS = {
+    "quadric": Benchmark(quadric, 100.0),
+    "rosenbrock": Benchmark(rosenbrock, 50.0),
+    "ackley": Benchmark(ackley, 30.0),
+    "griewank": Benchmark(griewank, 300.0),
+    "rastrigin": Benchmark(rastrigin, 5.12),
+    "schaffer_f7": Benchmark(schaffer_f7, 100.0),
+}

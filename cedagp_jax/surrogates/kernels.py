@@ -1,0 +1,34 @@
+"""Correlation functions. The GP supplies the variance v0 and the length scales λ.
+
+A kernel takes two sets of points, (n, d) and (m, d), already divided by λ, and returns (n, m).
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Kernel = Callable[[Array, Array], Array]
+
+
+def squared_distances(a: Array, b: Array) -> Array:
+    """|a_i − b_j|² for (n, d) and (m, d) points, as one matrix product."""
+    centre = jax.lax.stop_gradient(a[:1])  # far from the origin, the product would cancel badly
+    a, b = a - centre, b - centre
+    norms = jnp.sum(a**2, axis=1)[:, None] + jnp.sum(b**2, axis=1)[None, :]
+    return jnp.maximum(norms - 2 * a @ b.T, 0)
+
+
+def squared_exponential(a: Array, b: Array) -> Array:
+    """Eq. 5 without v0: exp(−r²). It has no factor ½, so scikit-learn's scale is λ/√2."""
+    return jnp.exp(-squared_distances(a, b))
+
+
+def matern52(a: Array, b: Array) -> Array:
+    """Matérn 5/2: (1 + s + s²/3) exp(−s), s = √5 r. scikit-learn's scale is λ."""
+    s2 = 5 * squared_distances(a, b)
+    # The root's derivative is infinite at zero, so coincident points take the Taylor series.
+    near = s2 < jnp.finfo(s2.dtype).eps ** (2 / 3)
+    s = jnp.sqrt(jnp.where(near, 1, s2))
+    return jnp.where(near, 1 - s2 / 6, (1 + s + s2 / 3) * jnp.exp(-s))

@@ -1,0 +1,43 @@
+"""Cholesky-based linear algebra for covariance matrices."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+JITTER_ATTEMPTS = 5
+_SMALLEST_BLOCK = 72
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor of a symmetric (n, n) matrix; NaN if it is not positive definite."""
+    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def jittered_cholesky(matrix: Array) -> tuple[Array, Array]:
+    """A factor of `matrix`, and how many times its diagonal had to be raised to get one.
+
+    Each attempt adds a hundred times more, up to `JITTER_ATTEMPTS`; past that the factor is NaN.
+    """
+
+    def raised(matrix: Array, attempts: Array) -> Array:
+        share = jnp.finfo(matrix.dtype).eps * 100 ** (attempts + 1).astype(matrix.dtype)
+        return matrix + jnp.diag(jnp.where(attempts > 0, share, 0) * jnp.diag(matrix))
+
+    def fails(attempts: Array) -> Array:
+        factor = cholesky(raised(jax.lax.stop_gradient(matrix), attempts))
+        return ~jnp.isfinite(factor[-1, -1]) & (attempts < JITTER_ATTEMPTS)
+
+    attempts = jax.lax.while_loop(fails, lambda count: count + 1, jnp.int32(0))
+    return cholesky(raised(matrix, attempts)), attempts
+
+
+def invert_factor(factor: Array) -> Array:
+    """L⁻¹ of a lower triangle (n, n). Halving skips the zeros that one big solve would not."""
+    n = len(factor)
+    if n <= _SMALLEST_BLOCK:
+        return solve_triangular(factor, jnp.eye(n, dtype=factor.dtype), lower=True)
+    half = n // 2
+    top, bottom = invert_factor(factor[:half, :half]), invert_factor(factor[half:, half:])
+    corner = -bottom @ (factor[half:, :half] @ top)
+    return jnp.block([[top, jnp.zeros_like(corner.T)], [corner, bottom]])

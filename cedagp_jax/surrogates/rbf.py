@@ -1,0 +1,43 @@
+"""A radial basis function network, tuned as carefully as the GP that it is compared with."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cedagp_jax.surrogates.kernels import squared_exponential
+
+WIDTHS = (0.7, 2.0, 6.0, 18.0)
+RIDGES = tuple(10.0**power for power in range(-10, 2))
+
+
+class Network(NamedTuple):
+    """Gaussian units at `centres` (n, d), their shared `width` () and their `weights` (n,)."""
+
+    centres: Array
+    width: Array
+    weights: Array
+
+
+def fit(x: Array, y: Array) -> Network:
+    """One unit for each standardised input (n, d); width and ridge minimise leave-one-out error."""
+    n, d = x.shape
+    ridges = jnp.maximum(jnp.asarray(RIDGES, x.dtype), 8 * n * jnp.finfo(x.dtype).eps)
+
+    def best_ridge(width: Array) -> tuple[Array, Array]:
+        values, vectors = jnp.linalg.eigh(squared_exponential(x / width, x / width))
+        gains = 1 / (jnp.maximum(values, 0)[:, None] + ridges[None, :])
+        weights = vectors @ (gains * (y @ vectors)[:, None])
+        left_out_errors = jnp.mean((weights / (vectors**2 @ gains)) ** 2, axis=0)
+        return jnp.min(left_out_errors), weights[:, jnp.argmin(left_out_errors)]
+
+    widths = jnp.asarray(WIDTHS, x.dtype) * d**0.5
+    errors, weights = jax.lax.map(best_ridge, widths)
+    best = jnp.argmin(errors)
+    return Network(x, widths[best], weights[best])
+
+
+def predict(network: Network, x: Array) -> Array:
+    """ŷ (m,) at (m, d) points."""
+    return network.weights @ squared_exponential(network.centres / network.width, x / network.width)

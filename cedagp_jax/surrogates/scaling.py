@@ -1,0 +1,42 @@
+"""Bringing raw evaluations to the unit scale that the models expect."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+_OUTLIER_FACTOR = 1e3
+
+
+class Scaling(NamedTuple):
+    """An affine map to zero mean and unit deviation, column by column."""
+
+    centre: Array
+    spread: Array
+
+    def apply(self, raw: Array) -> Array:
+        return (raw - self.centre) / self.spread
+
+    def undo(self, standard: Array) -> Array:
+        return self.centre + self.spread * standard
+
+
+def fit_scaling(data: Array) -> Scaling:
+    """The scaling of (n,) or (n, d) data. It survives constant columns and values near overflow."""
+    shifted = data - data[:1]
+    size = jnp.max(jnp.abs(shifted), axis=0)
+    constant = size == 0
+    size = jnp.where(constant, jnp.finfo(data.dtype).eps, size)
+    relative = shifted / size[None]
+    spread = jnp.sqrt(jnp.where(constant, 1, jnp.var(relative, axis=0)))
+    return Scaling(data[0] + size * jnp.mean(relative, axis=0), size * spread)
+
+
+def tame(y: Array) -> Array:
+    """Values (n,) that a model can fit: failures and huge penalties become the worst sane value."""
+    finite = jnp.isfinite(y)
+    ordered = jnp.sort(jnp.where(finite, y, jnp.inf))
+    best, typical = ordered[0], ordered[jnp.sum(finite) // 2]
+    sane = finite & ((y - typical <= _OUTLIER_FACTOR * (typical - best)) | (typical == best))
+    worst = jnp.max(jnp.where(sane, y, -jnp.inf))
+    return jnp.where(sane, y, jnp.where(jnp.any(sane), worst, 0))
