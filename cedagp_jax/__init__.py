@@ -7,20 +7,32 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from cedagp_jax.algorithms import METHODS
+    from cedagp_jax.algorithms import METHODS, make_method
     from cedagp_jax.drivers.minimize import minimize
     from cedagp_jax.drivers.optimizer import Optimizer
+    from cedagp_jax.drivers.run import run
     from cedagp_jax.drivers.scipy_adapter import scipy_method
     from cedagp_jax.drivers.sweep import sweep
     from cedagp_jax.drivers.tables import read_history
 
-__all__ = ["METHODS", "Optimizer", "minimize", "read_history", "scipy_method", "sweep"]
+__all__ = [
+    "METHODS",
+    "Optimizer",
+    "make_method",
+    "minimize",
+    "read_history",
+    "run",
+    "scipy_method",
+    "sweep",
+]
 
 _HOMES = {
     "METHODS": "algorithms",
     "Optimizer": "drivers.optimizer",
+    "make_method": "algorithms",
     "minimize": "drivers.minimize",
     "read_history": "drivers.tables",
+    "run": "drivers.run",
     "scipy_method": "drivers.scipy_adapter",
     "sweep": "drivers.sweep",
 }
@@ -34,11 +46,3 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
-
-
-from cedagp_jax.algorithms import METHODS, make_method
-from cedagp_jax.drivers.run import run
-from cedagp_jax.drivers.sweep import sweep
-from cedagp_jax.drivers.sweep_result import SweepResult
-
-__all__ = ["METHODS", "SweepResult", "make_method", "run", "sweep"]

@@ -1,0 +1,132 @@
+"""`cedagp optimize`: minimise the value that an outside program prints."""
+
+import argparse
+import contextlib
+import math
+import os
+import signal
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from scipy.optimize import OptimizeResult
+from tqdm import tqdm
+
+from cedagp_jax.drivers.history import Evaluation, History
+from cedagp_jax.drivers.loop import drive
+from cedagp_jax.drivers.problem_file import Problem, read_problem
+from cedagp_jax.drivers.program import Program
+from cedagp_jax.drivers.search import Search
+from cedagp_jax.drivers.tables import write_history
+from cedagp_jax.drivers.workers import Workers
+
+_FAILURES_SHOWN = 5
+_SECONDS_BETWEEN_TABLES = 10
+_INTERRUPTED = 130
+
+
+def add_parser(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "optimize",
+        help="minimise the value that an outside program prints",
+        description="Minimise the value that an outside program prints. The same command resumes "
+        "a run. Options replace the problem file's keys of the same name.",
+    )
+    parser.add_argument("problem", type=Path, help="the problem file, in TOML")
+    parser.add_argument("--max-evals", type=int, metavar="N", help="the budget of evaluations")
+    parser.add_argument("--workers", type=int, metavar="N", help="programs to run at once")
+    parser.add_argument(
+        "--output", type=os.path.abspath, metavar="FOLDER", help="where the run is kept"
+    )
+    parser.add_argument(
+        "--warm-start", type=os.path.abspath, metavar="FILE", help="known values: CSV or checkpoint"
+    )
+    parser.add_argument("--quiet", action="store_true", help="show no progress bar")
+    parser.set_defaults(handler=optimize)
+
+
+def optimize(args: argparse.Namespace) -> int:
+    keys = ("max_evals", "workers", "output", "warm_start")
+    overrides = {key: value for key in keys if (value := getattr(args, key)) is not None}
+    problem = read_problem(args.problem, overrides)
+    for file in problem.command.stranded_files():
+        _note(f'the program runs in a folder of its own; to pass {file}, write "{{here}}/{file}"')
+    try:
+        with _signals_as_interrupts(), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _note(str(message))
+            result = _run(problem, progress=not args.quiet)
+    except KeyboardInterrupt:
+        _note("interrupted; the finished evaluations are saved, and the same command resumes")
+        return _INTERRUPTED
+    _print_result(problem, result)
+    return 0 if result.success else 1
+
+
+def _run(problem: Problem, progress: bool) -> OptimizeResult:
+    checkpoint = problem.output / "checkpoint.jsonl"
+    search = Search(problem.plan, checkpoint, problem.workers, problem.objective())
+    program = Program(problem.command, problem.value, problem.timeout, problem.output)
+    reporter = _Reporter(problem, search.history)
+    with (
+        contextlib.closing(search),
+        contextlib.closing(reporter),
+        ThreadPoolExecutor(problem.workers) as threads,
+        contextlib.closing(program),  # closes first, since the threads wait for their programs
+    ):
+        workers = Workers(threads, problem.workers)
+        return drive(search, program, workers, problem.rules, progress, reporter)
+
+
+class _Reporter:
+    """Shows the first failures as they happen, and keeps history.csv fresh."""
+
+    def __init__(self, problem: Problem, history: History) -> None:
+        self._problem, self._history = problem, history
+        self._failures, self._last_written = 0, time.monotonic()
+
+    def __call__(self, evaluation: Evaluation) -> None:
+        self._failures += evaluation.failure is not None
+        if evaluation.failure and self._failures <= _FAILURES_SHOWN:
+            folder = self._problem.output / evaluation.extra["folder"]
+            _note(f"evaluation {evaluation.number} failed: {evaluation.failure} (see {folder})")
+        if time.monotonic() - self._last_written > _SECONDS_BETWEEN_TABLES:
+            self._write()
+
+    def close(self) -> None:
+        if self._history:
+            self._write()
+
+    def _write(self) -> None:
+        write_history(self._problem.output / "history.csv", self._history, self._problem.names)
+        self._last_written = time.monotonic()
+
+
+@contextlib.contextmanager
+def _signals_as_interrupts() -> Iterator[None]:
+    """The programs have their own process groups, so a signal to end must be passed on."""
+    ending = (signal.SIGTERM, signal.SIGHUP)
+    taken = [number for number in ending if signal.getsignal(number) is signal.SIG_DFL]
+    for number in taken:
+        signal.signal(number, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)
+
+
+def _print_result(problem: Problem, result: OptimizeResult) -> None:
+    print(f"Stopped after {result.nfev} evaluations ({result.nfail} failed): {result.message}.")
+    if not math.isnan(result.fun):
+        print(f"Best value: {result.fun!r}")
+        for name, value in zip(problem.names, result.x.tolist(), strict=True):
+            print(f"  {name} = {value!r}")
+    print(f"History: {problem.output / 'history.csv'}")
+
+
+def _note(message: str) -> None:
+    tqdm.write(f"cedagp: {message}", file=sys.stderr)

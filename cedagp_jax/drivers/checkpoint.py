@@ -1,0 +1,98 @@
+"""The checkpoint as a file: locked for one run, only ever appended to, and synced to disk."""
+
+import contextlib
+import json
+import os
+import reprlib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from cedagp_jax.drivers import checkpoint_format as records
+from cedagp_jax.drivers.checkpoint_format import Saved, Start
+from cedagp_jax.drivers.history import Evaluation, History
+
+
+class Checkpoint:
+    """The open checkpoint of the run that `identity` describes; `saved` is what it held.
+
+    Nothing is written before the first evaluation, so a run that never got going binds nobody.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], identity: Mapping[str, Any]) -> None:
+        self.path = Path(path).expanduser()
+        if self.path.is_dir():
+            raise ValueError(f"checkpoint {self.path} is a folder: name a file")
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(_lock(self.path))
+            self.saved = _load(self.path, json.loads(json.dumps(identity)))
+            self._file = stack.enter_context(self.path.open("a+b", buffering=0))
+            _sync_folder(self.path.parent)
+            self._resources = stack.pop_all()
+        self._size = self.saved.size
+        self._unwritten = self._missing_newline() if self._size else records.header_line(identity)
+
+    def note_start(self, start: Start) -> None:
+        self._unwritten += records.start_line(start)
+
+    def append(self, evaluations: Iterable[Evaluation]) -> None:
+        """Return once `evaluations` are on the disk."""
+        if self._file.closed:
+            raise ValueError(f"checkpoint {self.path} is closed")
+        data = self._unwritten + b"".join(map(records.evaluation_line, evaluations))
+        self._file.truncate(self._size)  # drops what a crash or a full disk left half written
+        rest = memoryview(data)
+        while rest:
+            rest = rest[self._file.write(rest) :]
+        os.fsync(self._file.fileno())
+        self._size, self._unwritten = self._size + len(data), b""
+
+    def close(self) -> None:
+        self._resources.close()
+
+    def _missing_newline(self) -> bytes:
+        self._file.seek(self._size - 1)
+        return b"" if self._file.read(1) == b"\n" else b"\n"
+
+
+def _lock(path: Path) -> contextlib.AbstractContextManager[Any]:
+    """The system frees this lock when its process ends, however that happens."""
+    try:
+        return filelock.FileLock(f"{path.resolve()}.lock", thread_local=False).acquire(timeout=0)
+    except filelock.Timeout:
+        raise ValueError(f"checkpoint {path} is in use by another run") from None
+
+
+def _load(path: Path, identity: dict[str, Any]) -> Saved:
+    if not path.exists() or path.stat().st_size == 0:
+        return Saved(identity, History(len(identity["bounds"])))
+    saved = records.read_checkpoint(path)
+    for field in {**identity, **saved.identity}:
+        theirs, ours = saved.identity.get(field), identity.get(field)
+        if theirs != ours:
+            raise ValueError(
+                f"checkpoint {path} belongs to another problem or run: "
+                f"{_difference(field, theirs, ours)}. Use a new checkpoint; "
+                "if the objective is the same, warm-start from the old one"
+            )
+    return saved
+
+
+def _difference(field: str, theirs: Any, ours: Any) -> str:
+    if isinstance(theirs, list) and isinstance(ours, list) and len(theirs) == len(ours):
+        at = next(i for i in range(len(ours)) if theirs[i] != ours[i])
+        return f"it has {field}[{at}] = {theirs[at]!r}, not {ours[at]!r}"
+    return f"it has {field} = {reprlib.repr(theirs)}, not {reprlib.repr(ours)}"
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a new file's name durable too, on the systems that can."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -1,0 +1,131 @@
+"""The checkpoint as bytes: a JSON record a line, each with a checksum. See docs/checkpoints.md."""
+
+import dataclasses
+import json
+import math
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cedagp_jax.drivers import limits
+from cedagp_jax.drivers.history import Evaluation, History
+
+FORMAT = "cedagp-checkpoint"
+VERSION = 1
+_RECORD_OPENING = b'{"kind": '
+
+
+class Start(NamedTuple):
+    """The method was started knowing every evaluation before `number`."""
+
+    number: int
+    batch_size: int
+
+
+@dataclasses.dataclass
+class Saved:
+    """What a checkpoint holds. Its first `size` bytes are whole records."""
+
+    identity: dict[str, Any]
+    history: History
+    start: Start | None = None
+    size: int = 0
+
+
+def header_line(identity: Mapping[str, Any]) -> bytes:
+    return _line({"format": FORMAT, "version": VERSION, "run": identity})
+
+
+def start_line(start: Start) -> bytes:
+    return _line({"kind": "start", **start._asdict()})
+
+
+def evaluation_line(evaluation: Evaluation) -> bytes:
+    record = {"kind": "evaluation", "number": evaluation.number, "x": evaluation.x.tolist()}
+    record["y"] = None if evaluation.failure else evaluation.y
+    if evaluation.failure:
+        record["failure"] = evaluation.failure
+    if evaluation.given:
+        record["given"] = True
+    return _line({**record, **evaluation.extra})
+
+
+def is_checkpoint(path: Path) -> bool:
+    opening = f'{{"format": "{FORMAT}"'.encode()
+    with path.open("rb") as file:
+        return file.read(len(opening)) == opening
+
+
+def read_checkpoint(path: Path) -> Saved:
+    """Every whole record of `path`. A last line that a crash cut short is left out."""
+    limits.check_file_size(path, limits.MAX_CHECKPOINT_BYTES)
+    if not is_checkpoint(path):
+        raise ValueError(f"{path} is not a checkpoint, or its first line is damaged")
+    with path.open("rb") as file:
+        saved = _read_header(path, file.readline())
+        for line_number, line in enumerate(file, start=2):
+            try:
+                _read_record(_verified(json.loads(line)), saved)
+            except (ValueError, KeyError, TypeError, AttributeError):
+                if _is_cut_short(line):
+                    break
+                raise _damaged(path, line_number) from None
+            saved.size += len(line)
+    return saved
+
+
+def _read_header(path: Path, line: bytes) -> Saved:
+    try:
+        header = json.loads(line)
+        # A newer format may checksum differently, so its version is all that can be read.
+        if header["version"] <= VERSION:
+            identity = _verified(header)["run"]
+            return Saved(identity, History(len(identity["bounds"])), size=len(line))
+    except (ValueError, KeyError, TypeError):
+        raise _damaged(path, 1) from None
+    raise ValueError(
+        f"checkpoint {path} has the newer format version {header['version']}, "
+        f"and this release reads up to {VERSION}: upgrade cedagp-jax"
+    )
+
+
+def _read_record(record: dict[str, Any], saved: Saved) -> None:
+    """Add `record` to `saved`. Kinds and fields that later releases add do no harm."""
+    kind = record.pop("kind")
+    if kind == "start":
+        saved.start = Start(record["number"], record["batch_size"])
+    elif kind == "evaluation":
+        number, y = record.pop("number"), record.pop("y")
+        x = np.array(record.pop("x"), dtype=float).reshape(saved.history.dim)
+        failure, given = record.pop("failure", None), record.pop("given", False)
+        expected = len(saved.history) + 1
+        saved.history.add(Evaluation(number, x, math.nan if failure else y, failure, given, record))
+        if len(saved.history) != expected:
+            raise ValueError("two evaluations share a number")
+
+
+def _line(record: Mapping[str, Any]) -> bytes:
+    return json.dumps({**record, "crc": _checksum(record)}, allow_nan=False).encode() + b"\n"
+
+
+def _verified(record: dict[str, Any]) -> dict[str, Any]:
+    if record.pop("crc") != _checksum(record):
+        raise ValueError("wrong checksum")
+    return record
+
+
+def _checksum(record: Mapping[str, Any]) -> int:
+    return zlib.crc32(json.dumps(record).encode())
+
+
+def _is_cut_short(line: bytes) -> bool:
+    written = line.rstrip(b"\0")  # a power cut can leave zeros in place of the last write
+    return not line.endswith(b"\n") and _RECORD_OPENING.startswith(written[: len(_RECORD_OPENING)])
+
+
+def _damaged(path: Path, line_number: int) -> ValueError:
+    advice = "" if line_number == 1 else "; delete that line to go on without it"
+    return ValueError(f"checkpoint {path} is damaged at line {line_number}{advice}")

@@ -1,0 +1,107 @@
+"""The host loop: evaluate what a search waits for, until a rule stops it."""
+
+import dataclasses
+import math
+import numbers
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+from scipy.optimize import OptimizeResult
+from tqdm import tqdm
+
+from cedagp_jax.drivers.history import Evaluation
+from cedagp_jax.drivers.search import Search
+from cedagp_jax.drivers.workers import Task, Workers
+
+
+@dataclasses.dataclass
+class StopRules:
+    """What may end a run before its budget does. The clock starts when this is made."""
+
+    target: float | None = None
+    max_time: float | None = None
+    callback: Callable[[OptimizeResult], Any] | None = None
+
+    def __post_init__(self) -> None:
+        if self.target is not None and not _is_real(self.target):
+            raise ValueError(f"target must be a number, not {self.target!r}")
+        if self.max_time is not None:
+            check_seconds("max_time", self.max_time)
+        if self.callback is not None and not callable(self.callback):
+            raise ValueError(f"callback must be a function, not {self.callback!r}")
+        self._deadline = time.monotonic() + (self.max_time or math.inf)
+        self._called_off = False
+
+    def notify(self, search: Search) -> None:
+        try:
+            if self.callback is not None and self.callback(search.summary()):
+                self._called_off = True
+        except StopIteration:
+            self._called_off = True
+
+    def reason(self, search: Search) -> str | None:
+        if self.target_reached(search):
+            return "the target is reached"
+        if self._called_off:
+            return "the callback asked to stop"
+        return "the time is up" if time.monotonic() >= self._deadline else None
+
+    def target_reached(self, search: Search) -> bool:
+        best = search.history.best
+        return self.target is not None and best is not None and best.y <= self.target
+
+
+def drive(
+    search: Search,
+    task: Task,
+    workers: Workers,
+    rules: StopRules,
+    progress: bool,
+    report: Callable[[Evaluation], None] = lambda evaluation: None,
+) -> OptimizeResult:
+    """Run `search` to its end. Each evaluation is recorded before anyone is told of it."""
+    history = search.history
+    with _Bar(total=search.plan.max_evals, initial=history.paid, disable=not progress) as bar:
+        while not rules.reason(search) and (queue := deque(search.waiting())):
+            finishing = workers.evaluate(task, queue)
+            try:
+                for evaluation in finishing:
+                    search.record([evaluation])
+                    bar.count(search)
+                    report(evaluation)
+                    rules.notify(search)
+                    if rules.reason(search):
+                        queue.clear()
+            except Exception:
+                # A callback's error must not cost the evaluations that are still running.
+                queue.clear()
+                for evaluation in finishing:
+                    search.record([evaluation])
+                raise
+    result = search.result(rules.reason(search) or search.end_reason() or "")
+    if result.success and rules.target is not None and not rules.target_reached(search):
+        result.success, result.message = False, f"{result.message}, and the target is not reached"
+    return result
+
+
+def check_seconds(name: str, seconds: Any) -> None:
+    if not (_is_real(seconds) and seconds > 0):
+        raise ValueError(f"{name} must be a positive number of seconds, not {seconds!r}")
+
+
+def _is_real(value: Any) -> bool:
+    number = value.item() if getattr(value, "shape", None) == () else value
+    real = isinstance(number, numbers.Real) and not isinstance(number, bool)
+    return real and not math.isnan(number)
+
+
+class _Bar(tqdm):
+    monitor_interval = 0  # no background thread
+
+    def count(self, search: Search) -> None:
+        if not self.disable:
+            best = search.summary()
+            self.set_postfix_str(f"best {best.fun:.6g}, {best.nfail} failed", refresh=False)
+            self.update()

@@ -1,0 +1,89 @@
+"""`minimize`: one call that optimises any Python function."""
+
+import contextlib
+import os
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from cedagp_jax.algorithms import DEFAULT_METHOD
+from cedagp_jax.algorithms.validation import check_name
+from cedagp_jax.drivers.loop import StopRules, drive
+from cedagp_jax.drivers.objective import Objective
+from cedagp_jax.drivers.plan import make_plan
+from cedagp_jax.drivers.search import Search
+from cedagp_jax.drivers.workers import open_workers
+
+
+def minimize(
+    fun: Callable[..., Any],
+    bounds: Any,
+    *,
+    max_evals: int,
+    method: str = DEFAULT_METHOD,
+    seed: int = 0,
+    x0: ArrayLike | None = None,
+    args: tuple[Any, ...] = (),
+    callback: Callable[[OptimizeResult], Any] | None = None,
+    target: float | None = None,
+    max_time: float | None = None,
+    log_scale: ArrayLike | None = None,
+    workers: int | Executor = 1,
+    checkpoint: str | os.PathLike[str] | None = None,
+    on_error: Literal["raise", "skip"] = "raise",
+    progress: bool = False,
+    warm_start: tuple[ArrayLike, ArrayLike] | None = None,
+    batch_size: int | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> OptimizeResult:
+    """Minimise `fun(x, *args)` within `bounds`, calling it at most `max_evals` times.
+
+    Args:
+        fun: Takes a fresh float64 array and returns one number. NaN or ±inf is a failure.
+        bounds: (low, high) pairs, a (d, 2) array or `scipy.optimize.Bounds`.
+        max_evals: The budget, counting failures and what the checkpoint holds.
+        method: One of `cedagp_jax.METHODS`.
+        seed: The same seed gives the same run.
+        x0: A point to evaluate first.
+        args: Further arguments of `fun`.
+        callback: Gets the best `x` and `fun` so far, `nfev` and `nfail` after each evaluation.
+            It stops the run by returning True or raising `StopIteration`.
+        target: Stop at a value this low.
+        max_time: Start no evaluation after this many seconds.
+        log_scale: Search on a log scale: one flag, or one per variable.
+        workers: A number of local processes, or any `concurrent.futures.Executor`.
+        checkpoint: A file that gets each evaluation as it finishes. The same call resumes it.
+        on_error: "skip" counts an exception in `fun` as a failure; "raise" lets it through.
+        progress: Show a progress bar.
+        warm_start: Points (n, d) and their known values (n,), which cost nothing.
+        batch_size: Points a round, for methods with that setting. Default: one per worker.
+        options: The method's other settings.
+
+    Returns:
+        The best observed `x` and `fun`, `nfev`, `nfail`, `success`, `message`, and the history
+        `xs` and `ys` in the order asked, with NaN for failures.
+    """
+    if not callable(fun):
+        raise ValueError(f"fun must be a function, not {fun!r}")
+    check_name("on_error", on_error, ("raise", "skip"))
+    rules, skip = StopRules(target, max_time, callback), on_error == "skip"
+    plan = make_plan(
+        bounds,
+        max_evals=max_evals,
+        method=method,
+        seed=seed,
+        x0=x0,
+        warm_start=warm_start,
+        log_scale=log_scale,
+        batch_size=batch_size,
+        options=options,
+    )
+    objective = Objective(fun, args if isinstance(args, tuple) else (args,), skip)
+    with (
+        open_workers(workers, skip) as pool,
+        contextlib.closing(Search(plan, checkpoint, pool.count or 1)) as search,
+    ):
+        return drive(search, objective, pool, rules, progress)

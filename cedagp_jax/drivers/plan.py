@@ -1,0 +1,140 @@
+"""The arguments that define a search, checked before anything is paid for or written."""
+
+import dataclasses
+import json
+import reprlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cedagp_jax.algorithms import setting_names
+from cedagp_jax.algorithms.validation import check_count
+from cedagp_jax.drivers import limits
+from cedagp_jax.drivers.box import Box, make_box
+from cedagp_jax.drivers.proposer import build_method
+
+_LARGEST_SEED = 2**63 - 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """What to search and how. `given` holds the warm start's points (n, d) and values (n,)."""
+
+    box: Box
+    max_evals: int
+    method: str
+    options: Mapping[str, Any]
+    seed: int
+    batch_size: int | None
+    x0: np.ndarray | None
+    given: tuple[np.ndarray, np.ndarray]
+
+    def settings(self, batch_size: int) -> dict[str, Any]:
+        batched = "batch_size" in setting_names(self.method)
+        return {**self.options, **({"batch_size": batch_size} if batched else {})}
+
+    def identity(self) -> dict[str, Any]:
+        """What a checkpoint must share with this plan to be resumed by it, as JSON values."""
+        return {
+            "bounds": np.column_stack([self.box.lower, self.box.upper]).tolist(),
+            "log_scale": self.box.log.tolist(),
+            "method": self.method,
+            "seed": self.seed,
+            "options": json.loads(json.dumps(self.options, default=_describe)),
+        }
+
+
+def make_plan(
+    bounds: Any,
+    *,
+    max_evals: int,
+    method: str,
+    seed: int,
+    x0: Any,
+    warm_start: Any,
+    log_scale: Any,
+    batch_size: int | None,
+    options: Mapping[str, Any] | None,
+    names: Sequence[str] | None = None,
+) -> Plan:
+    """Check the arguments of `minimize`. Errors call variables by `names`, or `x[i]`."""
+    if isinstance(bounds, Sequence) or np.ndim(bounds):
+        limits.check_limit("variables", len(bounds), limits.MAX_VARIABLES)
+    box = make_box(bounds, log_scale, names)
+    limits.check_limit("variables", len(box.lower), limits.MAX_VARIABLES)
+    names = names or [f"x[{i}]" for i in range(len(box.lower))]
+    if not isinstance(options, Mapping | None):
+        raise ValueError(f"options must map the method's settings to values, not {options!r}")
+    options = dict(options or {})
+    batch_size = options.pop("batch_size", batch_size)
+    plan = Plan(
+        box=box,
+        max_evals=check_count("max_evals", max_evals),
+        method=method,
+        options=options,
+        seed=check_count("seed", seed, least=0),
+        batch_size=None if batch_size is None else check_count("batch_size", batch_size),
+        x0=None if x0 is None else _check_x0(x0, box, names),
+        given=_check_warm_start(warm_start, box, names),
+    )
+    if plan.seed > _LARGEST_SEED:
+        raise ValueError(f"seed must be at most {_LARGEST_SEED}, not {seed}")
+    if plan.batch_size and "batch_size" not in setting_names(method):
+        raise ValueError(f"method {method!r} sizes its own batches: leave batch_size out")
+    total = plan.max_evals + len(plan.given[1])
+    limits.check_limit("evaluations", total, limits.MAX_EVALUATIONS)
+    limits.check_limit("evaluations × variables", total * len(names), limits.MAX_COORDINATES)
+    build_method(method, max(len(box.free), 1), plan.settings(plan.batch_size or 1))
+    return plan
+
+
+def as_floats(what: str, numbers: Any) -> np.ndarray:
+    """A float64 copy of `numbers`."""
+    try:
+        return np.array(numbers, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"{what} must be an array of numbers: {reprlib.repr(numbers)}") from None
+
+
+def _check_x0(x0: Any, box: Box, names: Sequence[str]) -> np.ndarray:
+    x = np.atleast_1d(as_floats("x0", x0))
+    if x.shape != box.lower.shape:
+        raise ValueError(f"x0 has shape {x.shape}, but the bounds have {len(names)} variables")
+    _check_inside("x0", x[None], box, names)
+    return x
+
+
+def _check_warm_start(pair: Any, box: Box, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    if not isinstance(pair, tuple | list | None) or (pair is not None and len(pair) != 2):
+        raise ValueError(
+            "warm_start must be a pair (xs, ys), such as read_history(path, names) returns, "
+            f"not {reprlib.repr(pair)}"
+        )
+    xs, ys = (as_floats("warm_start", part) for part in pair or ([], []))
+    if xs.size == 0 or (xs.ndim == 1 and len(names) == 1):
+        xs = xs.reshape(-1, len(names))
+    if ys.ndim != 1 or xs.shape != (len(ys), len(names)):
+        raise ValueError(
+            f"warm_start needs points of shape (n, {len(names)}) and values of shape (n,), "
+            f"not {xs.shape} and {ys.shape}"
+        )
+    _check_inside("warm-start point {}", xs, box, names)
+    return xs, ys
+
+
+def _check_inside(label: str, xs: np.ndarray, box: Box, names: Sequence[str]) -> None:
+    outside = np.argwhere(~((box.lower <= xs) & (xs <= box.upper)))
+    if len(outside):
+        row, i = outside[0]
+        raise ValueError(
+            f"{label.format(row + 1)} has {names[i]} = {xs[row, i]}, "
+            f"outside its bounds ({box.lower[i]}, {box.upper[i]})"
+        )
+
+
+def _describe(setting: Any) -> Any:
+    """An array by its numbers and a function by its name: both outlast the process."""
+    if hasattr(setting, "tolist"):
+        return setting.tolist()
+    return getattr(setting, "__name__", type(setting).__name__)

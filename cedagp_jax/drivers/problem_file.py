@@ -1,0 +1,144 @@
+"""problem.toml, read and checked. docs/optimize.md describes its keys."""
+
+import dataclasses
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from cedagp_jax.algorithms import DEFAULT_METHOD
+from cedagp_jax.algorithms.validation import check_name
+from cedagp_jax.drivers import limits
+from cedagp_jax.drivers.command import HERE, Command
+from cedagp_jax.drivers.loop import StopRules, check_seconds
+from cedagp_jax.drivers.plan import Plan, make_plan
+from cedagp_jax.drivers.program import ValueRule
+from cedagp_jax.drivers.tables import OWN_COLUMNS, read_history
+from cedagp_jax.drivers.text import read_text
+from cedagp_jax.drivers.workers import check_worker_count
+
+_REQUIRED = ("command", "max_evals", "variables")
+_TEXT = ("method", "output", "value_file", "value_pattern", "warm_start", "warm_start_value")
+_OTHER = ("batch_size", "max_time", "options", "seed", "target", "timeout", "workers")
+_KEYS = (*_REQUIRED, *_TEXT, *_OTHER)
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """An outside program, and the search to run on it."""
+
+    names: list[str]
+    plan: Plan
+    rules: StopRules
+    command: Command
+    value: ValueRule
+    timeout: float | None
+    workers: int
+    output: Path
+
+    def objective(self) -> dict[str, Any]:
+        """What makes this objective another one, for the checkpoint."""
+        return {"names": self.names, "command": self.command.template}
+
+
+class _Variable(NamedTuple):
+    bounds: Any
+    log: bool
+    start: Any
+
+
+def read_problem(path: Path, overrides: Mapping[str, Any]) -> Problem:
+    """The problem in `path`, with `overrides` in place of the keys they name."""
+    text = read_text(path, limits.MAX_PROBLEM_BYTES)
+    try:
+        return _problem({**tomllib.loads(text), **overrides}, path.absolute())
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"{path} is not valid TOML: {error}") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _problem(table: dict[str, Any], path: Path) -> Problem:
+    _check_keys(table)
+    here, names = path.parent, list(table["variables"])
+    variables = [_variable(name, entry) for name, entry in table["variables"].items()]
+    if "timeout" in table:
+        check_seconds("timeout", table["timeout"])
+    warm_start = None
+    if "warm_start" in table:
+        source = here / Path(table["warm_start"]).expanduser()
+        warm_start = read_history(source, names, table.get("warm_start_value", "value"))
+    plan = make_plan(
+        [variable.bounds for variable in variables],
+        max_evals=table["max_evals"],
+        method=table.get("method", DEFAULT_METHOD),
+        seed=table.get("seed", 0),
+        x0=_start(names, variables),
+        warm_start=warm_start,
+        log_scale=[variable.log for variable in variables],
+        batch_size=table.get("batch_size"),
+        options=table.get("options"),
+        names=names,
+    )
+    return Problem(
+        names=names,
+        plan=plan,
+        rules=StopRules(table.get("target"), table.get("max_time")),
+        command=Command(table["command"], names, here),
+        value=ValueRule(table.get("value_file", ValueRule.file), _pattern(table)),
+        timeout=table.get("timeout"),
+        workers=check_worker_count(table.get("workers", 1)),
+        output=here / Path(table.get("output", f"{path.stem}.run")).expanduser(),
+    )
+
+
+def _check_keys(table: dict[str, Any]) -> None:
+    for key, value in table.items():
+        check_name("key", key, _KEYS)
+        if key in _TEXT and not isinstance(value, str):
+            raise ValueError(f"{key} must be a string, not {value!r}")
+    variables = table.get("variables")
+    if not (isinstance(variables, dict) and variables):
+        raise ValueError("it needs a table [variables] with lines like x = { bounds = [0, 1] }")
+    for key in _REQUIRED:
+        if key not in table:
+            raise ValueError(f"{key} is missing; it belongs above the first [table]")
+
+
+def _variable(name: str, entry: Any) -> _Variable:
+    reserved = (HERE, *OWN_COLUMNS)
+    if not name.strip() or name.strip().casefold() in reserved or {"{", "}"} & set(name):
+        raise ValueError(
+            f"a variable cannot be named {name!r}: "
+            f"names have no braces and are none of {', '.join(reserved)}"
+        )
+    if not (isinstance(entry, dict) and "bounds" in entry):
+        hint = "; a setting belongs above the first [table]" if name in _KEYS else ""
+        raise ValueError(f"variable {name} must look like {{ bounds = [0, 1] }}: {entry!r}{hint}")
+    for key in entry:
+        check_name(f"key of variable {name},", key, ("bounds", "scale", "start"))
+    scale = entry.get("scale", "linear")
+    check_name(f"scale of variable {name},", scale, ("linear", "log"))
+    return _Variable(entry["bounds"], scale == "log", entry.get("start"))
+
+
+def _start(names: list[str], variables: list[_Variable]) -> list[Any] | None:
+    starts = [variable.start for variable in variables]
+    if all(start is None for start in starts):
+        return None
+    if None in starts:
+        raise ValueError(f"variable {names[starts.index(None)]} has no start: give all or none one")
+    return starts
+
+
+def _pattern(table: dict[str, Any]) -> re.Pattern[str] | None:
+    if "value_pattern" not in table:
+        return None
+    try:
+        pattern = re.compile(table["value_pattern"], re.MULTILINE)
+    except re.error as error:
+        raise ValueError(f"value_pattern is not a regular expression: {error}") from None
+    if pattern.groups != 1:
+        raise ValueError(r"value_pattern needs one group around the number, as in 'cost = (\S+)'")
+    return pattern

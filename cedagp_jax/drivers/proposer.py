@@ -1,0 +1,89 @@
+"""A method stepped from Python, in 64 bits and in the user's units. The only JAX in `minimize`."""
+
+import contextlib
+import functools
+import pickle
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
+from jax import Array
+from threadpoolctl import ThreadpoolController
+
+from cedagp_jax.algorithms import Batch, Evaluations, Method, make_method
+from cedagp_jax.drivers.box import Box
+from cedagp_jax.drivers.compiling import compiler_options
+
+
+def build_method(name: str, dim: int, settings: Mapping[str, Any]) -> tuple[Method, Any]:
+    with jax.enable_x64(True):
+        return make_method(name, dim, **settings)
+
+
+class Proposer:
+    """A run of `method` on `box`, started from the `known` points and values.
+
+    `points` (n, d) are those that the current round needs values for.
+    """
+
+    def __init__(
+        self, method: Method, params: Any, seed: int, box: Box, known: tuple[np.ndarray, np.ndarray]
+    ) -> None:
+        self._method, self._params, self._box = method, params, box
+        xs, ys = known
+        evaluations = Evaluations(box.to_unit(xs), ys) if len(ys) else None  # type: ignore[arg-type]
+        with _method_context():
+            self._ask(_jit(_init)(method, jax.random.key(seed), params, evaluations))
+
+    def advance(self, values: list[float]) -> None:
+        """Tell the `values` of `points`, and move to the next round."""
+        y = np.full(len(self._needed), np.nan)
+        y[self._needed] = values
+        with _method_context():
+            self._ask(_jit(_tell)(self._method, self._state, self._batch, y, self._params))
+
+    def _ask(self, state: Any) -> None:
+        # Queued behind `tell`, so a round waits for the device once; fusing the two would
+        # compile `ask` twice, since the first round has no `tell`.
+        self._state, self._batch = _jit(_ask)(self._method, state, self._params)
+        self._needed = np.asarray(self._batch.needed)
+        self.points = self._box.from_unit(np.asarray(self._batch.x)[self._needed])
+
+    def __getstate__(self) -> bytes:
+        return pickle.dumps(vars(self))
+
+    def __setstate__(self, state: bytes) -> None:
+        with jax.enable_x64(True):  # or JAX would round the arrays to 32 bits as they load
+            vars(self).update(pickle.loads(state))
+
+
+def _init(method: Method, key: Array, params: Any, known: Evaluations | None) -> Any:
+    return method.init(key, params, known)
+
+
+def _ask(method: Method, state: Any, params: Any) -> tuple[Any, Batch]:
+    return method.ask(state, params)
+
+
+def _tell(method: Method, state: Any, batch: Batch, y: Array, params: Any) -> Any:
+    return method.tell(state, batch, y, params)[0]
+
+
+@functools.cache
+def _jit(step: Callable[..., Any]) -> Callable[..., Any]:
+    """One compile per method, whatever the objective, seed or bounds."""
+    return jax.jit(step, static_argnums=0, compiler_options=compiler_options())
+
+
+@contextlib.contextmanager
+def _method_context() -> Iterator[None]:
+    """64 bits, and one BLAS thread, which is fastest for matrices this small."""
+    with jax.enable_x64(True), _blas().limit(limits=1):
+        yield
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")

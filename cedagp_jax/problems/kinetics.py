@@ -1,0 +1,80 @@
+"""Two least-squares fits of rate constants to measurements; data/README.md credits the data.
+
+Both compute in their argument's array library: in NumPy and 64 bits for `minimize`, whatever
+JAX's flag says, and in JAX for `sweep`. Neither steps through time, so no rate is too stiff.
+"""
+
+from collections.abc import Callable
+from importlib import resources
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def _measurements(name: str) -> tuple[np.ndarray, np.ndarray]:
+    text = (resources.files(__package__) / "data" / f"{name}.csv").read_text()
+    table = np.loadtxt(text.splitlines(), delimiter=",", skiprows=1)
+    return table[:, 0], table[:, 1:]
+
+
+_PINENE_TIMES, _PINENE_AMOUNTS = _measurements("alpha_pinene")
+_OIL_TIMES, _OIL_AMOUNTS = _measurements("gas_oil")
+
+# Reaction i turns species _SOURCES[i] into _PRODUCTS[i] at the rate p[i] × the source's amount.
+_SOURCES, _PRODUCTS = np.eye(5)[[0, 0, 2, 2, 4]], np.eye(5)[[1, 2, 3, 4, 2]]
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
+
+
+def alpha_pinene(p: Any) -> Any:
+    """The squared misfit of five first-order reactions, y' = A(p) y with y(0) = (100, 0, …)."""
+    p, xp = _with_library(p)
+    rates = ((_PRODUCTS - _SOURCES).T * p) @ _SOURCES
+    amounts = 100 * _expm(_PINENE_TIMES[:, None, None] * rates)[:, :, 0]
+    return xp.sum((amounts - _PINENE_AMOUNTS) ** 2)
+
+
+def gas_oil(p: Any) -> Any:
+    """The squared misfit of y1' = −(p1 + p3) y1², y2' = p1 y1² − p2 y2, with y(0) = (1, 0).
+
+    y1 = 1 / (1 + (p1 + p3) t), and y2 = ∫ p1 y1(s)² exp(−p2 (t − s)) ds by Gauss-Legendre.
+    """
+    p, xp = _with_library(p)
+    t = _OIL_TIMES[:, None]
+    s, ds = t * (1 + _NODES) / 2, t * _WEIGHTS / 2
+    oil = 1 / (1 + (p[0] + p[2]) * _OIL_TIMES)
+    gas = xp.sum(p[0] / (1 + (p[0] + p[2]) * s) ** 2 * xp.exp(-p[1] * (t - s)) * ds, axis=1)
+    return xp.sum((xp.stack([oil, gas], axis=1) - _OIL_AMOUNTS) ** 2)
+
+
+def _with_library(p: Any) -> tuple[Any, ModuleType]:
+    return (p, jnp) if isinstance(p, jax.Array) else (np.asarray(p, dtype=float), np)
+
+
+def _expm(a: Any, halvings: int = 24) -> Any:
+    """exp(a) for norms up to 2e5, by scaling and squaring exp(a) − 1, which keeps slow rates."""
+    small, identity = a / 2**halvings, np.eye(a.shape[-1])
+    excess = small / 6
+    for order in range(5, 0, -1):
+        excess = small @ (identity + excess) / order
+    for _ in range(halvings):
+        excess = 2 * excess + excess @ excess
+    return identity + excess
+
+
+class Fit(NamedTuple):
+    """A misfit `fun` to minimise within `bounds`, and the lowest value it takes there."""
+
+    fun: Callable[[Any], Any]
+    bounds: tuple[tuple[float, float], ...]
+    log_scale: bool
+    minimum: float
+
+
+KINETICS = {
+    "alpha_pinene": Fit(alpha_pinene, ((0.0, 5e-4),) * 5, False, 19.87217),
+    "alpha_pinene_log": Fit(alpha_pinene, ((1e-8, 1.0),) * 5, True, 19.87217),
+    "gas_oil": Fit(gas_oil, ((0.0, 20.0),) * 3, False, 5.236596e-3),
+}
