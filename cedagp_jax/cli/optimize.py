@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import io
 import math
 import os
 import signal
@@ -120,6 +121,8 @@ def _signals_as_interrupts() -> Iterator[None]:
 
 
 def _print_result(problem: Problem, result: OptimizeResult) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the locale's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     print(f"Stopped after {result.nfev} evaluations ({result.nfail} failed): {result.message}.")
     if not math.isnan(result.fun):
         print(f"Best value: {result.fun!r}")

@@ -39,7 +39,12 @@ class Problem:
 
     def objective(self) -> dict[str, Any]:
         """What makes this objective another one, for the checkpoint."""
-        return {"names": self.names, "command": self.command.template}
+        return {
+            "names": self.names,
+            "command": self.command.template,
+            "value_file": self.value.file,
+            "value_pattern": self.value.pattern and self.value.pattern.pattern,
+        }
 
 
 class _Variable(NamedTuple):

@@ -43,6 +43,8 @@ def read_history(
     if not names or isinstance(names, str):
         raise ValueError(f"{path} is no checkpoint; to read it as CSV, list its variables' names")
     table = _read_table(path, [*names, value])
+    if np.isnan(table[:, -1]).all():
+        raise ValueError(f"{path} has no numbers in its column {value!r}")
     return table[:, :-1], table[:, -1]
 
 

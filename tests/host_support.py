@@ -1,0 +1,29 @@
+"""What the tests of `minimize` and its relatives share."""
+
+import numpy as np
+
+# The method that compiles fastest, with a first batch of 30 and then batches of 27.
+QUICK = {"method": "eda", "options": {"population": 30, "elites": 3}}
+SQUARE = [(-1, 1), (-1, 1)]
+
+
+def sphere(x):
+    return float(np.sum((x - 0.3) ** 2))
+
+
+class Recorded:
+    """`fun`, with its arguments kept in `calls`. Call number `fail_at` raises `error`."""
+
+    def __init__(self, fun=sphere, fail_at=None, error=None):
+        self.fun, self.fail_at, self.error, self.calls = fun, fail_at, error, []
+
+    def __call__(self, x):
+        self.calls.append(x.copy())
+        if len(self.calls) == self.fail_at:
+            raise self.error
+        return self.fun(x)
+
+
+def assert_same_history(result, expected):
+    np.testing.assert_array_equal(result.xs, expected.xs)
+    np.testing.assert_array_equal(result.ys, expected.ys)

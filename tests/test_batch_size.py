@@ -1,0 +1,63 @@
+"""How `batch_size` reaches a method that has that setting, shown with plain random search."""
+
+import dataclasses
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from host_support import SQUARE, assert_same_history, sphere
+
+from cedagp_jax import Optimizer, minimize
+from cedagp_jax.algorithms import Batch
+from cedagp_jax.drivers import plan, proposer
+
+
+@dataclasses.dataclass(frozen=True)
+class RandomSearch:
+    dim: int
+    batch_size: int
+
+    def init(self, key, params, known=None):
+        return key if known is None else jax.random.fold_in(key, len(known.y))
+
+    def ask(self, state, params):
+        state, key = jax.random.split(state)
+        x = jax.random.uniform(key, (self.batch_size, self.dim))
+        return state, Batch(x, jnp.ones(self.batch_size, bool))
+
+    def tell(self, state, batch, y, params):
+        return state, None
+
+
+@pytest.fixture(autouse=True)
+def random_search(monkeypatch):
+    monkeypatch.setattr(plan, "setting_names", lambda name: ("batch_size",))
+    monkeypatch.setattr(
+        proposer, "make_method", lambda name, dim, **settings: (RandomSearch(dim, **settings), ())
+    )
+
+
+def solve(max_evals=20, threads=1, **keywords):
+    with ThreadPoolExecutor(threads) as workers:
+        return minimize(sphere, SQUARE, max_evals=max_evals, workers=workers, **keywords)
+
+
+def test_the_default_is_one_point_per_worker():
+    assert len(Optimizer(SQUARE, max_evals=9).ask()) == 1
+    assert len(Optimizer(SQUARE, max_evals=9, batch_size=4).ask()) == 4
+    assert_same_history(solve(threads=4), solve(batch_size=4))
+    assert not np.array_equal(solve(threads=4).xs, solve().xs)
+
+
+def test_other_workers_keep_the_batch_size_of_the_checkpoint(tmp_path):
+    solve(10, threads=4, checkpoint=tmp_path / "run.jsonl")
+    assert_same_history(solve(checkpoint=tmp_path / "run.jsonl"), solve(threads=4))
+
+
+def test_a_new_batch_size_goes_on_from_a_warm_start(tmp_path):
+    old = solve(10, threads=4, checkpoint=tmp_path / "run.jsonl")
+    solve(15, batch_size=2, checkpoint=tmp_path / "run.jsonl")
+    expected = solve(10, batch_size=2, warm_start=(old.xs, old.ys))
+    assert_same_history(solve(checkpoint=tmp_path / "run.jsonl"), expected)
