@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from host_support import Recorded, assert_same_history, sphere
+from host_support import QUICK, SQUARE, Recorded, assert_same_history, sphere
 from scipy.optimize import Bounds
 
 from cedagp_jax import minimize, read_history
@@ -225,8 +225,15 @@ def test_a_seed_repeats_its_run_and_nothing_global_is_touched(tmp_path, monkeypa
     assert not list(tmp_path.iterdir())
 
 
+def test_a_run_resumed_many_times_is_the_unbroken_run(tmp_path):
+    for max_evals in (1, 7, FIRST_BATCH + 1, SHORT, 2 * SHORT):
+        resumed = solve(max_evals=max_evals, checkpoint=tmp_path / "run.jsonl")
+    assert_same_history(resumed, solve(max_evals=2 * SHORT))
+
+
 def test_kills_lose_nothing_and_change_nothing(tmp_path):
-    outcome = run_with_kills(tmp_path, kills=2, workers=2, bounds=CUBE, **METHOD)
+    """Each new process compiles, hence the quickest method and few kills."""
+    outcome = run_with_kills(tmp_path, kills=2, workers=2, bounds=SQUARE, **QUICK)
     assert (outcome.kills, outcome.lost) == (2, 0)
     assert outcome.repeated <= 2 * 2
     assert outcome.same_history
