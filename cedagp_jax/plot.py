@@ -1,17 +1,25 @@
 """Plots. Each function draws on the axes it is given, or on new ones, and returns them."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 try:
     from matplotlib.axes import Axes
+    from matplotlib.patches import Ellipse
 except ImportError as error:
     raise ImportError('plots need matplotlib: install the extra, pip install ".[plot]"') from error
 
+from cedagp_jax.algorithms.paper import PaperMethod, State
+from cedagp_jax.algorithms.sub_vectors import complete_vectors
+from cedagp_jax.distributions.mixture import Mixture
+from cedagp_jax.drivers.box import make_box
 from cedagp_jax.drivers.sweep_result import SweepResult
+from cedagp_jax.surrogates.gp import Prediction
 
-__all__ = ["convergence"]
+__all__ = ["convergence", "gp_bands", "populations", "predicted_against_exact"]
 
 
 def convergence(
@@ -33,6 +41,81 @@ def convergence(
     ax.set_yscale("log" if logarithmic else "linear")
     ax.legend()
     return ax
+
+
+def gp_bands(
+    x: ArrayLike,
+    prediction: Prediction,
+    ax: Axes | None = None,
+    *,
+    data: tuple[ArrayLike, ArrayLike] | None = None,
+) -> Axes:
+    """A 1-D GP's mean and ±2σ̂ band at the points `x` (m,), and the `data` (x, y) behind it."""
+    ax, x, (mean, std) = _axes(ax), np.ravel(x), np.asarray(prediction)
+    ax.fill_between(x, mean - 2 * std, mean + 2 * std, alpha=0.25, linewidth=0, label="±2σ̂")
+    ax.plot(x, mean, label="ŷ")
+    if data is not None:
+        ax.plot(np.ravel(data[0]), data[1], "ko", fillstyle="none", markersize=5, label="data")
+    ax.set(xlabel="x", ylabel="y")
+    ax.legend()
+    return ax
+
+
+def predicted_against_exact(
+    predicted: ArrayLike, exact: ArrayLike, ax: Axes | None = None, *, label: str | None = None
+) -> Axes:
+    """Predictions (n,) against exact values (n,); a perfect model lies on the diagonal."""
+    ax = _axes(ax)
+    ax.scatter(exact, predicted, s=10, alpha=0.6, label=label)
+    low = float(np.nanmin(exact))
+    ax.axline((low, low), slope=1, color="grey", linewidth=0.8)
+    ax.set(xlabel="exact", ylabel="predicted")
+    if label:
+        ax.legend()
+    return ax
+
+
+def populations(method: PaperMethod, state: State, bounds: Any, ax: Axes | None = None) -> Axes:
+    """Both populations and the mixture over the surrogate, for a paper method in two variables."""
+    if not isinstance(method, PaperMethod) or method.dim != 2:
+        raise ValueError("populations draws one of the paper's methods, on two variables")
+    ax, box = _axes(ax), make_box(bounds)
+    second = np.asarray(state.pending.x[: method.config.population])
+    first = np.empty((0, 2)) if state.sub is None else np.asarray(complete_vectors(state.sub))
+    if state.model is not None:
+        shown = np.vstack([second, first])
+        margin = 0.1 * np.ptp(shown, axis=0)
+        edges = np.clip([shown.min(axis=0) - margin, shown.max(axis=0) + margin], 0, 1)
+        grid = np.stack(np.meshgrid(*np.linspace(edges[0], edges[1], 60).T), axis=-1)
+        mean = np.reshape(method.predict(state, grid.reshape(-1, 2)).mean, (60, 60))
+        # Levels at quantiles keep a steep valley readable.
+        ranks = np.argsort(np.argsort(mean, axis=None)).reshape(mean.shape)
+        x, y = np.moveaxis(box.from_unit(grid), -1, 0)
+        ax.contourf(x, y, ranks, levels=12, cmap="Greys", alpha=0.5)
+        ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+    ax.plot(*box.from_unit(second).T, ".", ms=4, color="C0", label="population 2")
+    if len(first):
+        ax.plot(*box.from_unit(first).T, ".", ms=4, color="C1", label="population 1, selected")
+    _draw_mixture(ax, state.whole.mixture, box.lower, box.upper - box.lower)
+    ax.plot(*box.from_unit(np.asarray(state.context.x)).T, "r*", markersize=12, label="best")
+    ax.set(xlabel="x[0]", ylabel="x[1]")
+    ax.legend()
+    return ax
+
+
+def _draw_mixture(ax: Axes, mixture: Mixture, lower: np.ndarray, widths: np.ndarray) -> None:
+    for index, (mean, covariance) in enumerate(
+        zip(mixture.means, mixture.covariances, strict=True)
+    ):
+        variances, axes = np.linalg.eigh(np.asarray(covariance) * np.outer(widths, widths))
+        width, height = 4 * np.sqrt(np.maximum(variances, 0))
+        angle = np.degrees(np.arctan2(axes[1, 0], axes[0, 0]))
+        centre, label = lower + widths * np.asarray(mean), None if index else "mixture, 2σ"
+        ax.add_patch(
+            Ellipse(
+                tuple(centre), width, height, angle=angle, fill=False, color="C2", lw=2, label=label
+            )
+        )
 
 
 def _axes(ax: Axes | None) -> Axes:

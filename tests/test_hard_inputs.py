@@ -18,9 +18,9 @@ from cedagp_jax.drivers.history import History
 from experiments.kills import run_with_kills
 
 # The method under test must bring a sphere to ACCURACY within BUDGET evaluations.
-METHOD = {"method": "ceda-gp", "options": {"population": 30, "elites": 3, "training_size": 60}}
+METHOD = {"method": "ceda-gp-plus"}
 BUDGET, ACCURACY = 300, 1e-6
-FIRST_BATCH = 60
+FIRST_BATCH = 1
 
 CUBE = [(-1, 1)] * 3
 SHORT = 80  # enough for a few rounds

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from cedagp_jax.algorithms import settings as paper_settings
 from cedagp_jax.algorithms.contract import Batch, Evaluations, Method
 from cedagp_jax.algorithms.paper import PaperMethod
+from cedagp_jax.algorithms.plus import settings as plus_settings
+from cedagp_jax.algorithms.plus.method import Plus
 from cedagp_jax.algorithms.validation import check_choice, check_continuous, check_count, check_name
 
 __all__ = ["METHODS", "Batch", "Evaluations", "Method", "make_method", "setting_names"]
@@ -34,9 +36,12 @@ _RECIPES = {
     "eda-gp": _from_paper("gp", coevolution=False),
     "ceda-rbf": _from_paper("rbf", coevolution=True),
     "ceda-gp": _from_paper("gp", coevolution=True),
+    "ceda-gp-plus": _Recipe(
+        Plus, plus_settings.Config, plus_settings.Params, plus_settings.PRESETS
+    ),
 }
 METHODS = tuple(_RECIPES)
-DEFAULT_METHOD = "ceda-gp"
+DEFAULT_METHOD = "ceda-gp-plus"
 
 
 def setting_names(name: str) -> tuple[str, ...]:

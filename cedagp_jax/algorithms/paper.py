@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 
 from cedagp_jax.algorithms import sub_vectors, whole_vectors
 from cedagp_jax.algorithms.contract import Batch, Evaluations
@@ -89,7 +90,7 @@ class PaperMethod:
         bred = whole_vectors.breed(key_2, state.whole, self.config)
         prediction, sub = no_prediction(bred), state.sub
         if state.model is not None:
-            predict = functools.partial(self._surrogate.predict, state.model)
+            predict = functools.partial(self.predict, state)
             bred, prediction = self._candidates_first(bred, predict(bred.x), judge)
         if sub is not None:
             context, elites_2 = state.context.x[0], state.whole.elites.x
@@ -129,6 +130,12 @@ class PaperMethod:
         return state._replace(
             generation=state.generation + 1, control=schedule, whole=whole
         ), diagnostics
+
+    def predict(self, state: State, x: ArrayLike) -> Prediction:
+        """The current surrogate's ŷ and σ̂ at (m, d) points of the unit box."""
+        if state.model is None:
+            raise ValueError("this method has no surrogate")
+        return self._surrogate.predict(state.model, jnp.asarray(x))
 
     @property
     def budget(self) -> int:

@@ -1,6 +1,7 @@
 """The paper's surrogate on raw evaluations: standardise, rebuild a GP or RBF network, score."""
 
 import dataclasses
+import functools
 from typing import Literal, NamedTuple
 
 import jax
@@ -68,16 +69,17 @@ class Surrogate:
     ) -> gp.Posterior:
         # At the noise floor the likelihood is flat in σ_n², and a warm start would stay there.
         start = start._replace(noise=jnp.maximum(start.noise, 1e-6))
-        theta = gp_fit.fit(
-            x,
-            y,
-            gp_fit.Priors(params.length_pull, params.scale_pull, params.noise_floor),
+        fit = functools.partial(
+            gp_fit.fit,
+            priors=gp_fit.Priors(params.length_pull, params.scale_pull, params.noise_floor),
             start=start,
             kernel=self.config.kernel,
             learn_noise=self.config.learn_noise,
-            steps=self.config.fit_steps,
             learning_rate=params.learning_rate,
-            tolerance=_FIT_TOLERANCE,
         )
-        # A fit stopped this early is not at the optimum that implicit derivatives assume.
-        return gp.condition(jax.lax.stop_gradient(theta), x, y, self.config.kernel)
+        if self.config.relaxed:  # implicit derivatives hold only at the optimum
+            theta = fit(x, y)
+        else:
+            rough = fit(x, y, steps=self.config.fit_steps, tolerance=_FIT_TOLERANCE)
+            theta = jax.lax.stop_gradient(rough)
+        return gp.condition(theta, x, y, self.config.kernel)

@@ -61,7 +61,12 @@ def _evaluate(fun: Callable[[Array], Array], batch: Batch) -> Array:
     """Call `fun` on the needed rows alone; the others get NaN."""
 
     def value(x: Array) -> Array:
-        y = fun(x)
+        try:
+            y = fun(x)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise ValueError(
+                "JAX cannot trace fun: write it in jax.numpy, or use minimize"
+            ) from error
         if not isinstance(y, Array | float | int) or jnp.size(y) != 1:
             returned = f"shape {y.shape}" if hasattr(y, "shape") else repr(y)
             raise ValueError(f"fun must return one number, but returned {returned}")

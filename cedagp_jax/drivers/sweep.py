@@ -14,13 +14,13 @@ from numpy.typing import DTypeLike
 from cedagp_jax.algorithms import make_method
 from cedagp_jax.algorithms.validation import check_continuous, check_count, check_name
 from cedagp_jax.drivers.box import make_box
+from cedagp_jax.drivers.limits import MAX_VARIABLES
 from cedagp_jax.drivers.sweep_chunks import Jobs, Plan, run_chunks
 from cedagp_jax.drivers.sweep_result import SweepResult
 
 _VECTORIZED_CHUNK = 20
 _REMOTE_CHUNK = 10
 _LARGEST_RESULT = 16 * 2**30  # bytes
-_LARGEST_DIM = 1000
 
 
 def sweep(
@@ -64,8 +64,8 @@ def sweep(
     box, seed_list = make_box(bounds, log_scale), _seed_list(seeds)
     if not callable(fun):
         raise ValueError(f"fun must be a function, not {fun!r}")
-    if not 1 <= len(box.free) <= _LARGEST_DIM:
-        raise ValueError(f"bounds leave {len(box.free)} variables free, not 1 to {_LARGEST_DIM}")
+    if not 1 <= len(box.free) <= MAX_VARIABLES:
+        raise ValueError(f"bounds leave {len(box.free)} variables free, not 1 to {MAX_VARIABLES}")
     check_name("dtype", np.dtype(dtype).name, ("float64", "float32"))
     x64 = np.dtype(dtype) == np.float64
     with jax.enable_x64(x64):

@@ -46,3 +46,15 @@ def relaxed_truncate(scores: Array, count: int, temperature: Array | float) -> S
     width = temperature * jnp.where(cut > ordered[0], cut - ordered[0], 1)
     weights = jax.nn.sigmoid((cut - ordered) / width)
     return Selection(rows, jnp.where(finite, weights, jnp.finfo(scores.dtype).eps))
+
+
+def rank_weights(scores: Array, count: int) -> Array:
+    """Weights (n,) that sum to 1 over the `count` lowest scores, falling with log rank."""
+    scores, index = failures_last(scores), jnp.arange(len(scores))
+    ahead = (scores[None] < scores[:, None]) | (
+        (scores[None] == scores[:, None]) & (index[None] < index[:, None])
+    )
+    weights = jnp.maximum(
+        jnp.log((count + 0.5) / (1 + jnp.sum(ahead, axis=1, dtype=scores.dtype))), 0
+    )
+    return weights / jnp.sum(weights)

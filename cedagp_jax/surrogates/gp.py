@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from cedagp_jax.surrogates.kernels import Kernel, squared_exponential
-from cedagp_jax.surrogates.linalg import cholesky, invert_factor, jittered_cholesky
+from cedagp_jax.surrogates.linalg import cholesky, gram, invert_factor, jittered_cholesky
 
 
 class Hyperparameters(NamedTuple):
@@ -76,8 +76,12 @@ def _equation_7(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     whitener = invert_factor(factor)
     white = whitener @ y
     weights = white @ whitener
-    sensitivity = (jnp.outer(weights, weights) - whitener.T @ whitener) / 2
-    return _log_density(factor, white), jnp.sum(sensitivity * dk) - weights @ dy
+    return _log_density(factor, white), jnp.sum(sensitivity(weights, whitener) * dk) - weights @ dy
+
+
+def sensitivity(weights: Array, whitener: Array) -> Array:
+    """∂L/∂K = ½ (K⁻¹y yᵀK⁻¹ − K⁻¹), from `weights` K⁻¹y (n,) and `whitener` L⁻¹ (n, n)."""
+    return (jnp.outer(weights, weights) - gram(whitener)) / 2
 
 
 def _log_density(factor: Array, white: Array) -> Array:

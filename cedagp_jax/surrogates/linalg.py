@@ -41,3 +41,13 @@ def invert_factor(factor: Array) -> Array:
     top, bottom = invert_factor(factor[:half, :half]), invert_factor(factor[half:, half:])
     corner = -bottom @ (factor[half:, :half] @ top)
     return jnp.block([[top, jnp.zeros_like(corner.T)], [corner, bottom]])
+
+
+def gram(lower: Array) -> Array:
+    """LᵀL of a lower triangle (n, n), in half the arithmetic of a plain product."""
+    n = len(lower)
+    if n <= 2 * _SMALLEST_BLOCK:
+        return lower.T @ lower
+    left, bottom = lower[:, : n // 2], lower[n // 2 :, n // 2 :]
+    corner = bottom.T @ left[n // 2 :]
+    return jnp.block([[left.T @ left, corner.T], [corner, bottom.T @ bottom]])

@@ -35,8 +35,21 @@ def fit_scaling(data: Array) -> Scaling:
 def tame(y: Array) -> Array:
     """Values (n,) that a model can fit: failures and huge penalties become the worst sane value."""
     finite = jnp.isfinite(y)
-    ordered = jnp.sort(jnp.where(finite, y, jnp.inf))
-    best, typical = ordered[0], ordered[jnp.sum(finite) // 2]
+    best, typical = jnp.min(jnp.where(finite, y, jnp.inf)), lower_median(y, finite)
     sane = finite & ((y - typical <= _OUTLIER_FACTOR * (typical - best)) | (typical == best))
     worst = jnp.max(jnp.where(sane, y, -jnp.inf))
     return jnp.where(sane, y, jnp.where(jnp.any(sane), worst, 0))
+
+
+def gaps_above_best(y: Array, used: Array) -> tuple[Array, Array]:
+    """Tamed gaps (n,) above the best `used` value, over the typical gap; and that gap, or zero."""
+    tamed = tame(jnp.where(used, y, jnp.inf))
+    gaps = tamed / 2 - jnp.min(tamed) / 2  # halved, so that no difference overflows
+    typical = lower_median(gaps, used & (gaps > 0))
+    typical = jnp.where(jnp.isfinite(typical), typical, 0)
+    return gaps / jnp.where(typical > 0, typical, 1), 2 * typical
+
+
+def lower_median(values: Array, used: Array) -> Array:
+    """The median of the `used` (n,) values, without averaging; +inf if there is none."""
+    return jnp.sort(jnp.where(used, values, jnp.inf))[jnp.maximum(jnp.sum(used) - 1, 0) // 2]

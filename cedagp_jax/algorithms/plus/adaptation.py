@@ -1,0 +1,67 @@
+"""How the whole vectors' Gaussian moves, cools and changes shape after a generation."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from cedagp_jax.algorithms.plus.settings import Params
+from cedagp_jax.distributions import adaptive
+
+_FOLLOW_RATE = 0.1
+_DRAWS_PER_REACH = 3.0  # draws are kept this much longer than a successful local step
+_PERSISTENCE_RATE = 0.03
+
+
+class Forecast(NamedTuple):
+    """What the GP said of a generation, kept until the exact values arrive.
+
+    `centre` (d,) is that of the selected candidates, `metric` (d, d) the likelihood's gradient and
+    `clarity` the GP's signal over its doubt. `local` says whether point 0 is the local step.
+    """
+
+    centre: Array
+    metric: Array
+    clarity: Array
+    local: Array
+
+
+def no_forecast(centre: Array) -> Forecast:
+    d, dtype = len(centre), centre.dtype
+    return Forecast(centre, jnp.zeros((d, d), dtype), jnp.zeros((), dtype), jnp.bool_(False))
+
+
+def adapt(
+    gaussian: adaptive.Gaussian,
+    forecast: Forecast,
+    x: Array,
+    improved: Array,
+    cooling: Array,
+    params: Params,
+) -> adaptive.Gaussian:
+    """The Gaussian after the generation `x` (g, d), whose local step may have `improved`.
+
+    Rates rise with the points in a generation and fall with the variables; the powers are tuned.
+    """
+    count, d = x.shape
+    more_points, fewer_variables = (count / 2) ** 0.7, 10 / d
+
+    # The mean follows the GP, not the best point, which on a rough function is only lucky.
+    share = jnp.minimum(params.mean_rate * more_points**0.5, 1)
+    drift = gaussian.mean + share * (forecast.centre - gaussian.mean)
+    moved = adaptive.move_to(gaussian, jnp.where(improved, x[0], drift))
+
+    # A successful local step shows how far the optimum is; otherwise the search cools. Both go
+    # faster when the GP sees clearly, and moves that persist in one direction work against them.
+    reach = jnp.linalg.norm(gaussian.whiten(x[:1]))
+    follow = _FOLLOW_RATE * jnp.clip(jnp.log(_DRAWS_PER_REACH * reach), -1, 1)
+    growth = (
+        cooling * jnp.exp(forecast.clarity / 2) * jnp.where(improved, follow, -params.cooling_rate)
+    )
+    growth += _PERSISTENCE_RATE * (moved.path @ moved.path - 1)
+    growth = jnp.clip(more_points * fewer_variables**0.8 * growth, -1, 0.5)
+
+    # The shape stretches along the way travelled, and toward the GP's likeliest metric.
+    stretch = params.path_rate * fewer_variables**0.4 * jnp.outer(moved.path, moved.path)
+    stretch -= params.metric_rate * fewer_variables**1.1 * d * forecast.metric
+    return adaptive.reshape(moved, growth, more_points * stretch)

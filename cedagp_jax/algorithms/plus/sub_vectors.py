@@ -1,0 +1,135 @@
+"""Population 1: single variables that take turns inside the context vector.
+
+Each variable remembers its line of trials as rises above the context, and keeps them when other
+variables move. That is exact if the variables do not interact and a good guess if they barely do;
+either way the context moves only to a point that was evaluated.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cedagp_jax.distributions import univariate
+from cedagp_jax.distributions.adaptive import reflect
+from cedagp_jax.evolution import lines
+from cedagp_jax.evolution.population import Population, join
+
+_CAPACITY = 128  # trials per variable
+_EXPLORE_EVERY = 5
+_SIGNIFICANT = 1e-3  # of a typical rise
+_OPENING_DRAWS = (-1.5, -0.7, 0.7, 1.5)
+
+
+class Turn(NamedTuple):
+    """One line per variable, (d, k), through the `context`, a population of one.
+
+    `first` (d,) holds each variable's first trial. `trials` counts the turn's evaluations, and
+    `gained_at` is that count when the context last fell significantly, to the value `mark`.
+    `opened_with` is the context's value when the turn began.
+    """
+
+    lines: lines.Line
+    context: Population
+    first: Array
+    trials: Array
+    gained_at: Array
+    mark: Array
+    opened_with: Array
+
+
+def start(context: Population, deviations: Array, score: Callable[[Array], Array]) -> Turn:
+    """Open a turn. `score`, Eq. 1 on the shared GP, picks each variable's first trial."""
+    x, d = context.x[0], len(deviations)
+    noise = jnp.tile(jnp.asarray(_OPENING_DRAWS, x.dtype)[:, None], (1, d))
+    draws = reflect(univariate.sample(univariate.Univariate(x, deviations**2), noise))
+    complete = jnp.where(jnp.eye(d, dtype=bool)[None], draws[:, :, None], x[None, None])
+    best = jnp.argmin(score(complete.reshape(-1, d)).reshape(-1, d), axis=0)
+    empty = jax.vmap(lines.through, in_axes=(0, None))(x, _CAPACITY)
+    return Turn(
+        empty,
+        context,
+        draws[best, jnp.arange(d)],
+        jnp.int32(0),
+        jnp.int32(0),
+        context.y[0],
+        context.y[0],
+    )
+
+
+def propose(turn: Turn, noise: Array) -> Array:
+    """One complete vector for each entry of the standard normal `noise` (g,): (g, d).
+
+    When several variables gained in one generation, only the best moved the context. The first
+    vector then joins the others' gains to it.
+    """
+    x, d = turn.context.x[0], len(turn.first)
+    resolution = 4 * jnp.finfo(x.dtype).eps * jnp.abs(turn.context.y[0])
+
+    def trial(known: lines.Line, step: tuple[Array, Array]) -> tuple[lines.Line, Array]:
+        (lap, variable), jitter = divmod(step[0], d), step[1]
+        line = _row(known, variable)
+        explore = lap % _EXPLORE_EVERY == _EXPLORE_EVERY - 1
+        t = lines.next_position(line, explore, resolution, jitter)
+        mirrored = 2 * x[variable] - turn.first[variable]
+        opening = jnp.where(lap == 0, turn.first[variable], mirrored)
+        fresh = (lap < 2) & (opening >= 0) & (opening <= 1) & ~jnp.any(line.t == opening)
+        t = jnp.where(fresh, opening, t)
+        awaited = lines.insert(line, t, jnp.asarray(jnp.nan, x.dtype))
+        return _with_row(known, variable, awaited), x.at[variable].set(t)
+
+    lowest = jnp.min(turn.lines.rise, axis=1, keepdims=True)
+    steps = turn.trials + jnp.arange(len(noise), dtype=jnp.int32), (1 + jnp.tanh(noise)) / 2
+    points = jax.lax.scan(trial, turn.lines._replace(rise=turn.lines.rise - lowest), steps)[1]
+    bests = turn.lines.t[jnp.arange(d), jnp.argmin(turn.lines.rise, axis=1)]
+    joined = jnp.where(lowest[:, 0] < 0, bests, x)
+    return points.at[0].set(jnp.where(jnp.min(lowest) < 0, joined, points[0]))
+
+
+def learn(turn: Turn, told: Population) -> Turn:
+    """Enter a generation's values on their lines, and move the context to the best."""
+    d, count = len(turn.first), len(told.y)
+    rises, joining = told.y - turn.context.y[0], jnp.min(turn.lines.rise) < 0
+
+    def enter(row: Array, known: lines.Line) -> lines.Line:
+        variable = (turn.trials + row) % d
+        line = lines.insert(_row(known, variable), told.x[row, variable], rises[row])
+        return _with_row(known, variable, line)
+
+    # Gains that did not hold together were no gains.
+    refuted = joining & ~(rises[0] < 0)
+    known = turn.lines._replace(rise=jnp.where(refuted, jnp.abs(turn.lines.rise), turn.lines.rise))
+    known = jax.lax.fori_loop(joining.astype(jnp.int32), count, enter, known)
+    context, trials = join(turn.context, told).best(), turn.trials + count
+    at_context = jnp.where(known.t == context.x.T, known.rise, 0)
+    rebased = known.rise - jnp.sum(at_context, axis=1, keepdims=True)
+    known = known._replace(rise=jnp.where(jnp.isfinite(known.t), rebased, 0))
+    significant = turn.mark - context.y[0] > _SIGNIFICANT * jnp.min(
+        jax.vmap(lines.typical_rise)(known)
+    )
+    return Turn(
+        known,
+        context,
+        turn.first,
+        trials,
+        jnp.where(significant, trials, turn.gained_at),
+        jnp.where(significant, context.y[0], turn.mark),
+        turn.opened_with,
+    )
+
+
+def finished(turn: Turn, patience: Array, generation: int) -> Array:
+    """Whether `patience` laps have brought no significant gain, or the lines are full."""
+    d = len(turn.first)
+    full = turn.trials + generation > (_CAPACITY - 1) * d
+    return full | (turn.trials - turn.gained_at >= patience * d)
+
+
+def _row(known: lines.Line, variable: Array) -> lines.Line:
+    return lines.Line(known.t[variable], known.rise[variable])
+
+
+def _with_row(known: lines.Line, variable: Array, line: lines.Line) -> lines.Line:
+    return lines.Line(known.t.at[variable].set(line.t), known.rise.at[variable].set(line.rise))

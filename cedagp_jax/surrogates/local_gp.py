@@ -1,0 +1,134 @@
+"""A GP for the neighbourhood of a moving search: quadratic trend, kernel and noise.
+
+Inputs are whitened about the search's mean, so that |z| is about 1. The hyperparameters are never
+fitted to convergence: each generation takes one step up Eq. 7, from where the last one stopped.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from cedagp_jax.surrogates import warping
+from cedagp_jax.surrogates.gp import Prediction, sensitivity
+from cedagp_jax.surrogates.kernels import Kernel
+from cedagp_jax.surrogates.linalg import cholesky, invert_factor
+
+# One column per hyperparameter: the logarithms of the length scale and of the kernel's, the
+# noise's and the cross terms' variances, then the power of |z| by which kernel and noise grow.
+_START = (0.0, -2.0, -6.0, -1.0, 0.5)
+_LOWEST = (-2.5, -20.0, -20.0, -8.0, 0.0)
+_HIGHEST = (1.5, 4.0, 2.0, 4.0, 2.5)
+_PULL_TO_START = (1.0, 0.02, 0.02, 0.2, 1.0)
+_STEP = (0.1, 0.4, 0.6, 0.3, 0.08)
+
+
+class Tuning(NamedTuple):
+    """The hyperparameters `theta` (5,) and the running mean square of their `gradients` (5,)."""
+
+    theta: Array
+    gradients: Array
+
+
+class LocalGP(NamedTuple):
+    """The GP given `z` (n, d). Unused rows have zero `weights` (n,) and `whitener` (n, n) entries.
+
+    `variance` is the overall scale, at its most likely value.
+    """
+
+    theta: Array
+    z: Array
+    weights: Array
+    whitener: Array
+    variance: Array
+
+
+class Gradients(NamedTuple):
+    """Eq. 7 for `theta` (5,), and for a linear map of the inputs, `metric` (d, d)."""
+
+    theta: Array
+    metric: Array
+
+
+def first_tuning(dtype: DTypeLike) -> Tuning:
+    return Tuning(jnp.asarray(_START, dtype), jnp.ones(len(_START), dtype))
+
+
+def blank(z: Array) -> LocalGP:
+    """A GP of the right shapes that has seen nothing."""
+    zeros = jnp.zeros(len(z), z.dtype)
+    theta, one = first_tuning(z.dtype).theta, jnp.ones((), z.dtype)
+    return LocalGP(theta, jnp.zeros_like(z), zeros, jnp.diag(zeros), one)
+
+
+def covariance(theta: Array, a: Array, b: Array, kernel: Kernel) -> Array:
+    """Constant + linear + round bowl + general quadratic + kernel, for (n, d) and (m, d) points."""
+    log_length, log_kernel, _, log_cross, _ = theta
+    d, products = a.shape[1], a @ b.T
+    bowl = jnp.outer(jnp.sum(a**2, axis=1), jnp.sum(b**2, axis=1))
+    trend = 1 + d * products + bowl + jnp.exp(log_cross) * d * products**2
+    detail = kernel(a * jnp.exp(-log_length), b * jnp.exp(-log_length))
+    return trend + jnp.exp(log_kernel) * jnp.outer(_growth(theta, a), _growth(theta, b)) * detail
+
+
+def condition(
+    theta: Array, z: Array, gaps: Array, used: Array, kernel: Kernel
+) -> tuple[LocalGP, Gradients]:
+    """Condition on the `used` (n,) rows of `z` (n, d), under the likeliest warp of `gaps` (n,)."""
+    count, jitter = jnp.sum(used, dtype=z.dtype), 500 * jnp.finfo(z.dtype).eps
+
+    def noisy_covariance(theta: Array, z: Array) -> Array:
+        k = covariance(theta, z, z, kernel)
+        noise = jnp.exp(theta[2]) * _growth(theta, z) ** 2 + jitter * jax.lax.stop_gradient(
+            jnp.diag(k)
+        )
+        return jnp.where(jnp.outer(used, used), k, 0) + jnp.diag(jnp.where(used, noise, 1))
+
+    k, pull_back = jax.vjp(noisy_covariance, theta, z)
+    whitener = jnp.where(used[None], invert_factor(cholesky(k)), 0)
+    targets, log_slopes = warping.warp_all(jnp.where(used, gaps, 0))
+    white = whitener @ targets
+    variances = jnp.sum(white**2, axis=0) / count + jnp.finfo(z.dtype).tiny
+    warp = warping.most_likely(used.astype(z.dtype) @ log_slopes - count / 2 * jnp.log(variances))
+    weights, variance = white[:, warp] @ whitener, variances[warp]
+    by_theta, by_z = pull_back(sensitivity(weights / jnp.sqrt(variance), whitener))
+    by_metric = z.T @ by_z / count
+    gp = LocalGP(theta, z, weights, whitener, variance)
+    return gp, Gradients(by_theta, (by_metric + by_metric.T) / 2)
+
+
+def tune(tuning: Tuning, gradient: Array, pace: float) -> Tuning:
+    """One RMSprop step up the likelihood, under a weak prior and within limits."""
+    start, lowest, highest, pull, step = jnp.asarray(
+        (_START, _LOWEST, _HIGHEST, _PULL_TO_START, _STEP), gradient.dtype
+    )
+    gradient = gradient - pull * (tuning.theta - start)
+    squares = 0.8 * tuning.gradients + 0.2 * gradient**2
+    theta = tuning.theta + pace * step * gradient / jnp.sqrt(squares + 0.1)
+    return Tuning(jnp.clip(theta, lowest, highest), squares)
+
+
+def mean(gp: LocalGP, z: Array, kernel: Kernel) -> Array:
+    """Eq. 9 at (m, d) points, in warped units: (m,)."""
+    return gp.weights @ covariance(gp.theta, gp.z, z, kernel)
+
+
+def predict(gp: LocalGP, z: Array, kernel: Kernel) -> Prediction:
+    """Eq. 9 and 10 at (m, d) points, in warped units."""
+    cross = covariance(gp.theta, gp.z, z, kernel)
+    prior = jax.vmap(lambda row: covariance(gp.theta, row[None], row[None], kernel)[0, 0])(z)
+    unexplained = jnp.maximum(prior - jnp.sum((gp.whitener @ cross) ** 2, axis=0), 0)
+    return Prediction(gp.weights @ cross, jnp.sqrt(gp.variance * unexplained))
+
+
+def clarity(gp: LocalGP, prediction: Prediction) -> Array:
+    """Decades by which some predictions' differences exceed their doubt and noise, in [−1, 2]."""
+    doubt = jnp.mean(prediction.std**2) + gp.variance * jnp.exp(gp.theta[2])
+    return jnp.clip(jnp.nan_to_num(jnp.log10(jnp.var(prediction.mean) / doubt) / 2), -1, 2)
+
+
+def _growth(theta: Array, z: Array) -> Array:
+    """What a quadratic misses grows with the distance from the centre: (n,)."""
+    return jnp.exp(theta[4] / 2 * jnp.log((jnp.sum(z**2, axis=1) + 0.02) / 1.02))

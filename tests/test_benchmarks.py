@@ -1,0 +1,36 @@
+"""The six test functions, against their formulas written out."""
+
+import numpy as np
+import pytest
+from scipy.optimize import rosen
+
+from cedagp_jax.problems import BENCHMARKS
+
+FORMULAS = {
+    "quadric": lambda x: sum(x[: i + 1].sum() ** 2 for i in range(len(x))),
+    "rosenbrock": rosen,
+    "ackley": lambda x: (
+        20
+        + np.e
+        - 20 * np.exp(-0.2 * np.sqrt(np.mean(x**2)))
+        - np.exp(np.cos(2 * np.pi * x).mean())
+    ),
+    "griewank": lambda x: (
+        1 + x @ x / 4000 - np.prod([np.cos(v / np.sqrt(i)) for i, v in enumerate(x, 1)])
+    ),
+    "rastrigin": lambda x: np.sum(x**2 - 10 * np.cos(2 * np.pi * x) + 10),
+    "schaffer_f7": lambda x: sum(
+        r**0.5 * (np.sin(50 * r**0.2) ** 2 + 1) for r in np.hypot(x[:-1], x[1:])
+    ),
+}
+
+
+@pytest.mark.parametrize("name", BENCHMARKS)
+def test_formula_and_moved_optimum(name):
+    benchmark = BENCHMARKS[name]
+    x, shift = benchmark.shifts([0, 1], 4)
+    assert benchmark.fun(x) == pytest.approx(FORMULAS[name](x), rel=1e-12)
+    assert 0 < np.abs(shift).max() <= 0.6 * benchmark.half_width
+    for d in (1, 4):
+        optimum = shift[:d] + (name == "rosenbrock")
+        assert abs(benchmark.moved(optimum, shift[:d])) < 1e-20 < benchmark.moved(x[:d], shift[:d])

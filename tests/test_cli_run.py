@@ -1,0 +1,40 @@
+"""`cedagp run`."""
+
+import json
+
+import numpy as np
+import pytest
+
+from cedagp_jax.cli import main
+
+
+def test_run_prints_a_summary_and_writes_json_and_a_plot(tmp_path, capsys):
+    record, picture = tmp_path / "out.json", tmp_path / "out.png"
+    arguments = "run griewank --method eda --seeds 3 --dim 2 --moved --set generations=4"
+    assert main([*arguments.split(), "--json", str(record), "--plot", str(picture)]) == 0
+    printed, saved = capsys.readouterr(), json.loads(record.read_text())
+    summary = {name: float(value) for name, value in map(str.split, printed.out.splitlines()[1:])}
+    fun = np.array(saved["fun"])
+    expected = [fun.min(), np.median(fun), fun.mean(), fun.std(ddof=1), 300 + 4 * 270]
+    assert list(summary) == ["best", "median", "mean", "deviation", "evaluations"]
+    np.testing.assert_allclose(list(summary.values()), expected, rtol=1e-5)
+    assert "3/3" in printed.err and picture.read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("rastrign", "did you mean 'rastrigin'"),
+        ("ackley --method cma", "unknown method 'cma'"),
+        ("ackley --bounds 2 -2", "reversed"),
+        ("ackley --seeds 0", "--seeds"),
+        ("ackley --set beta", "NAME=VALUE"),
+        ("ackley --set beta=high", "beta must be a finite number"),
+        ("ackley --json no/such/folder.json", "cannot write"),
+        ("ackley --plot picture.xyz", "plot format"),
+    ],
+)
+def test_bad_input_gets_one_line(arguments, cause, capsys):
+    assert main(["run", *arguments.split()]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line

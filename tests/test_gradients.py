@@ -1,0 +1,63 @@
+"""Gradients through the GP fit, EM and the search, against central differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from cedagp_jax import make_method, run
+from cedagp_jax.distributions import mixture
+from cedagp_jax.surrogates import gp, gp_fit
+
+RNG = np.random.default_rng(4)
+X, X_HELD = RNG.normal(size=(25, 2)), RNG.normal(size=(10, 2))
+Y, Y_HELD = (np.sin(2 * x[:, 0]) + x[:, 1] + 0.2 * RNG.normal(size=len(x)) for x in (X, X_HELD))
+
+
+def assert_gradients(loss, arguments, step):
+    """Each leaf's gradient, under jit and vmap, is not zero and holds in a random direction."""
+    at, unravel = ravel_pytree(arguments)
+    rng, owner = np.random.default_rng(5), [np.size(leaf) for leaf in jax.tree.leaves(arguments)]
+    owner = np.repeat(np.arange(len(owner)), owner)
+    directions = (owner == np.unique(owner)[:, None]) * rng.choice([-1, 1], len(at))
+    directions = directions * np.maximum(np.abs(at), 1e-2)
+    points = np.vstack([at, at + step * directions, at - step * directions])
+    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(lambda v: loss(unravel(v)))))(points)
+    ahead, behind = np.split(values[1:], 2)
+    slopes = directions @ gradients[0]
+    assert np.all(np.abs(slopes) > 1e-9)
+    np.testing.assert_allclose(slopes, (ahead - behind) / (2 * step), rtol=1e-4)
+
+
+def test_the_fitted_theta_and_a_held_out_loss():
+    def loss(arguments):
+        x, y, priors = arguments
+        theta = gp_fit.fit(x, y, priors)
+        held_out = gp.predict(gp.condition(theta, x, y), X_HELD).mean - Y_HELD
+        return jnp.mean(held_out**2) + 0.01 * jnp.sum(jnp.log(jnp.hstack(theta)))
+
+    assert_gradients(loss, (X, Y, gp_fit.Priors(1.0, 0.3, 1e-3)), step=1e-3)
+
+
+def test_em():
+    def loss(arguments):
+        x, weights, points = arguments
+        fitted = mixture.fit(x, weights=weights, shrinkage=mixture.Shrinkage(points, jnp.eye(2)))
+        return jnp.mean(mixture.log_density(fitted, X_HELD))
+
+    assert_gradients(loss, (X, np.linspace(0.5, 1, 25), 5.0), step=1e-5)
+
+
+def test_the_search():
+    small = {"population": 20, "elites": 2, "generations": 3, "interval": 2, "training_size": 30}
+    method, params = make_method("ceda-gp", 2, relaxed=True, noise_floor=1e-3, **small)
+
+    def fun(x):
+        return jnp.sum((x - 0.3) ** 2 + 0.05 * jnp.sin(15 * x))
+
+    def loss(settings):
+        return jnp.mean(run(method, params._replace(**settings), fun, jax.random.key(0)).ys[40:])
+
+    settings = params._asdict()
+    del settings["learning_rate"]  # the fit's optimum does not depend on it
+    assert_gradients(loss, settings, step=1e-4)
