@@ -50,7 +50,7 @@ class Sizes(NamedTuple):
 
 def sizes(dim: int, config: Config) -> Sizes:
     # In many variables one point teaches little and a refit costs much, so refits are spaced out.
-    generation = _round_up(max(2, dim // 5), config.batch_size)
+    generation = _round_up(2 + dim // 5, config.batch_size)
     opening = _round_up(max(7, dim + 2), generation)
     training = min(config.training_size, 14 + 13 * dim)
     candidates = 2 * generation * max(4, 32 // generation)
