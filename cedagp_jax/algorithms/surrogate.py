@@ -38,7 +38,7 @@ class Surrogate:
         x, zeros = jnp.zeros_like(training.x), jnp.zeros_like(training.y)
         one, none = jnp.ones((), x.dtype), jnp.int32(0)
         theta = gp_fit.default_hyperparameters(x)
-        posterior = gp.Posterior(theta, x, zeros, jnp.diag(zeros), none)
+        posterior = gp.Posterior(theta, x, zeros, jnp.diag(zeros + 1), none)
         fitted = posterior if self.kind == "gp" else rbf.Network(x, one, zeros)
         return Model(Scaling(x[0], x[0] + 1), Scaling(zeros[0], one), fitted, none)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 from cedagp_jax.surrogates.kernels import Kernel, squared_exponential
 from cedagp_jax.surrogates.linalg import cholesky, gram, invert_factor, jittered_cholesky
@@ -21,7 +21,7 @@ class Hyperparameters(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """A GP conditioned on `x` (n, d): `weights` K⁻¹y (n,), `whitener` L⁻¹ (n, n), K = LLᵀ.
+    """A GP conditioned on `x` (n, d): `weights` K⁻¹y (n,), `factor` L (n, n), K = LLᵀ.
 
     `jitters` counts the times that K's diagonal had to be raised.
     """
@@ -29,7 +29,7 @@ class Posterior(NamedTuple):
     theta: Hyperparameters
     x: Array
     weights: Array
-    whitener: Array
+    factor: Array
     jitters: Array
 
 
@@ -94,15 +94,14 @@ def condition(
 ) -> Posterior:
     """Factor K once for inputs (n, d) and targets (n,), so that predictions are cheap."""
     factor, jitters = jittered_cholesky(noisy_covariance(theta, x, kernel))
-    whitener = invert_factor(factor)
-    return Posterior(theta, x, (whitener @ y) @ whitener, whitener, jitters)
+    return Posterior(theta, x, cho_solve((factor, True), y), factor, jitters)
 
 
 def predict(gp: Posterior, x: Array, kernel: Kernel = squared_exponential) -> Prediction:
     """Eq. 9 and 10 at (m, d) points: mean k*ᵀK⁻¹y, variance k(x*, x*) − k*ᵀK⁻¹k*."""
-    cross = covariance(gp.theta, gp.x, x, kernel)
+    cross = covariance(gp.theta, x, gp.x, kernel)
     prior = jax.vmap(lambda row: covariance(gp.theta, row[None], row[None], kernel)[0, 0])(x)
-    variance = prior - jnp.sum((gp.whitener @ cross) ** 2, axis=0)
+    variance = prior - jnp.sum(solve_triangular(gp.factor, cross.T, lower=True) ** 2, axis=0)
     # Rounding can push the variance to zero, where the root has no derivative.
     floor = jnp.finfo(variance.dtype).eps * gp.theta.variance
-    return Prediction(gp.weights @ cross, jnp.sqrt(jnp.maximum(variance, floor)))
+    return Prediction(cross @ gp.weights, jnp.sqrt(jnp.maximum(variance, floor)))
