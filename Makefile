@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint
+.PHONY: run test lint notebooks paper-quick
 
 run: .venv/.core
 	$(BIN)/cedagp run rastrigin --method ceda-gp --seeds 20
@@ -13,6 +13,12 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+notebooks: .venv/.dev
+	$(BIN)/python notebooks/execute.py
+
+paper-quick: .venv/.dev
+	$(BIN)/python -m experiments.paper --quick
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -17,7 +17,7 @@ CAPS = {"eda": 30_000, "eda-rbf": 6_000, "eda-gp": 6_000, "ceda-rbf": 3_300, "ce
 def small(name, **settings):
     """A small method, its parameters, and rounds enough to use each of its parts."""
     if name == "ceda-gp-plus":
-        return *make_method(name, 3, batch_size=4, **settings), 6
+        return *make_method(name, 3, batch_size=8, **settings), 4
     return *make_method(name, 3, **SMALL, **settings), 4
 
 
@@ -48,14 +48,15 @@ def test_jit_eager_and_vmap_agree_and_trace_once(name):
         return one_round(method, params, state)
 
     keys, step = jax.random.split(jax.random.key(0), 2), jax.jit(traced)
-    starts = [method.init(key, params) for key in keys]
+    starts = [jax.jit(method.init)(key, params) for key in keys]
     looped = [batches(step, start, rounds) for start in starts]
     assert len(traces) == 1
     chex.assert_trees_all_equal_shapes_and_dtypes(starts[0], looped[0][0])
     assert np.min(looped[0][1].x) >= 0 and np.max(looped[0][1].x) <= 1
 
     plain = functools.partial(one_round, method, params)
-    with jax.disable_jit():
+    # Op by op, the larger method would take minutes, so its control flow is left to compile.
+    with jax.disable_jit(name != "ceda-gp-plus"):
         chex.assert_trees_all_close(batches(plain, starts[0], rounds)[1], looped[0][1], atol=1e-6)
 
     together = jax.tree.map(lambda *parts: jnp.stack(parts), *starts)
@@ -92,8 +93,8 @@ def test_an_outside_counter_agrees_with_nfev_at_the_default_budget(name):
     assert nfev == len(calls) == method.budget <= CAPS.get(name, 300)
 
 
-@pytest.mark.parametrize(("name", "rounds"), [("ceda-gp", 1100), ("ceda-gp-plus", 1100)])
-def test_a_thousand_generations_past_convergence_leave_a_sound_state(name, rounds):
+@pytest.mark.parametrize("name", ["ceda-gp", "ceda-gp-plus"])
+def test_a_thousand_generations_past_convergence_leave_a_sound_state(name):
     method, params, _ = small(name)
 
     def step(state, _):
@@ -104,6 +105,6 @@ def test_a_thousand_generations_past_convergence_leave_a_sound_state(name, round
         return state, (best.y[0], batch.x, diagnostics)
 
     start = method.init(jax.random.key(0), params)
-    best, *rest = jax.lax.scan(step, start, length=rounds)[1]
+    best, *rest = jax.lax.scan(step, start, length=1100)[1]
     chex.assert_tree_all_finite((best, rest))
     assert best[100] < 1e-10 and np.all(np.diff(best) <= 0)

@@ -39,6 +39,7 @@ def main() -> None:
     )
     for marker, (moved, preset) in TABLES.items():
         report(marker, tables.comparison(scale, moved, preset))
+    report("precision", tables.precision(scale))
     for number, draw in FIGURES.items():
         figure, table = draw(scale)
         figure.savefig(folder / f"fig{number}.png", dpi=80)

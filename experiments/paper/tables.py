@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.stats import mannwhitneyu
 
-from experiments.paper.runs import METHODS, SOLVED, Scale, outcome
-from experiments.six import FUNCTIONS
-from experiments.store import markdown
+from experiments.paper.runs import METHODS, QUICK, SOLVED, Scale, outcome
+from experiments.six import FUNCTIONS, sweep_function
+from experiments.store import markdown, stored
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:
@@ -37,3 +37,19 @@ def comparison(scale: Scale, moved: bool, preset: str) -> str:
         for m in METHODS
     ]
     return markdown(["Method", "Evaluations", *FUNCTIONS], rows)
+
+
+def precision(scale: Scale) -> str:
+    """`ceda-gp`'s median errors in 32 and in 64 bits, on the first five seeds."""
+    seeds = range(min(scale.seeds, 5))
+
+    def in_32_bits() -> list[list[float]]:
+        arguments = {"dtype": "float32", "options": scale.options}
+        return [sweep_function(f, seeds, scale.dim, **arguments).fun.tolist() for f in FUNCTIONS]
+
+    errors = {
+        64: [outcome(scale, "ceda-gp", f, True, preset="default").fun[seeds] for f in FUNCTIONS],
+        32: stored(f"{scale.name}/float32", in_32_bits, redo=scale is QUICK),
+    }
+    rows = [[bits, *(f"{np.median(fun):.2g}" for fun in funs)] for bits, funs in errors.items()]
+    return markdown(["Bits", *FUNCTIONS], rows)

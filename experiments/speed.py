@@ -1,0 +1,141 @@
+"""Rewrite the table of docs/speed.md. Run it on a quiet machine.
+
+python -m experiments.speed      (needs the `peers` extra)
+"""
+
+import contextlib
+import json
+import os
+import platform
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import numpy as np
+from scipy.stats import mannwhitneyu
+from threadpoolctl import threadpool_limits
+
+from cedagp_jax.problems import BENCHMARKS
+from experiments import numpy_baseline, speed_parts
+from experiments.contenders import CONTENDERS, OURS
+from experiments.speed_parts import Row
+from experiments.store import markdown, publish
+from experiments.suites import Finished, Meter, Problem
+
+RASTRIGIN = BENCHMARKS["rastrigin"]
+
+SWEEP = """
+import json, resource, sys, time
+import cedagp_jax
+from cedagp_jax.problems import BENCHMARKS
+def timed(seeds, **keywords):
+    f, start = BENCHMARKS["rastrigin"], time.perf_counter()
+    shifts = f.shifts(range(seeds), 10)
+    result = cedagp_jax.sweep(f.moved, f.bounds(10), seeds=seeds, per_seed=shifts, **keywords)
+    return time.perf_counter() - start, result.fun.tolist()
+(cold, fun), (warm, _), (many, _) = timed(20), timed(20), timed(200)
+print(json.dumps([cold, warm, many, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, fun]))
+"""
+COLD = """
+import cedagp_jax
+cedagp_jax.minimize(lambda x: ((x - 0.3) ** 2).sum(), [(-1, 1)] * 10, max_evals=100)
+"""
+
+
+def seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def fresh_python(program: str) -> str:
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    return subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
+
+
+def rastrigin(x: np.ndarray) -> np.ndarray:
+    return np.sum(x**2 + 10 - 10 * np.cos(2 * np.pi * x), axis=-1)
+
+
+def sweeps() -> list[Row]:
+    cold, warm, many, kibibytes, ours = json.loads(fresh_python(SWEEP))
+    start = time.perf_counter()
+    theirs = [
+        numpy_baseline.ceda_gp(lambda u, s=shift: rastrigin(5.12 * (2 * u - 1) - s), 10, seed)
+        for seed, shift in enumerate(RASTRIGIN.shifts(range(20), 10))
+    ]
+    baseline, p = time.perf_counter() - start, mannwhitneyu(ours, theirs).pvalue
+    check = (
+        f"median errors {np.median(ours):.2g} and {np.median(theirs):.2g}, rank test p = {p:.2f}"
+    )
+    return [
+        Row("`ceda-gp`, 20 seeds, compile included", cold, "NumPy, one core", baseline, check),
+        Row(
+            "The same, compiled", warm, "NumPy, one core", baseline, f"compile {cold - warm:.1f} s"
+        ),
+        Row("200 seeds, compiled", many, "20 seeds", warm, f"peak {kibibytes / 2**20:.1f} GiB"),
+    ]
+
+
+def own_time() -> list[Row]:
+    """On a rotated Rastrigin: no run ends early, and nearly every generation refits the GP."""
+    rng = np.random.default_rng(0)
+    rotation, shift = np.linalg.qr(rng.normal(size=(10, 10)))[0], rng.uniform(-3, 3, 10)
+    problem = Problem(lambda x: rastrigin(rotation @ (x - shift)), [(-5, 5)] * 10, -1.0)
+
+    def spend(name: str, budget: int) -> None:
+        with contextlib.suppress(Finished):
+            CONTENDERS[name](Meter(problem, budget), 1)
+
+    for name in (OURS, "lq-CMA-ES"):
+        spend(name, 50)
+    ours, theirs = (
+        min(seconds(lambda n=n: spend(n, 1000)) for _ in range(3)) for n in (OURS, "lq-CMA-ES")
+    )
+    return [
+        Row("`minimize`, per evaluation, warm", ours / 1000, "lq-CMA-ES", theirs / 1000),
+        Row("`minimize`, 10,000 evaluations", seconds(lambda: spend(OURS, 10_000)), "1,000", ours),
+    ]
+
+
+def cold_start() -> list[Row]:
+    programs = COLD, "import jax, optax"
+    cold, importing = (
+        min(seconds(lambda p=p: fresh_python(p)) for _ in range(3)) for p in programs
+    )
+    return [Row("A cold `minimize`, 100 evaluations", cold, "importing JAX and optax", importing)]
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    processor = names[0] if names else platform.processor()
+    versions = f"Python {platform.python_version()}, JAX {jax.__version__}"
+    return f"{processor}, {os.cpu_count()} cores; {versions}."
+
+
+def duration(time: float) -> str:
+    return f"{time:.3g} s" if time >= 1 else f"{1000 * time:.3g} ms"
+
+
+def main() -> None:
+    lines = []
+    for measure in (speed_parts.gp_fits, speed_parts.mixture_fits, own_time, cold_start, sweeps):
+        for row in measure():
+            ratio = row.theirs / row.ours
+            verdict = f"{ratio:.1f}× faster" if ratio >= 1 else f"{1 / ratio:.1f}× the time"
+            lines.append(
+                [row.work, duration(row.ours), row.beside, duration(row.theirs), verdict, row.note]
+            )
+            print(lines[-1], flush=True)
+    table = markdown(["Work (d = 10)", "Time", "Beside", "Its time", "Ratio", "Note"], lines)
+    publish("speed.md", "speed", f"{hardware()}\n\n{table}")
+
+
+if __name__ == "__main__":
+    with jax.enable_x64(True), threadpool_limits(1):
+        main()

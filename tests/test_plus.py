@@ -1,0 +1,88 @@
+"""`ceda-gp-plus`: each part does the job it is there for."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from scipy.stats import special_ortho_group
+
+from cedagp_jax import Optimizer, make_method, minimize
+from cedagp_jax.algorithms.plus import local_step, opening
+from cedagp_jax.distributions import adaptive
+from cedagp_jax.problems import KINETICS
+
+CUBE, OPTIMUM = [(-5, 5)] * 3, np.array([2.2, -3.1, 0.7])
+ROTATION = special_ortho_group.rvs(3, random_state=0)
+
+
+def reaches(target, fun, bounds, max_evals, **keywords):
+    return minimize(fun, bounds, max_evals=max_evals, target=target, **keywords).success
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_it_learns_a_rotated_ill_conditioned_metric(seed):
+    def valley(x):
+        z = ROTATION @ (x - OPTIMUM)
+        return np.array([1, 1e3, 1e6]) @ (z**2 * (1.2 + np.tanh(z)))
+
+    assert reaches(1e-8, valley, CUBE, 300, seed=seed)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_sub_vectors_solve_ripples_that_are_only_nearly_additive(seed):
+    def ripples(x):
+        z = x - OPTIMUM
+        return np.sum(z**2 + 10 - 10 * np.cos(2 * np.pi * z)) + 0.003 * np.sum(z) ** 2
+
+    assert reaches(1e-8, ripples, CUBE, 600, seed=seed)
+
+
+def test_restarts_leave_the_basin_of_x0():
+    def basins(x):
+        return min(np.sum((x + OPTIMUM) ** 2) + 1, np.sum((x - OPTIMUM) ** 2))
+
+    result = minimize(basins, CUBE, max_evals=1000, target=1e-8, x0=-OPTIMUM + 0.1)
+    assert result.success and result.ys[:40].min() == pytest.approx(1, abs=1e-2)
+
+
+def test_it_fits_the_gas_oil_kinetics():
+    fit = KINETICS["gas_oil"]
+    assert reaches(fit.minimum * (1 + 1e-4), fit.fun, fit.bounds, 200)
+
+
+def test_batches_hold_distinct_points_and_save_rounds():
+    optimizer, rounds = Optimizer(CUBE, max_evals=240, batch_size=8), 0
+    while len(points := optimizer.ask()):
+        assert len(np.unique(points, axis=0)) == len(points) <= 8
+        optimizer.tell(points, np.sum(((points - OPTIMUM) @ ROTATION) ** 2 * [1, 10, 100], axis=1))
+        rounds += 1
+    assert rounds <= 31 and optimizer.result().fun < 1e-8
+
+
+def test_a_hundred_variables_with_a_capped_training_set():
+    method, params = make_method("ceda-gp-plus", 100)
+    state = jax.eval_shape(method.init, jax.random.key(0), params)
+    assert state.core.search.training.x.shape == (256, 100)
+    centre, weights = np.linspace(-3, 4, 100), np.logspace(0, 4, 100)
+    assert reaches(1e-8, lambda x: weights @ (x - centre) ** 2, [(-5, 5)] * 100, 1500)
+
+
+def test_the_opening_measures_interaction():
+    gaussian = adaptive.round_gaussian(jnp.full(4, 0.5), jnp.array(0.2))
+    x = opening.design(gaussian, np.random.default_rng(0).normal(size=(7, 4)), gaussian.mean)
+    assert opening.interaction(jnp.sum(jnp.sin(9 * x), axis=1), 4) < 1e-12
+    assert opening.interaction(jnp.sin(9 * jnp.sum(x, axis=1)), 4) > 0.2
+    assert opening.interaction(jnp.full(7, jnp.inf), 4) == np.inf
+
+
+def test_the_local_step_matches_scipy_on_a_face_of_the_box():
+    gaussian = adaptive.round_gaussian(jnp.array([1.0, 0.5, 0.5]), jnp.array(0.2))
+
+    def bowl(x):
+        return jnp.sum(((x - np.array([1.3, 0.4, 0.6])) @ ROTATION) ** 2 * np.array([1, 2, 4]), -1)
+
+    step = jax.jit(lambda: local_step.minimise(lambda z: bowl(gaussian.colour(z)), gaussian, 5.0))
+    oracle = scipy.optimize.minimize(bowl, gaussian.mean, bounds=[(0, 1)] * 3, tol=1e-14)
+    assert oracle.x[0] == 1
+    np.testing.assert_allclose(step(), oracle.x, atol=1e-5)
