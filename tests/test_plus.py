@@ -46,6 +46,15 @@ def test_restarts_leave_the_basin_of_x0():
     assert result.success and result.ys[:40].min() == pytest.approx(1, abs=1e-2)
 
 
+def test_a_warm_start_carries_on_where_a_search_stopped():
+    def valley(x):
+        return np.sum((ROTATION @ (x - OPTIMUM)) ** 4 * [1, 10, 100])
+
+    earlier = minimize(valley, CUBE, max_evals=100)
+    later = minimize(valley, CUBE, max_evals=50, warm_start=(earlier.xs, earlier.ys))
+    assert later.fun < earlier.fun / 100
+
+
 def test_it_fits_the_gas_oil_kinetics():
     fit = KINETICS["gas_oil"]
     assert reaches(fit.minimum * (1 + 1e-4), fit.fun, fit.bounds, 200)

@@ -40,7 +40,7 @@ def fit(
     learn_noise: bool = True,
     steps: int = 200,
     learning_rate: Array | float = 1.0,
-    tolerance: Array | float = 1e-12,
+    tolerance: Array | float = 1e-20,
 ) -> Hyperparameters:
     """The most probable Θ for inputs (n, d) and targets (n,), by L-BFGS from `start`.
 

@@ -45,6 +45,9 @@ def descend(
         accepted = _Descent(point, value, gradient, memory, move, now.steps + 1)
         rejected = now._replace(move=now.move * 0.3, steps=now.steps + 1)
         better = value <= now.loss + _SUFFICIENT_DECREASE * (now.gradient @ now.move)
+        # Close to the optimum the loss is lost in rounding, and only the gradient can tell.
+        level = jnp.abs(value - now.loss) < jnp.finfo(value.dtype).eps ** 0.5
+        better |= level & (gradient @ gradient < now.gradient @ now.gradient)
         return optax.tree.where(better & jnp.all(jnp.isfinite(move)), accepted, rejected)
 
     def unfinished(now: _Descent) -> Array:

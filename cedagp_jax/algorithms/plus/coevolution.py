@@ -18,7 +18,7 @@ from cedagp_jax.distributions import adaptive
 from cedagp_jax.evolution.population import Population, join, newborn
 
 _WEAK_INTERACTION = 0.05
-_PATIENCE_IF_WEAK, _PATIENCE_IF_STRONG = 30, 3  # laps over the variables
+_LEAST_PATIENCE, _MOST_PATIENCE = 3, 30  # laps over the variables
 _HEAD_START = 4  # evaluations per variable, before the sub-vectors' first turn
 _POLISH_STEP = 1e-3
 _HOPELESS = 30  # a run this many spreads above the best value will not catch up
@@ -81,13 +81,13 @@ class Coevolution:
         )
         if seen is not None:
             best = seen.best()
-            mean, step = optax.tree.where(
-                jnp.isfinite(best.y[0]), (best.x[0], step / 2), (mean, step)
-            )
+            near = best.x[0], _step_among(seen, step / 2)
+            mean, step = optax.tree.where(jnp.isfinite(best.y[0]), near, (mean, step))
         gaussian = adaptive.round_gaussian(mean, step)
         search, progress, design = self._open(gaussian, jnp.ones((), dtype), noise)
         if seen is not None:
             search = self._whole.record(search, seen.take(slice(None, None, -1)))
+            progress = progress._replace(best=best.y[0])
         turn = sub_vectors.start(best, gaussian.deviations, lambda x: x[:, 0])
         unknown, one = jnp.asarray(jnp.inf, dtype), jnp.int32(1)
         phase = jnp.int32(Phase.OPENING)
@@ -142,7 +142,7 @@ class Coevolution:
         measured = opening.interaction(search.training.y[-self.sizes.opening :], self.dim)
         interaction = jnp.where(opened & (state.runs == 1), measured, state.interaction)
         weak = interaction < _WEAK_INTERACTION
-        patience = jnp.where(weak, _PATIENCE_IF_WEAK, _PATIENCE_IF_STRONG)
+        patience = jnp.clip(4 / interaction, _LEAST_PATIENCE, _MOST_PATIENCE)
 
         whole = state.phase == Phase.WHOLE_VECTORS
         spent = self._spent(state)
@@ -154,8 +154,9 @@ class Coevolution:
         )
         back = state.phase == Phase.SUB_VECTORS
         back &= sub_vectors.finished(state.turn, patience, self.sizes.generation)
-        # The exchange: a context that has left the whole vectors far behind is theirs to polish.
-        polish = back & (progress.best - best > search.spread) & (best < state.turn.opened_with)
+        # The exchange: a better context is the whole vectors' to polish, unless they just did.
+        negligible = spent & (state.turn.opened_with - best <= search.spread)
+        polish = back & (best < state.turn.opened_with) & ~negligible
         restart = ((whole & ~to_sub) | back) & spent & self.config.use_restarts
 
         phase = jnp.where(
@@ -228,6 +229,15 @@ class Coevolution:
     @property
     def _whole(self) -> WholeVectors:
         return WholeVectors(self.dim, self.config, self.sizes)
+
+
+def _step_among(seen: Population, widest: Array) -> Array:
+    """The step that an earlier search had reached, judged by its best points (best first)."""
+    n, d = seen.x.shape
+    if n < 2 * (d + 1):
+        return widest
+    scatter = jnp.sqrt(jnp.mean((seen.x[1 : 2 * (d + 1)] - seen.x[:1]) ** 2))
+    return jnp.clip(2 * scatter, _POLISH_STEP, widest)
 
 
 def _somewhere(noise: Array, width: float) -> Array:

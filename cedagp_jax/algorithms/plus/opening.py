@@ -29,5 +29,6 @@ def interaction(y: Array, dim: int) -> Array:
     if dim == 1:
         return jnp.zeros((), y.dtype)
     one, other, both = (y[1 : 1 + 3 * _TESTS] - y[0]).reshape(_TESTS, 3).T
-    ratios = jnp.abs(both - one - other) / jnp.minimum(jnp.abs(one), jnp.abs(other))
-    return jnp.max(jnp.where(jnp.isnan(ratios), jnp.inf, ratios))
+    smaller = jnp.minimum(jnp.abs(one), jnp.abs(other))
+    ratio = jnp.sum(jnp.abs(both - one - other)) / jnp.sum(smaller)
+    return jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
