@@ -177,7 +177,7 @@ def test_scipy_callbacks_of_both_kinds():
         ({"bounds": None}, "needs bounds"),
         ({"options": {}}, "needs a budget"),
         ({"options": {"maxiter": 5}}, "valid: max_evals"),
-        ({"constraints": {"type": "ineq", "fun": sphere}}, "no constraints"),
+        ({"constraints": {"type": "ineq", "fun": sphere}}, "must be a LinearConstraint"),
     ],
 )
 def test_scipy_is_told_what_does_not_fit(keywords, complaint):

@@ -14,6 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 from tqdm import tqdm
 
@@ -70,7 +71,8 @@ def optimize(args: argparse.Namespace) -> int:
 def _run(problem: Problem, progress: bool) -> OptimizeResult:
     checkpoint = problem.output / "checkpoint.jsonl"
     search = Search(problem.plan, checkpoint, problem.workers, problem.objective())
-    program = Program(problem.command, problem.value, problem.timeout, problem.output)
+    values = [problem.value, *problem.measured.values()]
+    program = Program(problem.command, values, problem.timeout, problem.output)
     reporter = _Reporter(problem, search.history)
     with (
         contextlib.closing(search),
@@ -102,7 +104,9 @@ class _Reporter:
             self._write()
 
     def _write(self) -> None:
-        write_history(self._problem.output / "history.csv", self._history, self._problem.names)
+        problem = self._problem
+        path = problem.output / "history.csv"
+        write_history(path, self._history, problem.names, list(problem.measured))
         self._last_written = time.monotonic()
 
 
@@ -124,11 +128,21 @@ def _print_result(problem: Problem, result: OptimizeResult) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the locale's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     print(f"Stopped after {result.nfev} evaluations ({result.nfail} failed): {result.message}.")
-    if not math.isnan(result.fun):
-        print(f"Best value: {result.fun!r}")
-        for name, value in zip(problem.names, result.x.tolist(), strict=True):
-            print(f"  {name} = {value!r}")
-    print(f"History: {problem.output / 'history.csv'}")
+    if result.get("maxcv", 0) > 0:
+        _print_point(problem, f"Least violation: {result.maxcv!r}", result.x)
+    elif not math.isnan(result.fun):
+        _print_point(problem, f"Best value: {result.fun!r}", result.x)
+    if not math.isnan(result.get("estimated_fun", math.nan)):
+        estimate = f"{result.estimated_fun:.6g}, standard error {result.standard_error:.2g}"
+        _print_point(problem, f"Recommended, with the estimate {estimate}:", result.recommended_x)
+    if len(result.xs):
+        print(f"History: {problem.output / 'history.csv'}")
+
+
+def _print_point(problem: Problem, title: str, x: np.ndarray) -> None:
+    print(title)
+    for name, value in problem.command.spelled(x).items():
+        print(f"  {name} = {value}")
 
 
 def _note(message: str) -> None:

@@ -12,7 +12,7 @@ import filelock
 
 from cedagp_jax.drivers import checkpoint_format as records
 from cedagp_jax.drivers.checkpoint_format import Saved, Start
-from cedagp_jax.drivers.history import Evaluation, History
+from cedagp_jax.drivers.history import Evaluation
 
 
 class Checkpoint:
@@ -68,7 +68,7 @@ def _lock(path: Path) -> contextlib.AbstractContextManager[Any]:
 
 def _load(path: Path, identity: dict[str, Any]) -> Saved:
     if not path.exists() or path.stat().st_size == 0:
-        return Saved(identity, History(len(identity["bounds"])))
+        return Saved(identity, records.empty_history(identity))
     saved = records.read_checkpoint(path)
     for field in {**identity, **saved.identity}:
         theirs, ours = saved.identity.get(field), identity.get(field)

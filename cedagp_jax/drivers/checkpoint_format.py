@@ -35,6 +35,10 @@ class Saved:
     size: int = 0
 
 
+def empty_history(identity: Mapping[str, Any]) -> History:
+    return History(len(identity["bounds"]), len(identity.get("expensive_constraints", ())))
+
+
 def header_line(identity: Mapping[str, Any]) -> bytes:
     return _line({"format": FORMAT, "version": VERSION, "run": identity})
 
@@ -46,6 +50,8 @@ def start_line(start: Start) -> bytes:
 def evaluation_line(evaluation: Evaluation) -> bytes:
     record = {"kind": "evaluation", "number": evaluation.number, "x": evaluation.x.tolist()}
     record["y"] = None if evaluation.failure else evaluation.y
+    if evaluation.constraints:
+        record["constraints"] = list(evaluation.constraints)
     if evaluation.failure:
         record["failure"] = evaluation.failure
     if evaluation.given:
@@ -83,7 +89,7 @@ def _read_header(path: Path, line: bytes) -> Saved:
         # A newer format may checksum differently, so its version is all that can be read.
         if header["version"] <= VERSION:
             identity = _verified(header)["run"]
-            return Saved(identity, History(len(identity["bounds"])), size=len(line))
+            return Saved(identity, empty_history(identity), size=len(line))
     except (ValueError, KeyError, TypeError):
         raise _damaged(path, 1) from None
     raise ValueError(
@@ -101,8 +107,9 @@ def _read_record(record: dict[str, Any], saved: Saved) -> None:
         number, y = record.pop("number"), record.pop("y")
         x = np.array(record.pop("x"), dtype=float).reshape(saved.history.dim)
         failure, given = record.pop("failure", None), record.pop("given", False)
+        y, constraints = math.nan if failure else y, tuple(record.pop("constraints", ()))
         expected = len(saved.history) + 1
-        saved.history.add(Evaluation(number, x, math.nan if failure else y, failure, given, record))
+        saved.history.add(Evaluation(number, x, y, failure, given, record, constraints))
         if len(saved.history) != expected:
             raise ValueError("two evaluations share a number")
 

@@ -14,9 +14,14 @@ _TOKEN = re.compile(r"\{\{|\}\}|\{([^{}]*)\}")
 
 
 class Command:
-    """`template`, in which `{name}` is a variable's value and `{here}` is the folder `here`."""
+    """`template`, in which `{name}` is a variable's value and `{here}` is the folder `here`.
 
-    def __init__(self, template: Any, names: Sequence[str], here: Path) -> None:
+    The variables named in `integers` are written without a decimal point.
+    """
+
+    def __init__(
+        self, template: Any, names: Sequence[str], here: Path, integers: Sequence[str] = ()
+    ) -> None:
         listed = isinstance(template, list) and all(isinstance(part, str) for part in template)
         if not (listed and template):
             raise ValueError(
@@ -24,13 +29,19 @@ class Command:
                 f"since no shell splits it, not {template!r}"
             )
         self.template: list[str] = template
-        self._names, self._here = names, here
+        self._names, self._here, self._integers = names, here, integers
         self._check_placeholders()
+
+    def spelled(self, x: np.ndarray) -> dict[str, str]:
+        """Each variable's value at `x`, as the program gets it."""
+        pairs = zip(self._names, x.tolist(), strict=True)
+        return {
+            name: repr(int(value) if name in self._integers else value) for name, value in pairs
+        }
 
     def arguments(self, x: np.ndarray) -> list[str]:
         """The argument list for `x`, with numbers that read back exactly."""
-        values = dict(zip(self._names, map(repr, x.tolist()), strict=True))
-        values[HERE] = str(self._here)
+        values = {**self.spelled(x), HERE: str(self._here)}
 
         def fill(token: re.Match[str]) -> str:
             return token[0][0] if token[1] is None else values[token[1]]

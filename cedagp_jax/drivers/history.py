@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +14,13 @@ class Request(NamedTuple):
     number: int
     x: np.ndarray
 
-    def answered(self, y: float, **extra: Any) -> "Evaluation":
+    def answered(self, y: float, *constraints: float, **extra: Any) -> "Evaluation":
         if not math.isfinite(y):
             return self.failed(f"the value was {y}", **extra)
-        return Evaluation(self.number, self.x, y, extra=extra)
+        for i, value in enumerate(constraints, start=1):
+            if not math.isfinite(value):
+                return self.failed(f"constraint {i} was {value}", **extra)
+        return Evaluation(self.number, self.x, y, extra=extra, constraints=constraints)
 
     def failed(self, failure: str, **extra: Any) -> "Evaluation":
         return Evaluation(self.number, self.x, math.nan, failure, extra=extra)
@@ -28,6 +31,7 @@ class Evaluation:
     """A finite value `y` at `x`, or NaN and the `failure` that explains it.
 
     A `given` one came with a warm start and cost nothing. `extra` holds any other JSON fields.
+    `constraints` are the values of the expensive constraints; a failure has none.
     """
 
     number: int
@@ -36,6 +40,7 @@ class Evaluation:
     failure: str | None = None
     given: bool = False
     extra: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    constraints: Sequence[float] = ()
 
 
 def point_key(x: np.ndarray) -> bytes:
@@ -44,37 +49,64 @@ def point_key(x: np.ndarray) -> bytes:
 
 
 class History:
-    """Evaluations in the order they were asked for, whatever the order they finished in."""
+    """Evaluations in the order they were asked for, whatever the order they finished in.
 
-    def __init__(self, dim: int) -> None:
-        self.dim = dim
+    Each has `dim` variables and the values of so many expensive `constraints`. The `best` has the
+    least `violation`, and among those the lowest value.
+    """
+
+    def __init__(self, dim: int, constraints: int = 0) -> None:
+        self.dim, self.constraints = dim, constraints
         self.best: Evaluation | None = None
+        self.violation = math.inf
+        self._measure: Callable[[Evaluation], float] | None = None
         self.paid = self.failures = self.last_number = 0
         self._by_number: dict[int, Evaluation] = {}
-        self._values: dict[bytes, float] = {}
+        self._by_point: dict[bytes, Evaluation] = {}
 
     def add(self, new: Evaluation) -> None:
         self._by_number[new.number] = new
-        self._values.setdefault(point_key(new.x), new.y)
+        self._by_point.setdefault(point_key(new.x), new)
         self.last_number = max(self.last_number, new.number)
         if not new.given:
             self.paid += 1
             self.failures += new.failure is not None
-        best = self.best
-        if new.failure is None and (best is None or (new.y, new.number) < (best.y, best.number)):
-            self.best = new
+        self._rank(new)
 
-    def value_at(self, x: np.ndarray) -> float:
-        return self._values[point_key(x)]
+    def rank_by(self, violation: Callable[[Evaluation], float]) -> None:
+        """Measure by how much evaluations break the constraints, the earlier ones included."""
+        self._measure, self.best = violation, None
+        for evaluation in self:
+            self._rank(evaluation)
+
+    def at(self, x: np.ndarray) -> Evaluation | None:
+        """The first evaluation of `x`."""
+        return self._by_point.get(point_key(x))
+
+    def numbered(self, number: int) -> Evaluation | None:
+        return self._by_number.get(number)
+
+    def outputs(self, evaluation: Evaluation) -> Any:
+        """Its value; with expensive constraints, a list of that and theirs."""
+        if not self.constraints:
+            return evaluation.y
+        return [evaluation.y, *(evaluation.constraints or [math.nan] * self.constraints)]
 
     def arrays(self, before: float = math.inf) -> tuple[np.ndarray, np.ndarray]:
-        """Points (n, d) and values (n,) of the evaluations numbered below `before`."""
+        """Points (n, d) and `outputs`, (n,) or (n, 1 + m), of those numbered below `before`."""
         chosen = [evaluation for evaluation in self if evaluation.number < before]
         xs = np.array([evaluation.x for evaluation in chosen]).reshape(len(chosen), self.dim)
-        return xs, np.array([evaluation.y for evaluation in chosen], dtype=float)
+        ys = np.array([self.outputs(evaluation) for evaluation in chosen], dtype=float)
+        return xs, ys.reshape(-1, 1 + self.constraints) if self.constraints else ys
+
+    def _rank(self, new: Evaluation) -> None:
+        if new.failure is None:
+            best, violation = self.best, self._measure(new) if self._measure else 0.0
+            if not best or (violation, new.y, new.number) < (self.violation, best.y, best.number):
+                self.best, self.violation = new, violation
 
     def __contains__(self, x: np.ndarray) -> bool:
-        return point_key(x) in self._values
+        return point_key(x) in self._by_point
 
     def __iter__(self) -> Iterator[Evaluation]:
         return (self._by_number[number] for number in sorted(self._by_number))

@@ -5,6 +5,7 @@ from pathlib import Path
 MAX_VARIABLES = 1_000
 MAX_EVALUATIONS = 1_000_000
 MAX_COORDINATES = 50_000_000  # evaluations × variables; keeps a checkpoint within its own limit
+MAX_CONSTRAINTS = 1_000
 MAX_WORKERS = 512
 
 _MIB = 2**20

@@ -50,7 +50,9 @@ class StopRules:
 
     def target_reached(self, search: Search) -> bool:
         best = search.history.best
-        return self.target is not None and best is not None and best.y <= self.target
+        if self.target is None or best is None:
+            return False
+        return best.y <= self.target and not search.history.violation
 
 
 def drive(
@@ -103,5 +105,8 @@ class _Bar(tqdm):
     def count(self, search: Search) -> None:
         if not self.disable:
             best = search.summary()
-            self.set_postfix_str(f"best {best.fun:.6g}, {best.nfail} failed", refresh=False)
+            lead = (
+                f"least violation {best.maxcv:.3g}" if best.get("maxcv") else f"best {best.fun:.6g}"
+            )
+            self.set_postfix_str(f"{lead}, {best.nfail} failed", refresh=False)
             self.update()

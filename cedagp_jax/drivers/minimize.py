@@ -31,6 +31,10 @@ def minimize(
     target: float | None = None,
     max_time: float | None = None,
     log_scale: ArrayLike | None = None,
+    constraints: Any = None,
+    expensive_constraints: int = 0,
+    integrality: ArrayLike | None = None,
+    noisy: bool = False,
     workers: int | Executor = 1,
     checkpoint: str | os.PathLike[str] | None = None,
     on_error: Literal["raise", "skip"] = "raise",
@@ -54,6 +58,12 @@ def minimize(
         target: Stop at a value this low.
         max_time: Start no evaluation after this many seconds.
         log_scale: Search on a log scale: one flag, or one per variable.
+        constraints: SciPy's `LinearConstraint` or `NonlinearConstraint`, or a list of them.
+            They are called freely, and `fun` only at points that satisfy them.
+        expensive_constraints: With m of them, `fun` returns its value and then m more, which
+            must be at most 0. Values in `ys` and `warm_start` are then rows of 1 + m.
+        integrality: Which variables are whole numbers: one flag, or one per variable.
+        noisy: `fun` is noisy. Points may be repeated, and the result recommends one.
         workers: A number of local processes, or any `concurrent.futures.Executor`.
         checkpoint: A file that gets each evaluation as it finishes. The same call resumes it.
         on_error: "skip" counts an exception in `fun` as a failure; "raise" lets it through.
@@ -64,7 +74,9 @@ def minimize(
 
     Returns:
         The best observed `x` and `fun`, `nfev`, `nfail`, `success`, `message`, and the history
-        `xs` and `ys` in the order asked, with NaN for failures.
+        `xs` and `ys` in the order asked, with NaN for failures. With constraints, `maxcv`
+        is the violation at `x`. With `noisy`, there are also `recommended_x`, and its
+        `estimated_fun` with a `standard_error`.
     """
     if not callable(fun):
         raise ValueError(f"fun must be a function, not {fun!r}")
@@ -78,10 +90,16 @@ def minimize(
         x0=x0,
         warm_start=warm_start,
         log_scale=log_scale,
+        constraints=constraints,
+        expensive_constraints=expensive_constraints,
+        integrality=integrality,
+        noisy=noisy,
         batch_size=batch_size,
         options=options,
     )
-    objective = Objective(fun, args if isinstance(args, tuple) else (args,), skip)
+    objective = Objective(
+        fun, args if isinstance(args, tuple) else (args,), skip, plan.demands.outputs
+    )
     with (
         open_workers(workers, skip) as pool,
         contextlib.closing(Search(plan, checkpoint, pool.count or 1)) as search,

@@ -13,11 +13,15 @@ from cedagp_jax.drivers.history import Evaluation, Request
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """`fun(x, *args)`. With `skip_errors`, an exception is a failed evaluation."""
+    """`fun(x, *args)`. With `skip_errors`, an exception is a failed evaluation.
+
+    It returns the values of so many expensive `constraints` after its own.
+    """
 
     fun: Callable[..., Any]
     args: tuple[Any, ...]
     skip_errors: bool
+    constraints: int = 0
 
     def __call__(self, request: Request) -> Evaluation:
         try:
@@ -26,7 +30,31 @@ class Objective:
             if not self.skip_errors:
                 raise
             return request.failed(f"{type(error).__name__}: {error}"[:500])
-        return request.answered(as_value(returned, "fun must return one real number, but returned"))
+        complaint = "fun must return {}, but returned"
+        return request.answered(*as_outputs(returned, self.constraints, complaint))
+
+
+def as_outputs(returned: Any, constraints: int, complaint: str) -> list[float]:
+    """A value, then those of the `constraints`, from `[f, g1, g2]` or `(f, [g1, g2])`.
+
+    `complaint` has a place for what was wanted. A lone NaN will do for a failure.
+    """
+    if not constraints:
+        return [as_value(returned, complaint.format("one real number"))]
+    complaint = complaint.format(f"a value and {constraints} of the expensive constraints")
+    parts = _listed(returned)
+    if len(parts) == 2:
+        parts = [parts[0], *_listed(parts[1])]
+    outputs = [as_value(part, complaint) for part in parts]
+    if len(outputs) == 1 + constraints or (outputs and not math.isfinite(outputs[0])):
+        return outputs
+    raise ValueError(f"{complaint} {reprlib.repr(returned)}")
+
+
+def _listed(value: Any) -> list[Any]:
+    # A set or a mapping would hand over its items in an order that means nothing.
+    ordered = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+    return list(value) if ordered else [value]
 
 
 def as_value(value: Any, complaint: str) -> float:

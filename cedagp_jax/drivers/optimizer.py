@@ -10,7 +10,7 @@ from scipy.optimize import OptimizeResult
 
 from cedagp_jax.algorithms import DEFAULT_METHOD
 from cedagp_jax.drivers.history import Request
-from cedagp_jax.drivers.objective import as_value
+from cedagp_jax.drivers.objective import as_outputs
 from cedagp_jax.drivers.plan import as_floats, make_plan
 from cedagp_jax.drivers.search import Search
 
@@ -34,6 +34,10 @@ class Optimizer:
         seed: int = 0,
         x0: ArrayLike | None = None,
         log_scale: ArrayLike | None = None,
+        constraints: Any = None,
+        expensive_constraints: int = 0,
+        integrality: ArrayLike | None = None,
+        noisy: bool = False,
         checkpoint: str | os.PathLike[str] | None = None,
         warm_start: tuple[ArrayLike, ArrayLike] | None = None,
         batch_size: int | None = None,
@@ -47,6 +51,10 @@ class Optimizer:
             x0=x0,
             warm_start=warm_start,
             log_scale=log_scale,
+            constraints=constraints,
+            expensive_constraints=expensive_constraints,
+            integrality=integrality,
+            noisy=noisy,
             batch_size=batch_size,
             options=options,
         )
@@ -63,19 +71,22 @@ class Optimizer:
     def tell(self, x: ArrayLike, y: Any) -> None:
         """Give the value `y` of one point `x` (d,), or the values (n,) of several (n, d).
 
+        With expensive constraints, each value is what `fun` would return to `minimize`.
         NaN marks a failure. If any point or value is refused, none is taken.
         """
         points, dim = np.atleast_1d(as_floats("x", x)), self._search.history.dim
-        values = [y] if points.ndim == 1 or not np.ndim(y) else list(y)
+        several = points.ndim > 1 and (isinstance(y, list | tuple) or np.ndim(y))
+        values = list(y) if several else [y]
         if np.atleast_2d(points).shape != (len(values), dim):
             raise ValueError(
                 f"tell needs one value for each point of {dim} variables, "
-                f"but x has shape {points.shape} and y has shape {np.shape(y)}"
+                f"but x has shape {points.shape} and y has length {len(values)}"
             )
         waiting, evaluations = self._search.waiting(), []
         for point, value in zip(np.atleast_2d(points), values, strict=True):
             request = waiting.pop(self._find(point, waiting))
-            evaluations.append(request.answered(as_value(value, "y must be a real number, not")))
+            outputs = as_outputs(value, self._search.history.constraints, "y must be {}, not")
+            evaluations.append(request.answered(*outputs))
         self._search.record(evaluations)
 
     def result(self) -> OptimizeResult:

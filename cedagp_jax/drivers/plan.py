@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from cedagp_jax.algorithms import setting_names
-from cedagp_jax.algorithms.validation import check_count
+from cedagp_jax.algorithms import METHODS, setting_names
+from cedagp_jax.algorithms.validation import check_count, check_name
 from cedagp_jax.drivers import limits
 from cedagp_jax.drivers.box import Box, make_box
+from cedagp_jax.drivers.engineering.demands import Demands, make_demands
+from cedagp_jax.drivers.engineering.proposer import engineering_method
 from cedagp_jax.drivers.proposer import build_method
 
 _LARGEST_SEED = 2**63 - 1
@@ -19,9 +21,10 @@ _LARGEST_SEED = 2**63 - 1
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """What to search and how. `given` holds the warm start's points (n, d) and values (n,)."""
+    """What to search and how. `given` holds the warm start's points (n, d) and their outputs."""
 
     box: Box
+    demands: Demands
     max_evals: int
     method: str
     options: Mapping[str, Any]
@@ -30,9 +33,17 @@ class Plan:
     x0: np.ndarray | None
     given: tuple[np.ndarray, np.ndarray]
 
-    def settings(self, batch_size: int) -> dict[str, Any]:
+    @property
+    def dim(self) -> int:
+        """How many variables the method searches."""
+        return len(self.demands.region.searched)
+
+    def build(self, batch_size: int) -> tuple[Any, Any]:
+        """The method and its continuous settings."""
         batched = "batch_size" in setting_names(self.method)
-        return {**self.options, **({"batch_size": batch_size} if batched else {})}
+        settings = {**self.options, **({"batch_size": batch_size} if batched else {})}
+        method, params = build_method(self.method, max(self.dim, 1), settings)
+        return engineering_method(method, self.demands) if self.demands.used() else method, params
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint must share with this plan to be resumed by it, as JSON values."""
@@ -42,6 +53,7 @@ class Plan:
             "method": self.method,
             "seed": self.seed,
             "options": json.loads(json.dumps(self.options, default=_describe)),
+            **self.demands.identity(),
         }
 
 
@@ -57,8 +69,12 @@ def make_plan(
     batch_size: int | None,
     options: Mapping[str, Any] | None,
     names: Sequence[str] | None = None,
+    **beyond_the_box: Any,
 ) -> Plan:
-    """Check the arguments of `minimize`. Errors call variables by `names`, or `x[i]`."""
+    """Check the arguments of `minimize`. Errors call variables by `names`, or `x[i]`.
+
+    `beyond_the_box` are the keywords of `make_demands`.
+    """
     if isinstance(bounds, Sequence) or np.ndim(bounds):
         limits.check_limit("variables", len(bounds), limits.MAX_VARIABLES)
     box = make_box(bounds, log_scale, names)
@@ -68,15 +84,18 @@ def make_plan(
         raise ValueError(f"options must map the method's settings to values, not {options!r}")
     options = dict(options or {})
     batch_size = options.pop("batch_size", batch_size)
+    check_name("method", method, METHODS)
+    demands = make_demands(box, names, method, **beyond_the_box)
     plan = Plan(
-        box=box,
+        box=demands.region.box,
+        demands=demands,
         max_evals=check_count("max_evals", max_evals),
         method=method,
         options=options,
         seed=check_count("seed", seed, least=0),
         batch_size=None if batch_size is None else check_count("batch_size", batch_size),
-        x0=None if x0 is None else _check_x0(x0, box, names),
-        given=_check_warm_start(warm_start, box, names),
+        x0=None if x0 is None else _check_x0(x0, demands, names),
+        given=_check_warm_start(warm_start, demands, names),
     )
     if plan.seed > _LARGEST_SEED:
         raise ValueError(f"seed must be at most {_LARGEST_SEED}, not {seed}")
@@ -85,7 +104,7 @@ def make_plan(
     total = plan.max_evals + len(plan.given[1])
     limits.check_limit("evaluations", total, limits.MAX_EVALUATIONS)
     limits.check_limit("evaluations × variables", total * len(names), limits.MAX_COORDINATES)
-    build_method(method, max(len(box.free), 1), plan.settings(plan.batch_size or 1))
+    plan.build(plan.batch_size or 1)
     return plan
 
 
@@ -97,15 +116,19 @@ def as_floats(what: str, numbers: Any) -> np.ndarray:
         raise ValueError(f"{what} must be an array of numbers: {reprlib.repr(numbers)}") from None
 
 
-def _check_x0(x0: Any, box: Box, names: Sequence[str]) -> np.ndarray:
+def _check_x0(x0: Any, demands: Demands, names: Sequence[str]) -> np.ndarray:
     x = np.atleast_1d(as_floats("x0", x0))
-    if x.shape != box.lower.shape:
+    if x.shape != (len(names),):
         raise ValueError(f"x0 has shape {x.shape}, but the bounds have {len(names)} variables")
-    _check_inside("x0", x[None], box, names)
+    _check_inside("x0", x[None], demands, names)
+    if violation := demands.region.cheap.violation(x):
+        raise ValueError(f"x0 breaks the constraints by {violation:g}")
     return x
 
 
-def _check_warm_start(pair: Any, box: Box, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+def _check_warm_start(
+    pair: Any, demands: Demands, names: Sequence[str]
+) -> tuple[np.ndarray, np.ndarray]:
     if not isinstance(pair, tuple | list | None) or (pair is not None and len(pair) != 2):
         raise ValueError(
             "warm_start must be a pair (xs, ys), such as read_history(path, names) returns, "
@@ -114,16 +137,22 @@ def _check_warm_start(pair: Any, box: Box, names: Sequence[str]) -> tuple[np.nda
     xs, ys = (as_floats("warm_start", part) for part in pair or ([], []))
     if xs.size == 0 or (xs.ndim == 1 and len(names) == 1):
         xs = xs.reshape(-1, len(names))
-    if ys.ndim != 1 or xs.shape != (len(ys), len(names)):
+    row = (1 + demands.outputs,) if demands.outputs else ()
+    if ys.size == 0:
+        ys = ys.reshape(0, *row)
+    if ys.shape != (*xs.shape[:1], *row) or xs.shape[1:] != (len(names),):
+        wanted = f"(n, {row[0]}), the expensive constraints included" if row else "(n,)"
         raise ValueError(
-            f"warm_start needs points of shape (n, {len(names)}) and values of shape (n,), "
+            f"warm_start needs points of shape (n, {len(names)}) and values of shape {wanted}, "
             f"not {xs.shape} and {ys.shape}"
         )
-    _check_inside("warm-start point {}", xs, box, names)
+    _check_inside("warm-start point {}", xs, demands, names)
     return xs, ys
 
 
-def _check_inside(label: str, xs: np.ndarray, box: Box, names: Sequence[str]) -> None:
+def _check_inside(label: str, xs: np.ndarray, demands: Demands, names: Sequence[str]) -> None:
+    demands.check_whole(label, xs, names)
+    box = demands.region.box
     outside = np.argwhere(~((box.lower <= xs) & (xs <= box.upper)))
     if len(outside):
         row, i = outside[0]

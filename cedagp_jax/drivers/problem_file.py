@@ -1,19 +1,19 @@
 """problem.toml, read and checked. docs/optimize.md describes its keys."""
 
 import dataclasses
-import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from cedagp_jax.algorithms import DEFAULT_METHOD
-from cedagp_jax.algorithms.validation import check_name
+from cedagp_jax.algorithms.validation import check_choice, check_name
 from cedagp_jax.drivers import limits
 from cedagp_jax.drivers.command import HERE, Command
+from cedagp_jax.drivers.engineering.constraint_table import read_constraints
 from cedagp_jax.drivers.loop import StopRules, check_seconds
 from cedagp_jax.drivers.plan import Plan, make_plan
-from cedagp_jax.drivers.program import ValueRule
+from cedagp_jax.drivers.program import ValueRule, compile_pattern
 from cedagp_jax.drivers.tables import OWN_COLUMNS, read_history
 from cedagp_jax.drivers.text import read_text
 from cedagp_jax.drivers.workers import check_worker_count
@@ -21,35 +21,45 @@ from cedagp_jax.drivers.workers import check_worker_count
 _REQUIRED = ("command", "max_evals", "variables")
 _TEXT = ("method", "output", "value_file", "value_pattern", "warm_start", "warm_start_value")
 _OTHER = ("batch_size", "max_time", "options", "seed", "target", "timeout", "workers")
-_KEYS = (*_REQUIRED, *_TEXT, *_OTHER)
+_KEYS = (*_REQUIRED, *_TEXT, *_OTHER, "constraints", "noisy")
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """An outside program, and the search to run on it."""
+    """An outside program, and the search to run on it.
+
+    `measured` says where to find each expensive constraint, by its name.
+    """
 
     names: list[str]
     plan: Plan
     rules: StopRules
     command: Command
     value: ValueRule
+    measured: dict[str, ValueRule]
     timeout: float | None
     workers: int
     output: Path
 
     def objective(self) -> dict[str, Any]:
         """What makes this objective another one, for the checkpoint."""
+        measured = {
+            "constraint_names": list(self.measured),
+            "constraint_sources": [rule.identity() for rule in self.measured.values()],
+        }
         return {
             "names": self.names,
             "command": self.command.template,
             "value_file": self.value.file,
             "value_pattern": self.value.pattern and self.value.pattern.pattern,
+            **(measured if self.measured else {}),
         }
 
 
 class _Variable(NamedTuple):
     bounds: Any
     log: bool
+    integer: bool
     start: Any
 
 
@@ -70,10 +80,17 @@ def _problem(table: dict[str, Any], path: Path) -> Problem:
     variables = [_variable(name, entry) for name, entry in table["variables"].items()]
     if "timeout" in table:
         check_seconds("timeout", table["timeout"])
+    pattern = None
+    if "value_pattern" in table:
+        pattern = compile_pattern("value_pattern", table["value_pattern"])
+    value = ValueRule(table.get("value_file", ValueRule.file), pattern)
+    constraints = read_constraints(table.get("constraints", {}), names, value.file)
     warm_start = None
     if "warm_start" in table:
         source = here / Path(table["warm_start"]).expanduser()
-        warm_start = read_history(source, names, table.get("warm_start_value", "value"))
+        column = table.get("warm_start_value", "value")
+        columns = [column, *constraints.measured] if constraints.measured else column
+        warm_start = read_history(source, names, columns)
     plan = make_plan(
         [variable.bounds for variable in variables],
         max_evals=table["max_evals"],
@@ -85,13 +102,19 @@ def _problem(table: dict[str, Any], path: Path) -> Problem:
         batch_size=table.get("batch_size"),
         options=table.get("options"),
         names=names,
+        constraints=constraints.linear,
+        expensive_constraints=constraints.limits,
+        integrality=[variable.integer for variable in variables],
+        noisy=table.get("noisy", False),
     )
+    integers = [name for name, variable in zip(names, variables, strict=True) if variable.integer]
     return Problem(
         names=names,
         plan=plan,
         rules=StopRules(table.get("target"), table.get("max_time")),
-        command=Command(table["command"], names, here),
-        value=ValueRule(table.get("value_file", ValueRule.file), _pattern(table)),
+        command=Command(table["command"], names, here, integers),
+        value=value,
+        measured=constraints.measured,
         timeout=table.get("timeout"),
         workers=check_worker_count(table.get("workers", 1)),
         output=here / Path(table.get("output", f"{path.stem}.run")).expanduser(),
@@ -122,10 +145,11 @@ def _variable(name: str, entry: Any) -> _Variable:
         hint = "; a setting belongs above the first [table]" if name in _KEYS else ""
         raise ValueError(f"variable {name} must look like {{ bounds = [0, 1] }}: {entry!r}{hint}")
     for key in entry:
-        check_name(f"key of variable {name},", key, ("bounds", "scale", "start"))
+        check_name(f"key of variable {name},", key, ("bounds", "integer", "scale", "start"))
     scale = entry.get("scale", "linear")
     check_name(f"scale of variable {name},", scale, ("linear", "log"))
-    return _Variable(entry["bounds"], scale == "log", entry.get("start"))
+    integer = check_choice(f"integer of variable {name}", entry.get("integer", False), bool)
+    return _Variable(entry["bounds"], scale == "log", integer, entry.get("start"))
 
 
 def _start(names: list[str], variables: list[_Variable]) -> list[Any] | None:
@@ -135,15 +159,3 @@ def _start(names: list[str], variables: list[_Variable]) -> list[Any] | None:
     if None in starts:
         raise ValueError(f"variable {names[starts.index(None)]} has no start: give all or none one")
     return starts
-
-
-def _pattern(table: dict[str, Any]) -> re.Pattern[str] | None:
-    if "value_pattern" not in table:
-        return None
-    try:
-        pattern = re.compile(table["value_pattern"], re.MULTILINE)
-    except re.error as error:
-        raise ValueError(f"value_pattern is not a regular expression: {error}") from None
-    if pattern.groups != 1:
-        raise ValueError(r"value_pattern needs one group around the number, as in 'cost = (\S+)'")
-    return pattern

@@ -21,10 +21,17 @@ _TAIL_BYTES = 16 * 2**20  # the value is looked for in this much of the output's
 
 @dataclasses.dataclass(frozen=True)
 class ValueRule:
-    """Where the value is: in `file`, as the last match of `pattern` or else as the last line."""
+    """Where the value is: in `file`, as the last match of `pattern` or else as the last line.
+
+    Messages call the pattern by its `label`.
+    """
 
     file: str = "stdout.txt"
     pattern: re.Pattern[str] | None = None
+    label: str = "value_pattern"
+
+    def identity(self) -> list[str | None]:
+        return [self.file, self.pattern.pattern if self.pattern else None]
 
     def read(self, folder: Path) -> float:
         """The value that a program left in `folder`. A ValueError says why there is none."""
@@ -36,23 +43,36 @@ class ValueRule:
             where = f"the last line of {self.file}"
             found = output.strip().splitlines()
         else:
-            where = f"the last match of value_pattern in {self.file}"
+            where = f"the last match of {self.label} in {self.file}"
             found = self.pattern.findall(output)
         if not found:
-            lack = "no match of value_pattern" if self.pattern else "nothing"
+            lack = f"no match of {self.label}" if self.pattern else "nothing"
             raise ValueError(f"{lack} in {self.file}")
         if (value := read_number(found[-1])) is None:
             raise ValueError(f"{where} is not a number: {found[-1][:80]!r}")
         return value
 
 
+def compile_pattern(label: str, text: str) -> re.Pattern[str]:
+    try:
+        pattern = re.compile(text, re.MULTILINE)
+    except re.error as error:
+        raise ValueError(f"{label} is not a regular expression: {error}") from None
+    if pattern.groups != 1:
+        raise ValueError(rf"{label} needs one group around the number, as in 'cost = (\S+)'")
+    return pattern
+
+
 class Program:
-    """Runs `command` in new folders under `output`, from any number of threads."""
+    """Runs `command` in new folders under `output`, from any number of threads.
+
+    `values` say where to find the objective, then each expensive constraint.
+    """
 
     def __init__(
-        self, command: Command, value: ValueRule, timeout: float | None, output: Path
+        self, command: Command, values: Sequence[ValueRule], timeout: float | None, output: Path
     ) -> None:
-        self._command, self._value, self._timeout, self._output = command, value, timeout, output
+        self._command, self._values, self._timeout, self._output = command, values, timeout, output
         self._running: set[subprocess.Popen[bytes]] = set()
         self._lock, self._closed = threading.Lock(), False
 
@@ -62,7 +82,7 @@ class Program:
         failure = self._run(self._command.arguments(request.x), folder)
         try:
             if failure is None:
-                return request.answered(self._value.read(folder), folder=name)
+                return request.answered(*(rule.read(folder) for rule in self._values), folder=name)
         except ValueError as error:
             failure = str(error)
         last_words = _tail(folder / "stderr.txt").strip().splitlines()[-1:]

@@ -26,21 +26,22 @@ class Proposer:
     """A run of `method` on `box`, started from the `known` points and values.
 
     `points` (n, d) are those that the current round needs values for.
+    `exhausted` says why there will be no new ones, once that is known.
     """
+
+    exhausted: str | None = None
 
     def __init__(
         self, method: Method, params: Any, seed: int, box: Box, known: tuple[np.ndarray, np.ndarray]
     ) -> None:
         self._method, self._params, self._box = method, params, box
-        xs, ys = known
-        evaluations = Evaluations(box.to_unit(xs), ys) if len(ys) else None  # type: ignore[arg-type]
+        evaluations = self._known(*known) if len(known[1]) else None
         with _method_context():
             self._ask(_jit(_init)(method, jax.random.key(seed), params, evaluations))
 
-    def advance(self, values: list[float]) -> None:
+    def advance(self, values: list[Any]) -> None:
         """Tell the `values` of `points`, and move to the next round."""
-        y = np.full(len(self._needed), np.nan)
-        y[self._needed] = values
+        y = self._told(values)
         with _method_context():
             self._ask(_jit(_tell)(self._method, self._state, self._batch, y, self._params))
 
@@ -49,7 +50,23 @@ class Proposer:
         # compile `ask` twice, since the first round has no `tell`.
         self._state, self._batch = _jit(_ask)(self._method, state, self._params)
         self._needed = np.asarray(self._batch.needed)
-        self.points = self._box.from_unit(np.asarray(self._batch.x)[self._needed])
+        self.points = self._place(np.asarray(self._batch.x)[self._needed])
+
+    def _known(self, xs: np.ndarray, ys: np.ndarray) -> Evaluations | None:
+        return Evaluations(self._box.to_unit(xs), ys)  # type: ignore[arg-type]
+
+    def _told(self, values: list[Any]) -> np.ndarray:
+        y = np.full(len(self._needed), np.nan)
+        y[self._needed] = values
+        return y
+
+    def _place(self, unit: np.ndarray) -> np.ndarray:
+        return self._box.from_unit(unit)
+
+    def _inspect(self, question: Callable[..., Any]) -> Any:
+        """What `question(method, state)` gives, as NumPy arrays."""
+        with _method_context():
+            return jax.device_get(_jit(question)(self._method, self._state))
 
     def __getstate__(self) -> bytes:
         return pickle.dumps(vars(self))

@@ -10,7 +10,7 @@ from scipy.optimize import Bounds, OptimizeResult
 from cedagp_jax.algorithms.validation import check_name
 from cedagp_jax.drivers.minimize import minimize
 
-_FROM_SCIPY = {"fun", "x0", "args", "bounds", "callback"}
+_FROM_SCIPY = {"fun", "x0", "args", "bounds", "constraints", "callback"}
 _OPTIONS = [name for name in inspect.signature(minimize).parameters if name not in _FROM_SCIPY]
 
 
@@ -33,8 +33,6 @@ def scipy_method(
     """
     if bounds is None:
         raise ValueError("this method needs bounds")
-    if constraints:
-        raise ValueError("this method takes bounds, but no constraints")
     if "maxfev" in options:
         options.setdefault("max_evals", options.pop("maxfev"))
     for name in options:
@@ -43,7 +41,8 @@ def scipy_method(
         raise ValueError("this method needs a budget: pass options={'max_evals': ...}")
     if isinstance(bounds, Bounds) and bounds.lb.size == 1:  # SciPy lets one pair stand for all
         bounds = [(bounds.lb.item(), bounds.ub.item())] * len(x0)
-    return minimize(fun, bounds, x0=x0, args=args, callback=_adapted(callback), **options)
+    options.update(constraints=constraints, callback=_adapted(callback))
+    return minimize(fun, bounds, x0=x0, args=args, **options)
 
 
 def _adapted(callback: Callable[..., Any] | None) -> Callable[[OptimizeResult], Any] | None:

@@ -2,6 +2,7 @@
 
 The history is the only state that is saved. A resumed search starts its method afresh and
 answers it from the history, exactly as a running one answers a point that is asked for twice.
+Under noise a repeat is a new evaluation, so there the history answers by number.
 """
 
 import dataclasses
@@ -17,9 +18,11 @@ from scipy.optimize import OptimizeResult
 
 from cedagp_jax.drivers.checkpoint import Checkpoint
 from cedagp_jax.drivers.checkpoint_format import Start
+from cedagp_jax.drivers.engineering import results
+from cedagp_jax.drivers.engineering.proposer import EngineeringProposer
 from cedagp_jax.drivers.history import Evaluation, History, Request, point_key
 from cedagp_jax.drivers.plan import Plan
-from cedagp_jax.drivers.proposer import Proposer, build_method
+from cedagp_jax.drivers.proposer import Proposer
 
 MAX_IDLE_ROUNDS = 100
 
@@ -38,7 +41,7 @@ class Search:
         workers: int = 1,
         objective: Mapping[str, Any] | None = None,
     ) -> None:
-        self.plan, self.history = plan, History(len(plan.box.lower))
+        self.plan, self.history = plan, History(len(plan.box.lower), plan.demands.outputs)
         self._checkpoint: Checkpoint | None = None
         self._start: Start | None = None
         self._proposer: Proposer | None = None
@@ -48,15 +51,16 @@ class Search:
             self._checkpoint = Checkpoint(checkpoint, {**(objective or {}), **plan.identity()})
             self.history, self._start = self._checkpoint.saved.history, self._checkpoint.saved.start
         self._batch_size = plan.batch_size or (self._start.batch_size if self._start else workers)
-        self._take_in_news()
+        try:
+            self._take_in_news()
+        except BaseException:  # it calls the user's constraints
+            self.close()
+            raise
 
     def waiting(self) -> list[Request]:
         """The round's points that have no value yet, within the budget. None left: it is over."""
         while not self._waiting and self.end_reason() is None:
-            if self._proposer is None:
-                self._begin()
-            else:
-                self._advance()
+            self._advance()
         affordable = max(self.plan.max_evals - self.history.paid, 0)
         return list(itertools.islice(self._waiting.values(), affordable))
 
@@ -70,8 +74,17 @@ class Search:
     def end_reason(self) -> str | None:
         if self.history.paid >= self.plan.max_evals:
             return "the budget is spent"
-        if self.history and not len(self.plan.box.free):
-            return "the bounds pin every variable"
+        return None if self._waiting else self._dead_end()
+
+    def _dead_end(self) -> str | None:
+        """Why the method has nothing more to ask, whatever the budget."""
+        if self._feasible is None:
+            return results.NOWHERE_FEASIBLE
+        if not self.plan.dim:
+            equalities = " and equalities" * bool(len(self.plan.box.free))
+            return f"the bounds{equalities} pin every variable"
+        if self._proposer and self._proposer.exhausted:
+            return self._proposer.exhausted
         if self._idle_rounds >= MAX_IDLE_ROUNDS:
             return f"{MAX_IDLE_ROUNDS} rounds in a row brought no new point"
         return None
@@ -80,7 +93,10 @@ class Search:
         """The best so far. It leaves the history out, so its cost does not grow."""
         history, best = self.history, self.history.best
         x, fun = (best.x.copy(), best.y) if best else (np.full(history.dim, np.nan), math.nan)
-        return OptimizeResult(x=x, fun=fun, nfev=history.paid, nfail=history.failures)
+        summary = OptimizeResult(x=x, fun=fun, nfev=history.paid, nfail=history.failures)
+        if self.plan.demands.constrained:
+            summary.maxcv = history.violation if best else math.nan
+        return summary
 
     def result(self, reason: str) -> OptimizeResult:
         result, history = self.summary(), self.history
@@ -89,6 +105,12 @@ class Search:
         if history and not result.success:
             first = next(iter(history)).failure
             result.message = f"{reason}, and every evaluation failed (the first: {first})"
+        if self.plan.demands.constrained:
+            results.add_feasibility(result, self.plan.demands, self._feasible is None)
+        if self.plan.demands.noisy:
+            while not self._waiting and not self._dead_end():  # the method hears of every value
+                self._advance()
+            results.add_recommendation(result, self.plan.demands, self._proposer)
         return result
 
     def close(self) -> None:
@@ -97,16 +119,20 @@ class Search:
 
     def _take_in_news(self) -> None:
         """Add what the plan has and the history lacks. Only a new start tells the method of it."""
-        history, box = self.history, self.plan.box
-        held = {(point_key(old.x), repr(old.y)) for old in history}
+        history, demands = self.history, self.plan.demands
+        if demands.constrained:
+            history.rank_by(demands.violation)
+        held = {(point_key(old.x), repr(history.outputs(old))) for old in history}
         given: list[Evaluation] = []
         for x, y in zip(*self.plan.given, strict=True):
-            new = Request(history.last_number + len(given) + 1, x).answered(float(y))
-            if (point_key(x), repr(new.y)) not in held:
+            new = Request(history.last_number + len(given) + 1, x).answered(*np.ravel(y).tolist())
+            if (point_key(x), repr(history.outputs(new))) not in held:
                 given.append(dataclasses.replace(new, given=True))
         if given:
             self.record(given)
-        first = self.plan.x0 if len(box.free) else box.lower
+        x0 = [] if self.plan.x0 is None else [self.plan.x0]
+        self._feasible = demands.feasible_point([*x0, *(old.x for old in history)])
+        first = self.plan.x0 if self.plan.dim else self._feasible
         if first is not None and first not in history:
             self._waiting[history.last_number + 1] = Request(history.last_number + 1, first)
         if given or self._waiting or (self._start and self._start.batch_size != self._batch_size):
@@ -131,32 +157,50 @@ class Search:
     def _replay(self, start: Start) -> bool:
         """Run to where the history ends, and say whether the method asked for all of it."""
         self._launch(start)
-        while not self._waiting and self._idle_rounds < MAX_IDLE_ROUNDS:
+        while not self._waiting and not self._dead_end():
             self._advance()
         since_start = (old for old in self.history if old.number >= start.number)
-        return all(self._numbers.get(point_key(old.x)) == old.number for old in since_start)
+        return all(self._asked.get(old.number) == point_key(old.x) for old in since_start)
 
     def _launch(self, start: Start) -> None:
         plan, known = self.plan, self.history.arrays(before=start.number)
-        settings = plan.settings(start.batch_size)
-        method, params = build_method(plan.method, len(plan.box.free), settings)
-        self._proposer = Proposer(method, params, plan.seed, plan.box, known)
-        self._numbers = dict.fromkeys(map(point_key, known[0]), 0)
+        method, params = plan.build(start.batch_size)
+        if plan.demands.used():
+            anchor = plan.demands.feasible_point(known[0])
+            assert anchor is not None
+            self._proposer = EngineeringProposer(
+                method, params, plan.seed, plan.demands, known, anchor
+            )
+        else:
+            self._proposer = Proposer(method, params, plan.seed, plan.box, known)
+        self._seen = set(map(point_key, known[0]))
+        self._asked: dict[int, bytes] = {}
         self._next_number, self._idle_rounds, self._waiting = start.number, 0, {}
         self._enlist(self._proposer.points)
 
     def _advance(self) -> None:
-        assert self._proposer is not None
-        self._proposer.advance([self.history.value_at(x) for x in self._proposer.points])
+        if self._proposer is None:
+            return self._begin()
+        answers = [self._answer(request) for request in self._round]
+        self._proposer.advance([self.history.outputs(answer) for answer in answers if answer])
         self._enlist(self._proposer.points)
 
     def _enlist(self, points: np.ndarray) -> None:
-        """Number the points that are asked for the first time, and queue those without a value."""
+        """Number the points that are to be paid for, and queue those without a value."""
         self._idle_rounds += 1
+        self._round: list[Request] = []
         for x in points:
-            if (key := point_key(x)) in self._numbers:
+            self._round.append(request := Request(self._next_number, x))
+            if (key := point_key(x)) in self._seen and not self.plan.demands.noisy:
                 continue
-            self._numbers[key] = number = self._next_number
-            self._next_number, self._idle_rounds = number + 1, 0
-            if x not in self.history:
-                self._waiting[number] = Request(number, x)
+            self._seen.add(key)
+            self._asked[request.number] = key
+            self._next_number, self._idle_rounds = request.number + 1, 0
+            if self._answer(request) is None:
+                self._waiting[request.number] = request
+
+    def _answer(self, request: Request) -> Evaluation | None:
+        history = self.history
+        return (
+            history.numbered(request.number) if self.plan.demands.noisy else history.at(request.x)
+        )

@@ -26,38 +26,50 @@ Row = tuple[int, list[str]]  # a line number and its cells
 
 
 def read_history(
-    path: str | os.PathLike[str], names: Sequence[str] | None = None, value: str = "value"
+    path: str | os.PathLike[str],
+    names: Sequence[str] | None = None,
+    value: str | Sequence[str] = "value",
 ) -> tuple[np.ndarray, np.ndarray]:
     """The points (n, d) and values (n,) in a checkpoint or a CSV file, ready for `warm_start`.
 
     A CSV file needs the `names` of the variables' columns, in the order of the bounds, and has
-    its values in the column `value`. Failures are NaN.
+    its values in the column `value`. Failures are NaN. With expensive constraints the values are
+    (n, 1 + m), and `value` lists the objective's column and then theirs.
     """
     path = Path(path).expanduser()
+    outputs = [value] if isinstance(value, str) else list(value)
     if is_checkpoint(path):
         saved = read_checkpoint(path)
         xs, ys = saved.history.arrays()
         if names and "names" in saved.identity:
             xs = xs[:, _columns(path, saved.identity["names"], names)]
+        if outputs[1:] and "constraint_names" in saved.identity:
+            columns = _columns(path, saved.identity["constraint_names"], outputs[1:])
+            ys = ys[:, [0, *(1 + column for column in columns)]]
         return xs, ys
     if not names or isinstance(names, str):
         raise ValueError(f"{path} is no checkpoint; to read it as CSV, list its variables' names")
-    table = _read_table(path, [*names, value])
-    if np.isnan(table[:, -1]).all():
-        raise ValueError(f"{path} has no numbers in its column {value!r}")
-    return table[:, :-1], table[:, -1]
+    xs, ys = np.hsplit(_read_table(path, [*names, *outputs], len(names)), [len(names)])
+    for column, numbers in zip(outputs, ys.T, strict=True):
+        if np.isnan(numbers).all():
+            raise ValueError(f"{path} has no numbers in its column {column!r}")
+    return xs, ys[:, 0] if len(outputs) == 1 else ys
 
 
-def write_history(path: Path, history: History, names: Sequence[str]) -> None:
+def write_history(
+    path: Path, history: History, names: Sequence[str], constraints: Sequence[str] = ()
+) -> None:
     """Replace `path` in one step, so that a reader never sees half a table."""
     draft = path.with_name(f"{path.name}.part")
     # Without the byte-order mark, Excel takes UTF-8 for the local code page.
     with draft.open("w", encoding="utf-8-sig", newline="") as file:
         writer = csv.writer(file)
-        writer.writerow([OWN_COLUMNS[0], *map(_as_text, names), *OWN_COLUMNS[1:]])
+        number, value, *others = OWN_COLUMNS
+        writer.writerow(map(_as_text, [number, *names, value, *constraints, *others]))
         for row in history:
             notes = _as_text(row.failure or ""), _as_text(row.extra.get("folder", ""))
-            writer.writerow([row.number, *row.x.tolist(), "" if row.failure else row.y, *notes])
+            values = [""] * (1 + len(constraints)) if row.failure else [row.y, *row.constraints]
+            writer.writerow([row.number, *row.x.tolist(), *values, *notes])
     draft.replace(path)
 
 
@@ -66,8 +78,8 @@ def _as_text(text: str) -> str:
     return text if not text or text[0].isalpha() else f"'{text}"
 
 
-def _read_table(path: Path, wanted: list[str]) -> np.ndarray:
-    """The `wanted` columns as numbers. The last one may have gaps, which become NaN."""
+def _read_table(path: Path, wanted: list[str], variables: int) -> np.ndarray:
+    """The `wanted` columns as numbers. After the `variables`, a gap becomes NaN."""
     # Guessing the code page is safe: digits are the same in all, and a misread name is not found.
     text = read_text(path, limits.MAX_TABLE_BYTES, fallback="cp1252")
     delimiter, (header_line, header) = _find_header(path, text, wanted)
@@ -88,7 +100,7 @@ def _read_table(path: Path, wanted: list[str]) -> np.ndarray:
     table = np.empty((len(rows), len(wanted)))
     for i, (line, cells) in enumerate(rows):
         for j, cell in enumerate(cells):
-            gap = j == len(wanted) - 1 and _folded(cell) in _NO_VALUE
+            gap = j >= variables and _folded(cell) in _NO_VALUE
             try:
                 table[i, j] = math.nan if gap else read(cell)
             except ValueError as error:

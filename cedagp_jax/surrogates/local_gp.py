@@ -4,6 +4,7 @@ Inputs are whitened about the search's mean, so that |z| is about 1. The hyperpa
 fitted to convergence: each generation takes one step up Eq. 7, from where the last one stopped.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -77,6 +78,16 @@ def condition(
     theta: Array, z: Array, gaps: Array, used: Array, kernel: Kernel
 ) -> tuple[LocalGP, Gradients]:
     """Condition on the `used` (n,) rows of `z` (n, d), under the likeliest warp of `gaps` (n,)."""
+    whitener, gradients = factorise(theta, z, used, kernel)
+    weights, variance, _ = likeliest(whitener, *warping.warp_all(jnp.where(used, gaps, 0)), used)
+    gp = LocalGP(theta, z, weights, whitener, variance)
+    return gp, gradients(sensitivity(weights / jnp.sqrt(variance), whitener))
+
+
+def factorise(
+    theta: Array, z: Array, used: Array, kernel: Kernel
+) -> tuple[Array, Callable[[Array], Gradients]]:
+    """L⁻¹ (n, n) for the `used` rows of `z`, and the map from ∂L/∂K (n, n) to the gradients."""
     count, jitter = jnp.sum(used, dtype=z.dtype), 500 * jnp.finfo(z.dtype).eps
 
     def noisy_covariance(theta: Array, z: Array) -> Array:
@@ -86,17 +97,24 @@ def condition(
         )
         return jnp.where(jnp.outer(used, used), k, 0) + jnp.diag(jnp.where(used, noise, 1))
 
+    def gradients(by_covariance: Array) -> Gradients:
+        by_theta, by_z = pull_back(by_covariance)
+        by_metric = z.T @ by_z / count
+        return Gradients(by_theta, (by_metric + by_metric.T) / 2)
+
     k, pull_back = jax.vjp(noisy_covariance, theta, z)
-    whitener = jnp.where(used[None], invert_factor(cholesky(k)), 0)
-    targets, log_slopes = warping.warp_all(jnp.where(used, gaps, 0))
-    white = whitener @ targets
-    variances = jnp.sum(white**2, axis=0) / count + jnp.finfo(z.dtype).tiny
-    warp = warping.most_likely(used.astype(z.dtype) @ log_slopes - count / 2 * jnp.log(variances))
-    weights, variance = white[:, warp] @ whitener, variances[warp]
-    by_theta, by_z = pull_back(sensitivity(weights / jnp.sqrt(variance), whitener))
-    by_metric = z.T @ by_z / count
-    gp = LocalGP(theta, z, weights, whitener, variance)
-    return gp, Gradients(by_theta, (by_metric + by_metric.T) / 2)
+    return jnp.where(used[None], invert_factor(cholesky(k)), 0), gradients
+
+
+def likeliest(
+    whitener: Array, targets: Array, log_slopes: Array, used: Array
+) -> tuple[Array, Array, Array]:
+    """The weights (n,), variance and index of the likeliest of the warped `targets` (n, w)."""
+    count, white = jnp.sum(used, dtype=targets.dtype), whitener @ targets
+    variances = jnp.sum(white**2, axis=0) / count + jnp.finfo(targets.dtype).tiny
+    slopes = used.astype(targets.dtype) @ log_slopes
+    warp = warping.most_likely(slopes - count / 2 * jnp.log(variances))
+    return white[:, warp] @ whitener, variances[warp], warp
 
 
 def tune(tuning: Tuning, gradient: Array, pace: float) -> Tuning:

@@ -116,7 +116,8 @@ class Coevolution:
         def from_sub_vectors() -> tuple[State, Array]:
             return state, sub_vectors.propose(state.turn, noise[:count, 0])
 
-        return jax.lax.switch(state.phase, [from_design, from_whole_vectors, from_sub_vectors])
+        phases = [from_design, from_whole_vectors, from_sub_vectors]
+        return jax.lax.switch(state.phase, phases[: 2 + self.config.use_subvectors])
 
     def learn(self, state: State, told: Population, params: Params) -> State:
         """Take a generation's exact values."""
@@ -133,7 +134,8 @@ class Coevolution:
         def into_sub_vectors() -> State:
             return state._replace(turn=sub_vectors.learn(state.turn, told))
 
-        return jax.lax.switch(state.phase, [into_design, into_whole_vectors, into_sub_vectors])
+        phases = [into_design, into_whole_vectors, into_sub_vectors]
+        return jax.lax.switch(state.phase, phases[: 2 + self.config.use_subvectors])
 
     def _hand_over(self, state: State, noise: Array, params: Params) -> State:
         """Start the next phase if the current one is over."""
@@ -184,6 +186,9 @@ class Coevolution:
         return (jnp.isfinite(spread) & flat) | hopeless | adaptive.degenerate(state.search.gaussian)
 
     def _start_turn(self, state: State, spent: Array, params: Params) -> State:
+        if not self.config.use_subvectors:
+            return state
+
         def score(x: Array) -> Array:
             return self._whole.scores(state.search.model, x, params)[0]
 

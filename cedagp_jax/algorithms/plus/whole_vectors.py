@@ -1,7 +1,7 @@
 """Population 2: whole vectors from a Gaussian with memory, screened and steered by the GP."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import optax
@@ -17,7 +17,7 @@ from cedagp_jax.surrogates import local_gp
 from cedagp_jax.surrogates.gp import Prediction
 from cedagp_jax.surrogates.scaling import gaps_above_best, lower_median
 
-_TRUST_RADIUS = 1.9  # of the local step, in lengths of a typical draw
+TRUST_RADIUS = 1.9  # of the local step, in lengths of a typical draw
 _LOCAL_STEP_PULL = 0.25  # on the selected set's centre, even when the step is not evaluated
 _RAREST_LOCAL_STEP = 0.15
 
@@ -34,6 +34,7 @@ class Search(NamedTuple):
 
     `cooling` multiplies the cooling rate, `success` is the local step's running success rate and
     `credit` its claim on the next generation. `spread` is the typical gap between recent values.
+    `ledger` is for what a subclass keeps besides.
     """
 
     gaussian: adaptive.Gaussian
@@ -45,6 +46,7 @@ class Search(NamedTuple):
     success: Array
     credit: Array
     spread: Array
+    ledger: Any = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,50 +90,60 @@ class WholeVectors:
         candidates = adaptive.sample(gaussian, jnp.concatenate([noise, -noise]))
         if not self.config.use_gp:
             latest = search.training.take(slice(-max(count, 4 + self.dim), None))
-            forecast = no_forecast(_selected_centre(latest.x, latest.y))
+            forecast = no_forecast(selected_centre(latest.x, latest.y))
             return search._replace(forecast=forecast), candidates[:count], jnp.bool_(True)
 
         search, metric, sound = self._refit(search, gaps)
         scores, prediction = self.scores(search.model, candidates, params)
-        # The best of each of several groups is more varied than the best overall.
-        groups = scores.reshape(2 * count, -1)[:count]
-        points = candidates[jnp.argmin(groups, axis=1) + jnp.arange(count) * groups.shape[1]]
-        centre = _selected_centre(candidates, prediction.mean)
+        points = winners(candidates, scores, count)
+        centre = selected_centre(candidates, prediction.mean)
         clarity = local_gp.clarity(search.model.gp, prediction)
         search = search._replace(forecast=Forecast(centre, metric, clarity, jnp.bool_(False)))
         if self.config.use_local_step:
-            search, points = self._with_local_step(search, points)
+            search, points = self._with_local_step(search, points, self._local_step(search))
         return search, points, sound
 
     def learn(self, search: Search, told: Population, params: Params) -> Search:
         """Adapt the Gaussian to a generation's exact values, and train on them from now on."""
+        better = told.y[0] < jnp.min(search.training.y)
+        return self.record(self._adapt(search, told, better, search.cooling, params), told)
+
+    def _adapt(
+        self, search: Search, told: Population, better: Array, cooling: Array, params: Params
+    ) -> Search:
+        """`better` says whether the generation's first point beat the training set."""
         local = search.forecast.local
-        improved = local & (told.y[0] < jnp.min(search.training.y))
+        improved = local & better
         success = search.success + jnp.where(local, 0.1 * (improved - search.success), 0)
-        gaussian = adapt(search.gaussian, search.forecast, told.x, improved, search.cooling, params)
-        return self.record(search._replace(gaussian=gaussian, success=success), told)
+        gaussian = adapt(search.gaussian, search.forecast, told.x, improved, cooling, params)
+        return search._replace(gaussian=gaussian, success=success)
 
     def _refit(self, search: Search, gaps: Array) -> tuple[Search, Array, Array]:
-        """Condition the GP where the training set has unit size. A failed fit keeps the last GP."""
-        gaussian, (x, _, used) = search.gaussian, search.training
-        size = lower_median(jnp.linalg.norm(gaussian.whiten(x), axis=1), used)
-        frame = gaussian._replace(step=gaussian.step * size)
-        z = jnp.where(used[:, None], frame.whiten(x), 0)
+        """Condition the GP on the training set. A failed fit keeps the last GP."""
+        (frame, z), used = training_frame(search), search.training.exact
         gp, gradients = local_gp.condition(search.tuning.theta, z, gaps, used, self.config.kernel)
+        return self._retune(search, Model(gp, frame), gradients)
+
+    def _retune(
+        self, search: Search, model: Model, gradients: local_gp.Gradients
+    ) -> tuple[Search, Array, Array]:
+        """Take on `model` if it is sound. Also gives the metric's gradient, and whether it was."""
         sound = jnp.isfinite(jnp.sum(gradients.theta) + jnp.sum(gradients.metric))
         pace = min(2.0, (self.sizes.generation / 2) ** 0.5)
-        refitted = local_gp.tune(search.tuning, gradients.theta, pace), Model(gp, frame)
-        kept = local_gp.first_tuning(x.dtype), search.model
+        refitted = local_gp.tune(search.tuning, gradients.theta, pace), model
+        kept = local_gp.first_tuning(gradients.theta.dtype), search.model
         tuning, model = optax.tree.where(sound, refitted, kept)
         metric = jnp.where(sound, gradients.metric, 0)
         return search._replace(tuning=tuning, model=model), metric, sound
 
-    def _with_local_step(self, search: Search, points: Array) -> tuple[Search, Array]:
-        """Put the local step first, as often as its record earns and if it is a new point."""
+    def _local_step(self, search: Search) -> Array:
         gp, frame = search.model
         near = search.gaussian._replace(step=frame.step)
-        radius = _TRUST_RADIUS * search.gaussian.step / frame.step
-        x = local_step.minimise(lambda z: local_gp.mean(gp, z, self.config.kernel), near, radius)
+        radius = TRUST_RADIUS * search.gaussian.step / frame.step
+        return local_step.minimise(lambda z: local_gp.mean(gp, z, self.config.kernel), near, radius)
+
+    def _with_local_step(self, search: Search, points: Array, x: Array) -> tuple[Search, Array]:
+        """Put the local step `x` first, as often as its record earns and if it is a new point."""
         earned = jnp.clip(search.success * self.sizes.generation, _RAREST_LOCAL_STEP, 1)
         credit = jnp.minimum(search.credit + earned, 2)
         known = jnp.any(jnp.all(search.training.x == x[None], axis=1) & search.training.exact)
@@ -142,6 +154,20 @@ class WholeVectors:
         return search, points.at[0].set(jnp.where(local, x, points[0]))
 
 
-def _selected_centre(x: Array, values: Array) -> Array:
+def training_frame(search: Search) -> tuple[adaptive.Gaussian, Array]:
+    """The Gaussian scaled so that the training set has unit size, and that set (n, d) in it."""
+    gaussian, (x, _, used) = search.gaussian, search.training
+    size = lower_median(jnp.linalg.norm(gaussian.whiten(x), axis=1), used)
+    frame = gaussian._replace(step=gaussian.step * size)
+    return frame, jnp.where(used[:, None], frame.whiten(x), 0)
+
+
+def winners(candidates: Array, scores: Array, count: int) -> Array:
+    """The best of each of `count` groups, which is more varied than the best overall."""
+    groups = scores.reshape(2 * count, -1)[:count]
+    return candidates[jnp.argmin(groups, axis=1) + jnp.arange(count) * groups.shape[1]]
+
+
+def selected_centre(x: Array, values: Array) -> Array:
     """The rank-weighted mean (d,) of the best quarter of (n, d) points."""
     return rank_weights(values, max(2, len(x) // 4)) @ x

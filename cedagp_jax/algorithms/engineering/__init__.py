@@ -1,0 +1,1 @@
+"""`ceda-gp-plus` for problems with constraints, integer variables or noise."""
