@@ -21,15 +21,15 @@ def condition(
     The GP has weights (1 + m, n) and variances (1 + m, 1), the objective's first. The second
     result (1 + m, 1) is what to add to its means so that a constraint's limit is at 0 again.
     """
-    whitener, gradients = local_gp.factorise(theta, z, used, kernel)
+    factor = local_gp.factorise(theta, z, used, kernel)
 
     def fit_constraint(values: Array) -> tuple[Array, Array, Array]:
         targets, log_slopes, centres = _squash_all(values, used)
-        weights, variance, warp = local_gp.likeliest(whitener, targets, log_slopes, used)
+        weights, variance, warp = local_gp.likeliest(factor, targets, log_slopes)
         return weights, variance, centres[warp]
 
     warped = warping.warp_all(jnp.where(used, gaps, 0))
-    objective = *local_gp.likeliest(whitener, *warped, used)[:2], jnp.zeros((), z.dtype)
+    objective = *local_gp.likeliest(factor, *warped)[:2], jnp.zeros((), z.dtype)
     weights, variances, centres = (
         jnp.concatenate([first[None], rest])
         for first, rest in zip(objective, jax.vmap(fit_constraint)(constraints.T), strict=True)
@@ -38,8 +38,9 @@ def condition(
     broken = jnp.any(used[:, None] & (constraints > 0), axis=0)
     shares = jnp.concatenate([jnp.ones(1, bool), broken]).astype(z.dtype)
     scaled = weights * jnp.sqrt(shares / jnp.sum(shares) / variances)[:, None]
-    gp = local_gp.LocalGP(theta, z, weights, whitener, variances[:, None])
-    return gp, centres[:, None], gradients((scaled.T @ scaled - gram(whitener)) / 2)
+    gp = local_gp.LocalGP(theta, z, weights, factor.whitener, variances[:, None])
+    by_covariance = (scaled.T @ scaled - gram(factor.whitener)) / 2
+    return gp, centres[:, None], factor.gradients(by_covariance)
 
 
 def _squash_all(values: Array, used: Array) -> tuple[Array, Array, Array]:

@@ -53,6 +53,15 @@ class Gradients(NamedTuple):
     metric: Array
 
 
+class Factor(NamedTuple):
+    """L⁻¹ (n, n) for the `count` `used` rows, and the map from ∂L/∂K (n, n) to the `gradients`."""
+
+    whitener: Array
+    used: Array
+    count: Array
+    gradients: Callable[[Array], Gradients]
+
+
 def first_tuning(dtype: DTypeLike) -> Tuning:
     return Tuning(jnp.asarray(_START, dtype), jnp.ones(len(_START), dtype))
 
@@ -78,16 +87,14 @@ def condition(
     theta: Array, z: Array, gaps: Array, used: Array, kernel: Kernel
 ) -> tuple[LocalGP, Gradients]:
     """Condition on the `used` (n,) rows of `z` (n, d), under the likeliest warp of `gaps` (n,)."""
-    whitener, gradients = factorise(theta, z, used, kernel)
-    weights, variance, _ = likeliest(whitener, *warping.warp_all(jnp.where(used, gaps, 0)), used)
-    gp = LocalGP(theta, z, weights, whitener, variance)
-    return gp, gradients(sensitivity(weights / jnp.sqrt(variance), whitener))
+    factor = factorise(theta, z, used, kernel)
+    weights, variance, _ = likeliest(factor, *warping.warp_all(jnp.where(used, gaps, 0)))
+    gp = LocalGP(theta, z, weights, factor.whitener, variance)
+    return gp, factor.gradients(sensitivity(weights / jnp.sqrt(variance), factor.whitener))
 
 
-def factorise(
-    theta: Array, z: Array, used: Array, kernel: Kernel
-) -> tuple[Array, Callable[[Array], Gradients]]:
-    """L⁻¹ (n, n) for the `used` rows of `z`, and the map from ∂L/∂K (n, n) to the gradients."""
+def factorise(theta: Array, z: Array, used: Array, kernel: Kernel) -> Factor:
+    """The part of conditioning that does not depend on the values."""
     count, jitter = jnp.sum(used, dtype=z.dtype), 500 * jnp.finfo(z.dtype).eps
 
     def noisy_covariance(theta: Array, z: Array) -> Array:
@@ -103,14 +110,13 @@ def factorise(
         return Gradients(by_theta, (by_metric + by_metric.T) / 2)
 
     k, pull_back = jax.vjp(noisy_covariance, theta, z)
-    return jnp.where(used[None], invert_factor(cholesky(k)), 0), gradients
+    return Factor(jnp.where(used[None], invert_factor(cholesky(k)), 0), used, count, gradients)
 
 
-def likeliest(
-    whitener: Array, targets: Array, log_slopes: Array, used: Array
-) -> tuple[Array, Array, Array]:
+def likeliest(factor: Factor, targets: Array, log_slopes: Array) -> tuple[Array, Array, Array]:
     """The weights (n,), variance and index of the likeliest of the warped `targets` (n, w)."""
-    count, white = jnp.sum(used, dtype=targets.dtype), whitener @ targets
+    whitener, used, count, _ = factor
+    white = whitener @ targets
     variances = jnp.sum(white**2, axis=0) / count + jnp.finfo(targets.dtype).tiny
     slopes = used.astype(targets.dtype) @ log_slopes
     warp = warping.most_likely(slopes - count / 2 * jnp.log(variances))

@@ -21,7 +21,6 @@ from cedagp_jax.algorithms.engineering.vectors import (
 from cedagp_jax.algorithms.plus import coevolution
 from cedagp_jax.algorithms.plus.method import Diagnostics, Plus, State
 from cedagp_jax.algorithms.plus.settings import Params, sizes
-from cedagp_jax.distributions import adaptive
 from cedagp_jax.evolution.population import newborn
 
 _PATIENCE = 30  # generations without gain, and two more per variable
@@ -38,16 +37,17 @@ class _Runs(coevolution.Coevolution):
         rows = best_first(outputs)[: self.sizes.training]
         x, outputs = jnp.asarray(known.x)[rows], outputs[rows]
         seen = newborn(x).told(jnp.ones(len(x), bool), feasible_values(outputs))
-        # The run opens around the first of them, even if that is only the least infeasible.
-        state = super().init(key, params, None)
-        around = adaptive.round_gaussian(seen.x[0], jnp.asarray(params.first_step) / 2)
-        key, draws = self._draw(state.key, x.dtype)
-        search, _, design = self._open(around, state.search.cooling, draws)
-        ledger = search.ledger
-        search = search._replace(ledger=ledger._replace(arrived=outputs[::-1]))
-        search = self._whole.record(search, seen.take(slice(None, None, -1)))
-        search = search._replace(ledger=search.ledger._replace(arrived=ledger.arrived))
-        return state._replace(key=key, search=search, design=design, best=seen.best())
+        # Given ranks, the run opens around the first point, even if that is only least infeasible.
+        ranks = jnp.where(jnp.isfinite(outputs[:, 0]), jnp.arange(len(x), dtype=x.dtype), jnp.inf)
+        state = super().init(key, params, Evaluations(x, ranks))
+        search, newest, best = state.search, slice(-len(x), None), seen.best()
+        training = search.training._replace(y=search.training.y.at[newest].set(seen.y[::-1]))
+        ledger = search.ledger._replace(outputs=search.ledger.outputs.at[newest].set(outputs[::-1]))
+        return state._replace(
+            search=search._replace(training=training, ledger=ledger),
+            progress=state.progress._replace(best=best.y[0]),
+            best=best,
+        )
 
     def _spent(self, state: coevolution.State) -> Array:
         if self.features.noisy:  # a run that has stopped gaining is still averaging

@@ -52,11 +52,13 @@ def recommend(search: Search, y: Array, kernel: Kernel) -> Recommendation:
 
     def fit(step: int, last: tuple[local_gp.Tuning, local_gp.LocalGP]) -> tuple:
         theta = last[0].theta.at[-1].set(0)
-        whitener, gradients = local_gp.factorise(theta, z, used, kernel)
-        weights, variance, _ = local_gp.likeliest(whitener, targets, 0 * targets, used)
-        gradient = gradients(sensitivity(weights / jnp.sqrt(variance), whitener)).theta
+        factor = local_gp.factorise(theta, z, used, kernel)
+        weights, variance, _ = local_gp.likeliest(factor, targets, 0 * targets)
+        gradient = factor.gradients(
+            sensitivity(weights / jnp.sqrt(variance), factor.whitener)
+        ).theta
         tuning = local_gp.tune(last[0], jnp.nan_to_num(gradient), 1.0)
-        return tuning, local_gp.LocalGP(theta, z, weights, whitener, variance)
+        return tuning, local_gp.LocalGP(theta, z, weights, factor.whitener, variance)
 
     gp = jax.lax.fori_loop(0, _FITTING_STEPS, fit, (search.tuning, local_gp.blank(z)))[1]
     mean, std = local_gp.predict(gp, z, kernel)

@@ -1,0 +1,76 @@
+"""The tables of docs/engineering.md. Finished runs are kept, so the command resumes."""
+
+import argparse
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from experiments.engineering import constrained, noisy
+from experiments.engineering.designs import DESIGNS
+from experiments.store import markdown, publish, stored
+
+SEEDS = 20
+
+
+def runs(contender: str, name: str, run: Callable[[int], Any], redo: bool) -> list[Any]:
+    """One outcome per seed. Only our own runs are ever redone."""
+    redo = redo and contender == "ceda-gp-plus"
+    return [
+        stored(f"engineering/{name}/{contender}/{seed}", functools.partial(run, seed), redo)
+        for seed in range(SEEDS)
+    ]
+
+
+def design_table(redo: bool) -> str:
+    rows = []
+    for name, design in DESIGNS.items():
+        row = [name, design.best, f"{constrained.confirmed_best(design):.8g}"]
+        row.append(f"{design.tolerance:.1%} in {design.budget:,}")
+        for contender in constrained.CONTENDERS:
+            run = functools.partial(constrained.evaluations_to_target, contender, design)
+            counts = np.array(runs(contender, name, run, redo))
+            median = f"{np.median(counts):g}".replace("inf", "–")
+            row.append(f"{np.isfinite(counts).sum()} ({median})")
+        rows.append(row)
+    return markdown(["Problem", "Best known", "By SLSQP", "Target", *constrained.CONTENDERS], rows)
+
+
+def noise_table(redo: bool) -> str:
+    columns = []
+    for name, problem in noisy.PROBLEMS.items():
+        ours, *peers = (
+            runs(contender, name, functools.partial(noisy.outcome, contender, problem), redo)
+            for contender in noisy.CONTENDERS
+        )
+        errors = [[run[key] for run in ours] for key in ("error", "best observation")]
+        errors += [[run["error"] for run in peer] for peer in peers]
+        cells = ["{:.3g} ({:.3g}–{:.3g})".format(*np.percentile(e, [50, 25, 75])) for e in errors]
+        misses = np.array([run["standardised miss"] for run in ours])
+        columns.append(
+            [*cells, f"{np.sum(np.abs(misses) <= 2)} of {SEEDS}", f"{misses.mean():.2f}"]
+        )
+    labels = [
+        "`recommended_x`",
+        "`x`, the best observation",
+        "pycma with its noise handler",
+        "PyBADS",
+        "`estimated_fun` within two standard errors of the truth",
+        "Its mean miss, in standard errors",
+    ]
+    return markdown(["", *noisy.PROBLEMS], zip(labels, *columns, strict=True))
+
+
+def main() -> None:
+    tables = {"designs": design_table, "noise": noise_table}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=tables, help="make one table")
+    parser.add_argument("--redo", action="store_true", help="run ours again; keep the peers' runs")
+    args = parser.parse_args()
+    for marker in [args.only] if args.only else tables:
+        publish("engineering.md", marker, tables[marker](args.redo))
+
+
+if __name__ == "__main__":
+    main()
