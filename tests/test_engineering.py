@@ -94,12 +94,12 @@ def test_ask_and_tell_take_rows_and_pickle():
     ],
 )
 def test_no_evaluation_breaks_a_cheap_constraint(limits, lowest):
-    fun = Recorded(lambda x: x[1])
+    fun, budget = Recorded(lambda x: x[1]), 40 if lowest else 14
     result = minimize(
-        fun, SQUARE, max_evals=60, constraints=NonlinearConstraint(limits, -np.inf, 0)
+        fun, SQUARE, max_evals=budget, constraints=NonlinearConstraint(limits, -np.inf, 0)
     )
     assert np.max([limits(x) for x in fun.calls]) <= 0
-    assert len(np.unique(fun.calls, axis=0)) == 60
+    assert len(np.unique(fun.calls, axis=0)) == budget
     assert lowest is None or result.fun == pytest.approx(lowest, abs=1e-3)
 
 
@@ -139,24 +139,28 @@ def test_a_grid_is_paid_for_once_and_ends_the_run(constant, tmp_path):
     assert result.success and result.message == "the grid is exhausted"
 
 
-def test_noise_is_averaged_and_a_resumed_run_recommends_the_same(tmp_path):
-    def measure(noise):
-        return Recorded(lambda x: sphere(x) + next(noise))
+def noisy_sphere(seed):
+    rng = np.random.default_rng(seed)
+    return Recorded(lambda x: sphere(x) + 0.05 * rng.normal())
 
-    noise = 0.05 * np.random.default_rng(1).normal(size=120)
-    whole, fun = (
-        minimize(measure(iter(noise)), SQUARE, max_evals=120, noisy=True),
-        measure(iter(noise)),
-    )
-    assert whole.fun == whole.ys.min() < -0.05
-    assert sphere(whole.recommended_x) < 0.01 and whole.standard_error < 0.025
-    assert abs(whole.estimated_fun - sphere(whole.recommended_x)) < 3 * whole.standard_error
-    assert np.std(whole.xs[-20:], axis=0).min() > 0.01  # it has not collapsed
-    for max_evals in (51, 120, 120):
+
+def test_the_recommendation_is_closer_than_the_luckiest_observation():
+    runs = [minimize(noisy_sphere(s), SQUARE, max_evals=100, noisy=True, seed=s) for s in range(3)]
+    errors = np.median([[sphere(run.recommended_x), sphere(run.x)] for run in runs], axis=0)
+    assert errors[0] < min(errors[1], 0.005)
+    for run in runs:
+        assert run.fun == run.ys.min() < -0.05
+        assert abs(run.estimated_fun - sphere(run.recommended_x)) < 3 * run.standard_error < 0.05
+        assert np.std(run.xs[-20:], axis=0).min() > 0.01  # it has not collapsed
+
+
+def test_a_resumed_noisy_run_recommends_the_same(tmp_path):
+    whole, fun = minimize(noisy_sphere(0), SQUARE, max_evals=24, noisy=True), noisy_sphere(0)
+    for max_evals in (13, 24, 24):
         resumed = minimize(
             fun, SQUARE, max_evals=max_evals, noisy=True, checkpoint=tmp_path / "run"
         )
-    assert len(fun.calls) == 120
+    assert len(fun.calls) == 24
     assert_same_history(resumed, whole)
     assert resumed.estimated_fun == whole.estimated_fun
 

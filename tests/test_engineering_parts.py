@@ -1,5 +1,6 @@
 """Constraints, integers and noise: refusals, and the parts that need no compiled method."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -88,15 +89,16 @@ def test_the_method_and_the_host_round_alike():
     region = Region(box, np.array([True, True, False]), make_cheap(None, box.lower))
     units = np.random.default_rng(0).random((200, 3))
     points = np.array([region.point(unit) for unit in units])
-    np.testing.assert_allclose(region.grid.snap(jnp.array(units)), region.to_unit(points))
+    np.testing.assert_allclose(jax.jit(region.grid.snap)(units), region.to_unit(points))
     assert set(points[:, 0]) == set(range(-3, 5))
 
 
 def test_an_integer_keeps_its_deviation_while_a_real_converges():
-    narrow = round_gaussian(jnp.array([0.45, 0.5]), jnp.array(1e-6))
-    widened = Grid(2, (Axis(0, 1, 10, False),)).keep_moving(narrow)
-    assert widened.deviations[0] > 0.05 and widened.deviations[1] == pytest.approx(1e-6)
-    np.testing.assert_allclose(widened.shape @ widened.inverse, np.eye(2), atol=1e-12)
+    narrow = jax.jit(round_gaussian)(jnp.array([0.45, 0.5]), jnp.array(1e-6))
+    widened = jax.jit(Grid(2, (Axis(0, 1, 10, False),)).keep_moving)(narrow)
+    deviations = float(widened.step) * np.diag(widened.shape)
+    assert deviations[0] > 0.05 and deviations[1] == pytest.approx(1e-6)
+    np.testing.assert_allclose(np.dot(widened.shape, widened.inverse), np.eye(2), atol=1e-12)
 
 
 def test_under_noise_a_repeat_is_paid_for_and_replayed(monkeypatch, tmp_path):

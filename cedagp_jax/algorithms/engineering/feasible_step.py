@@ -28,7 +28,34 @@ class Surrogates(NamedTuple):
     std: Callable[[Array], Array]
 
 
-def descend(surrogates: Surrogates, start: Array, axes: Array) -> tuple[Array, Array]:
+def minimise(
+    surrogates: Surrogates, start: Array, axes: Array, grid: Grid, noise: Array, known: Array
+) -> tuple[Array, Array]:
+    """As `_descend`, but on the `grid`: the relaxed solution is rounded in several ways.
+
+    `noise` (p, d) is standard normal. `known` (n, d) are the evaluated points, best first.
+    """
+    if not grid.axes:
+        return _descend(surrogates, start, axes)
+    if grid.whole.all():
+        relaxed, multipliers = _descend(surrogates, start, axes)
+        x = _roundings(relaxed, known[0], grid, noise[: _ROUNDINGS_ALONE - 2])
+        return _best_new(surrogates, x, known), multipliers
+
+    # Turn 0 is the relaxed problem; each later one holds a rounding and moves the real variables.
+    # One loop serves both, so that the descent compiles once.
+    def solve(starts: Array, turn: Array) -> tuple[Array, tuple[Array, Array]]:
+        held = grid.whole[:, None] & (turn > 0)
+        x, multipliers = _descend(surrogates, starts[turn], jnp.where(held, 0, axes))
+        rounded = _roundings(x, known[0], grid, noise[: _ROUNDINGS_WITH_REALS - 2])
+        return jnp.where(turn == 0, starts.at[1:].set(rounded), starts), (x, multipliers)
+
+    turns = jnp.arange(1 + _ROUNDINGS_WITH_REALS)
+    x, multipliers = jax.lax.scan(solve, jnp.tile(start, (len(turns), 1)), turns)[1]
+    return _best_new(surrogates, x[1:], known), multipliers[0]
+
+
+def _descend(surrogates: Surrogates, start: Array, axes: Array) -> tuple[Array, Array]:
     """The best point (d,) in the box of `start` + `axes` (d, d) · u, |u| ≤ 1; multipliers (m,)."""
     dtype, tiny = start.dtype, jnp.finfo(start.dtype).tiny
     reach = jnp.linalg.norm(axes, axis=1, keepdims=True)
@@ -64,21 +91,14 @@ def descend(surrogates: Surrogates, start: Array, axes: Array) -> tuple[Array, A
     return jnp.clip(x, 0, 1), jax.grad(lambda c: jnp.sum(_elastic(c, *last)))(limits)
 
 
-def rounded(
-    surrogates: Surrogates, relaxed: Array, axes: Array, grid: Grid, noise: Array, known: Array
-) -> Array:
-    """The best point (d,) of the grid near `relaxed` (d,) that is not among the `known` (n, d).
-
-    It tries the nearest rounding, that of `known[0]`, and random ones from the standard normal
-    `noise` (p, d). The real variables are optimised anew for each.
-    """
-    mixed = not grid.whole.all()
-    noise = noise[: (_ROUNDINGS_WITH_REALS if mixed else _ROUNDINGS_ALONE) - 2]
+def _roundings(relaxed: Array, incumbent: Array, grid: Grid, noise: Array) -> Array:
+    """Grid points (2 + p, d): nearest to `relaxed`, the `incumbent`, and random from `noise`."""
     random = relaxed[None] + grid.cells(relaxed)[None] * noise / 2
-    x = grid.snap(jnp.concatenate([jnp.stack([relaxed, known[0]]), random]))
-    if mixed:
-        real_axes = jnp.where(grid.whole[:, None], 0, axes)
-        x = jax.lax.map(lambda start: descend(surrogates, start, real_axes)[0], x)
+    return grid.snap(jnp.concatenate([jnp.stack([relaxed, incumbent]), random]))
+
+
+def _best_new(surrogates: Surrogates, x: Array, known: Array) -> Array:
+    """The best (d,) of the points `x` (p, d) that is not among the `known` (n, d)."""
     values = surrogates.mean(x)
     merits = values[0] + _PENALTY[1] * jnp.sum(jnp.maximum(values[1:], 0), axis=0)
     distances = jnp.max(jnp.abs(x[:, None] - known[None]), axis=2)

@@ -79,10 +79,10 @@ class EngineeringVectors(WholeVectors):
         search, surrogates, clarity, metric, sound = self._model(search, candidates)
 
         axes = whole_vectors.TRUST_RADIUS * gaussian.axes
-        step, multipliers = feasible_step.descend(surrogates, gaussian.mean, axes)
-        if grid.axes:
-            known = search.training.x[best_first(search.ledger.outputs)]
-            step = feasible_step.rounded(surrogates, step, axes, grid, noise, known)
+        known = search.training.x[best_first(search.ledger.outputs)]
+        step, multipliers = feasible_step.minimise(
+            surrogates, gaussian.mean, axes, grid, noise, known
+        )
 
         # Any penalty above the multipliers makes the constrained optimum the merit's minimum.
         means = surrogates.mean(candidates)
