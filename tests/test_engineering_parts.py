@@ -75,6 +75,15 @@ def test_equalities_that_leave_one_point_cost_one_evaluation():
     assert result.success and result.nfev == 1 and result.x == pytest.approx([0.5, 0.5])
 
 
+def test_rounding_does_not_break_a_limit():
+    for tenths in (
+        LinearConstraint([0.1], ub=0.3),
+        NonlinearConstraint(lambda x: 0.1 * x, -1, 0.3),
+    ):
+        cheap = make_cheap(tenths, np.zeros(1))
+        assert cheap.violation(np.array([3.0])) == 0 < cheap.violation(np.array([3 + 1e-9]))
+
+
 def test_repair_keeps_an_equality_among_integers():
     coins = LinearConstraint([2, 3, 7], 40, 40)
     region = Region(make_box([(0, 20)] * 3), np.ones(3, bool), make_cheap(coins, np.zeros(3)))

@@ -30,9 +30,8 @@ class Limits:
     def sides(self) -> int:
         return int(np.isfinite([self.lower, self.upper]).sum())
 
-    @property
-    def sizes(self) -> np.ndarray:
-        return np.abs(np.nan_to_num([self.lower, self.upper], posinf=0, neginf=0)).min(axis=0)
+    def loosened(self, share: float) -> "Limits":
+        return Limits(self.lower - share * abs(self.lower), self.upper + share * abs(self.upper))
 
     def as_json(self) -> list[list[float | None]]:
         pairs = zip(self.lower.tolist(), self.upper.tolist(), strict=True)
@@ -60,7 +59,7 @@ class Cheap:
         parts = [self.linear.excess(self.matrix @ x, INEQUALITY_TOLERANCE * terms)]
         for function, limits in self.functions:
             values = _values(function, x, len(limits.lower))
-            parts.append(limits.excess(values, INEQUALITY_TOLERANCE * limits.sizes))
+            parts.append(limits.loosened(INEQUALITY_TOLERANCE).excess(values))
         excess = np.concatenate(parts)
         return np.where(np.isnan(excess), np.inf, excess)
 
