@@ -31,7 +31,7 @@ class GP:
         self.x, self.y = (x - self.centre) / self.spread, (y - self.level) / self.scale
         self.prior = np.log(np.r_[1, np.full(x.shape[1], np.sqrt(2 * x.shape[1])), 0.01])
         start = self.prior if logs is None else np.r_[logs[:-1], max(logs[-1], np.log(1e-6))]
-        options = {"maxfun": CONFIG.fit_steps - 1, "ftol": 0.1 / len(y) / 4}
+        options = {"maxfun": CONFIG.fit_steps - 1, "ftol": 0.5 / len(y) / 4}
         self.logs = minimize(self.loss, start, jac=True, method="L-BFGS-B", options=options).x
         self.factorise(self.logs)
 

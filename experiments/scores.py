@@ -17,6 +17,7 @@ BBOB_5 = Suite("bbob", 5, 500, range(1, 6))
 BBOB_20 = Suite("bbob", 20, 2000, range(1, 2))
 SIX_10 = Suite("six", 10, 3300, range(1, 6))
 SIX_50 = Suite("six", 50, 5000, range(1, 4))
+FITS = Suite("fits", 0, 500, range(1, 11))
 KINETICS = Suite("kinetics", 0, 500, range(1, 21))
 
 

@@ -29,12 +29,12 @@ RASTRIGIN = BENCHMARKS["rastrigin"]
 
 SWEEP = """
 import json, resource, sys, time
-import cedagp_jax
+from cedagp_jax import sweep
 from cedagp_jax.problems import BENCHMARKS
 def timed(seeds, **keywords):
     f, start = BENCHMARKS["rastrigin"], time.perf_counter()
     shifts = f.shifts(range(seeds), 10)
-    result = cedagp_jax.sweep(f.moved, f.bounds(10), seeds=seeds, per_seed=shifts, **keywords)
+    result = sweep(f.moved, f.bounds(10), seeds=seeds, per_seed=shifts, **keywords)
     return time.perf_counter() - start, result.fun.tolist()
 (cold, fun), (warm, _), (many, _) = timed(20), timed(20), timed(200)
 print(json.dumps([cold, warm, many, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, fun]))

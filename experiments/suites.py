@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from cedagp_jax.problems import BENCHMARKS, KINETICS
+from experiments.curve_fits import MODELS, curve_fit
 
 TARGETS = 10.0 ** np.linspace(2, -8, 51)
 
@@ -35,9 +36,8 @@ class Suite(NamedTuple):
 
     @property
     def functions(self) -> Sequence[Any]:
-        return {"bbob": range(1, 25), "six": list(BENCHMARKS), "kinetics": list(KINETICS)}[
-            self.family
-        ]
+        families = {"bbob": range(1, 25), "six": BENCHMARKS, "kinetics": KINETICS, "fits": MODELS}
+        return list(families[self.family])
 
     def problem(self, function: Any, instance: int) -> Problem:
         if self.family == "bbob":
@@ -48,6 +48,9 @@ class Suite(NamedTuple):
         if self.family == "kinetics":
             fit = KINETICS[function]
             return Problem(fit.fun, fit.bounds, fit.minimum, fit.log_scale, fit.minimum, 1e-4)
+        if self.family == "fits":
+            misfit, bounds, minimum = curve_fit(function, instance)
+            return Problem(misfit, bounds, minimum, unit=minimum)
         benchmark = BENCHMARKS[function]
         shift = benchmark.shifts([instance], self.dim)[0]
         return Problem(functools.partial(_moved, function, shift), benchmark.bounds(self.dim), 0.0)

@@ -60,4 +60,4 @@ def test_the_search():
 
     settings = params._asdict()
     del settings["learning_rate"]  # the fit's optimum does not depend on it
-    assert_gradients(loss, settings, step=1e-4)
+    assert_gradients(loss, settings, step=2e-5)

@@ -1,8 +1,7 @@
 """The paper's surrogate on raw evaluations: standardise, rebuild a GP or RBF network, score."""
 
 import dataclasses
-import functools
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +11,20 @@ from jax import Array
 from cedagp_jax.algorithms.settings import Config, Params
 from cedagp_jax.evolution.population import Population
 from cedagp_jax.surrogates import gp, gp_fit, rbf
+from cedagp_jax.surrogates.lbfgs import Curvature, no_curvature
 from cedagp_jax.surrogates.scaling import Scaling, fit_scaling, tame
-
-_FIT_TOLERANCE = 0.1  # in nats: far below what changes a ranking
 
 
 class Model(NamedTuple):
-    """A fitted GP or network with its scalings. `repairs` counts added jitter and failed fits."""
+    """A fitted GP or network with its scalings.
+
+    `curvature` speeds up the next fit. `repairs` counts added jitter and failed fits.
+    """
 
     inputs: Scaling
     outputs: Scaling
     fitted: gp.Posterior | rbf.Network
+    curvature: Curvature
     repairs: Array
 
 
@@ -40,7 +42,8 @@ class Surrogate:
         theta = gp_fit.default_hyperparameters(x)
         posterior = gp.Posterior(theta, x, zeros, jnp.diag(zeros + 1), none)
         fitted = posterior if self.kind == "gp" else rbf.Network(x, one, zeros)
-        return Model(Scaling(x[0], x[0] + 1), Scaling(zeros[0], one), fitted, none)
+        curvature = no_curvature(jnp.append(theta.lengths, one))
+        return Model(Scaling(x[0], x[0] + 1), Scaling(zeros[0], one), fitted, curvature, none)
 
     def rebuild(self, last: Model, training: Population, params: Params) -> Model:
         """Section 3.4.1, warm-started. If the fit fails, the `last` model stays."""
@@ -48,10 +51,10 @@ class Surrogate:
         inputs, outputs = fit_scaling(training.x), fit_scaling(values)
         x, y = jax.vmap(inputs.apply)(training.x), outputs.apply(values)
         if isinstance(last.fitted, gp.Posterior):
-            posterior = self._fit_gp(last.fitted.theta, x, y, params)
-            model = Model(inputs, outputs, posterior, last.repairs + posterior.jitters)
+            posterior, curvature = self._fit_gp(last.fitted.theta, last.curvature, x, y, params)
+            model = Model(inputs, outputs, posterior, curvature, last.repairs + posterior.jitters)
         else:
-            model = Model(inputs, outputs, rbf.fit(x, y), last.repairs)
+            model = Model(inputs, outputs, rbf.fit(x, y), last.curvature, last.repairs)
         sound = jnp.all(jnp.isfinite(model.fitted.weights))
         return optax.tree.where(sound, model, last._replace(repairs=last.repairs + 1))
 
@@ -65,21 +68,21 @@ class Surrogate:
         return gp.Prediction(model.outputs.undo(mean), model.outputs.spread * std)
 
     def _fit_gp(
-        self, start: gp.Hyperparameters, x: Array, y: Array, params: Params
-    ) -> gp.Posterior:
-        # At the noise floor the likelihood is flat in σ_n², and a warm start would stay there.
-        start = start._replace(noise=jnp.maximum(start.noise, 1e-6))
-        fit = functools.partial(
-            gp_fit.fit,
-            priors=gp_fit.Priors(params.length_pull, params.scale_pull, params.noise_floor),
-            start=start,
-            kernel=self.config.kernel,
-            learn_noise=self.config.learn_noise,
-            learning_rate=params.learning_rate,
-        )
-        if self.config.relaxed:  # implicit derivatives hold only at the optimum
-            theta = fit(x, y)
+        self, last: gp.Hyperparameters, curvature: Curvature, x: Array, y: Array, params: Params
+    ) -> tuple[gp.Posterior, Curvature]:
+        config = self.config
+        priors = gp_fit.Priors(params.length_pull, params.scale_pull, params.noise_floor)
+        settings: dict[str, Any] = {
+            # At the noise floor the likelihood is flat in σ_n², and a warm start would stay there.
+            "start": last._replace(noise=jnp.maximum(last.noise, 1e-6)),
+            "kernel": config.kernel,
+            "learn_noise": config.learn_noise,
+            "learning_rate": params.learning_rate,
+        }
+        if config.relaxed:  # implicit derivatives hold only at the optimum
+            theta = gp_fit.fit(x, y, priors, **settings)
         else:
-            rough = fit(x, y, steps=self.config.fit_steps, tolerance=_FIT_TOLERANCE)
-            theta = jax.lax.stop_gradient(rough)
-        return gp.condition(theta, x, y, self.config.kernel)
+            theta, curvature = gp_fit.refit(
+                x, y, priors, curvature, steps=config.fit_steps, **settings
+            )
+        return gp.condition(theta, x, y, config.kernel), curvature

@@ -21,8 +21,6 @@ from cedagp_jax.drivers.box import Box
 from cedagp_jax.drivers.compiling import compiler_options
 from cedagp_jax.drivers.run import Run, run
 
-_LONG_RUN = 1000  # evaluations, past which running takes longer than compiling
-
 
 class Jobs(NamedTuple):
     """What differs between runs, each with a leading axis of runs. `extra` is () or (per_seed,)."""
@@ -123,8 +121,7 @@ def _jitted(plan: Plan) -> Any:
         each = functools.partial(one_run, box)
         return jax.vmap(each)(jobs) if plan.vectorize else jax.lax.map(each, jobs)
 
-    long_running = (plan.max_evals or plan.method.budget) >= _LONG_RUN
-    return jax.jit(chunk, compiler_options=compiler_options(long_running))
+    return jax.jit(chunk, compiler_options=compiler_options())
 
 
 def _cores() -> int:

@@ -9,7 +9,13 @@ from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from cedagp_jax.surrogates.kernels import Kernel, squared_exponential
-from cedagp_jax.surrogates.linalg import cholesky, gram, invert_factor, jittered_cholesky
+from cedagp_jax.surrogates.linalg import (
+    cholesky,
+    gram,
+    invert_factor,
+    jittered_cholesky,
+    squared_lengths,
+)
 
 
 class Hyperparameters(NamedTuple):
@@ -21,7 +27,7 @@ class Hyperparameters(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """A GP conditioned on `x` (n, d): `weights` K⁻¹y (n,), `factor` L (n, n), K = LLᵀ.
+    """A GP conditioned on `x` (n, d): `weights` K⁻¹y (n,), `whitener` L⁻¹ (n, n), K = LLᵀ.
 
     `jitters` counts the times that K's diagonal had to be raised.
     """
@@ -29,7 +35,7 @@ class Posterior(NamedTuple):
     theta: Hyperparameters
     x: Array
     weights: Array
-    factor: Array
+    whitener: Array
     jitters: Array
 
 
@@ -58,25 +64,33 @@ def log_likelihood(
     theta: Hyperparameters, x: Array, y: Array, kernel: Kernel = squared_exponential
 ) -> Array:
     """Eq. 6 for inputs (n, d) and targets (n,). Its gradient by JAX is Eq. 7."""
-    return log_density(noisy_covariance(theta, x, kernel), y)
+    misfit, log_determinant = likelihood_terms(noisy_covariance(theta, x, kernel), y)
+    return -(misfit + log_determinant + len(y) * math.log(2 * math.pi)) / 2
 
 
 @jax.custom_jvp
-def log_density(k: Array, y: Array) -> Array:
-    """Eq. 6: −½ yᵀK⁻¹y − ½ log|K| − (n/2) log 2π."""
+def likelihood_terms(k: Array, y: Array) -> tuple[Array, Array]:
+    """The two terms of Eq. 6 that depend on K (n, n): yᵀK⁻¹y and log|K|."""
     factor = cholesky(k)
-    return _log_density(factor, solve_triangular(factor, y, lower=True))
+    return _terms(factor, solve_triangular(factor, y, lower=True))
 
 
-@log_density.defjvp
-def _equation_7(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Eq. 7: ½ yᵀK⁻¹ dK K⁻¹y − ½ tr(K⁻¹ dK). Cheaper than differentiating the factorisation."""
+@likelihood_terms.defjvp
+def _equation_7(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """Eq. 7's terms, −yᵀK⁻¹ dK K⁻¹y and tr(K⁻¹ dK): cheaper than differentiating the factor."""
     (k, y), (dk, dy) = primals, tangents
     factor = cholesky(k)
     whitener = invert_factor(factor)
     white = whitener @ y
     weights = white @ whitener
-    return _log_density(factor, white), jnp.sum(sensitivity(weights, whitener) * dk) - weights @ dy
+    by_misfit = 2 * weights @ dy - jnp.sum(jnp.outer(weights, weights) * dk)
+    return _terms(factor, white), (by_misfit, jnp.sum(gram(whitener) * dk))
+
+
+def _terms(factor: Array, white: Array) -> tuple[Array, Array]:
+    return white @ white, 2 * jnp.sum(jnp.log(jnp.diag(factor)))
 
 
 def sensitivity(weights: Array, whitener: Array) -> Array:
@@ -84,24 +98,19 @@ def sensitivity(weights: Array, whitener: Array) -> Array:
     return (jnp.outer(weights, weights) - gram(whitener)) / 2
 
 
-def _log_density(factor: Array, white: Array) -> Array:
-    constant = len(white) / 2 * math.log(2 * math.pi)
-    return -white @ white / 2 - jnp.sum(jnp.log(jnp.diag(factor))) - constant
-
-
 def condition(
     theta: Hyperparameters, x: Array, y: Array, kernel: Kernel = squared_exponential
 ) -> Posterior:
     """Factor K once for inputs (n, d) and targets (n,), so that predictions are cheap."""
     factor, jitters = jittered_cholesky(noisy_covariance(theta, x, kernel))
-    return Posterior(theta, x, cho_solve((factor, True), y), factor, jitters)
+    return Posterior(theta, x, cho_solve((factor, True), y), invert_factor(factor), jitters)
 
 
 def predict(gp: Posterior, x: Array, kernel: Kernel = squared_exponential) -> Prediction:
     """Eq. 9 and 10 at (m, d) points: mean k*ᵀK⁻¹y, variance k(x*, x*) − k*ᵀK⁻¹k*."""
-    cross = covariance(gp.theta, x, gp.x, kernel)
+    cross = covariance(gp.theta, gp.x, x, kernel)
     prior = jax.vmap(lambda row: covariance(gp.theta, row[None], row[None], kernel)[0, 0])(x)
-    variance = prior - jnp.sum(solve_triangular(gp.factor, cross.T, lower=True) ** 2, axis=0)
+    variance = prior - squared_lengths(gp.whitener, cross)
     # Rounding can push the variance to zero, where the root has no derivative.
     floor = jnp.finfo(variance.dtype).eps * gp.theta.variance
-    return Prediction(cross @ gp.weights, jnp.sqrt(jnp.maximum(variance, floor)))
+    return Prediction(gp.weights @ cross, jnp.sqrt(jnp.maximum(variance, floor)))

@@ -7,16 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cedagp_jax.surrogates.gp import Hyperparameters, log_likelihood
+from cedagp_jax.surrogates.gp import Hyperparameters, likelihood_terms, noisy_covariance
 from cedagp_jax.surrogates.kernels import Kernel, squared_exponential
-from cedagp_jax.surrogates.lbfgs import descend
+from cedagp_jax.surrogates.lbfgs import Curvature, descend, no_curvature
+
+_ROUGH = 0.5  # a tolerance in nats, below what changes a ranking
 
 
 class Priors(NamedTuple):
-    """Gaussian priors on log Θ, for data of about unit scale.
+    """Priors on Θ, for data of about unit scale.
 
     `length_pull` is the precision that draws each log λ toward their mean, and `scale_pull` the
-    one that draws log Θ toward `default_hyperparameters`. σ_n² stays above `noise_floor`·v0.
+    one that draws log λ and log(σ_n²/v0) toward `default_hyperparameters`. v0 is drawn toward 1 by
+    `scale_pull` pseudo-points. σ_n² stays above `noise_floor`·v0.
     """
 
     length_pull: Array | float = 4.0
@@ -48,27 +51,64 @@ def fit(
     respect to `x`, `y` and `priors` come from the implicit function theorem, so they hold only
     as far as the fit has converged, and `start` and `learning_rate` have none.
     """
-    floor = jnp.maximum(priors.noise_floor, 8 * len(x) * jnp.finfo(x.dtype).eps).astype(x.dtype)
-    centre = _to_logs(default_hyperparameters(x))
-
-    def from_logs(logs: Array) -> Hyperparameters:
-        variance, learned = jnp.exp(logs[0]), jnp.exp(logs[-1]) if learn_noise else 0
-        return Hyperparameters(variance, jnp.exp(logs[1:-1]), learned + floor * variance)
-
-    def loss(logs: Array) -> Array:
-        uneven = jnp.sum((logs[1:-1] - jnp.mean(logs[1:-1])) ** 2)
-        penalty = priors.length_pull * uneven + priors.scale_pull * jnp.sum((logs - centre) ** 2)
-        return penalty / 2 - log_likelihood(from_logs(logs), x, y, kernel)
+    loss, from_logs = _loss_in_logs(x, y, priors, kernel, learn_noise)
 
     def solve(_: Callable[[Array], Array], logs: Array) -> Array:
-        return descend(loss, logs, steps, learning_rate, tolerance)
+        return descend(loss, logs, no_curvature(logs), steps, learning_rate, tolerance)[0]
 
     def solve_with_hessian(hessian_times: Callable[[Array], Array], vector: Array) -> Array:
         return jnp.linalg.solve(jax.jacfwd(hessian_times)(jnp.zeros_like(vector)), vector)
 
-    first = centre if start is None else jax.lax.stop_gradient(_to_logs(start))
+    first = jax.lax.stop_gradient(_to_logs(default_hyperparameters(x) if start is None else start))
     return from_logs(jax.lax.custom_root(jax.grad(loss), first, solve, solve_with_hessian))
 
 
+def refit(
+    x: Array,
+    y: Array,
+    priors: Priors,
+    curvature: Curvature,
+    *,
+    start: Hyperparameters,
+    kernel: Kernel,
+    learn_noise: bool,
+    steps: int,
+    learning_rate: Array | float,
+) -> tuple[Hyperparameters, Curvature]:
+    """A rough `fit` with no derivatives, which reuses the `curvature` that the last one met."""
+    x, y, priors, start, learning_rate = jax.lax.stop_gradient((x, y, priors, start, learning_rate))
+    loss, from_logs = _loss_in_logs(x, y, priors, kernel, learn_noise)
+    logs, curvature = descend(loss, _to_logs(start), curvature, steps, learning_rate, _ROUGH)
+    return from_logs(logs), curvature
+
+
+def _loss_in_logs(
+    x: Array, y: Array, priors: Priors, kernel: Kernel, learn_noise: bool
+) -> tuple[Callable[[Array], Array], Callable[[Array], Hyperparameters]]:
+    """The priors' penalty minus Eq. 6, as a function of `_to_logs`; and the map back to Θ.
+
+    v0 has a closed form. Left in the search, it would add a narrow ridge and an exponential wall.
+    """
+    n, eps = len(x), jnp.finfo(x.dtype).eps
+    floor = jnp.maximum(priors.noise_floor, 8 * n * eps).astype(x.dtype)
+    centre, count = _to_logs(default_hyperparameters(x)), n + priors.scale_pull
+
+    def likeliest(logs: Array) -> tuple[Hyperparameters, Array]:
+        lengths, share = jnp.exp(logs[:-1]), floor + (jnp.exp(logs[-1]) if learn_noise else 0)
+        unit = Hyperparameters(jnp.ones_like(floor), lengths, share)
+        misfit, log_determinant = likelihood_terms(noisy_covariance(unit, x, kernel), y)
+        variance = (misfit + priors.scale_pull) / count
+        return Hyperparameters(variance, lengths, share * variance), log_determinant
+
+    def loss(logs: Array) -> Array:
+        theta, log_determinant = likeliest(logs)
+        uneven = jnp.sum((logs[:-1] - jnp.mean(logs[:-1])) ** 2)
+        penalty = priors.length_pull * uneven + priors.scale_pull * jnp.sum((logs - centre) ** 2)
+        return (penalty + count * jnp.log(theta.variance) + log_determinant) / 2
+
+    return loss, lambda logs: likeliest(logs)[0]
+
+
 def _to_logs(theta: Hyperparameters) -> Array:
-    return jnp.log(jnp.hstack(theta))
+    """log λ, then log(σ_n² / v0): (d + 1,)."""
+    return jnp.log(jnp.append(theta.lengths, theta.noise / theta.variance))

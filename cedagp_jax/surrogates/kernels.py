@@ -15,9 +15,12 @@ Kernel = Callable[[Array, Array], Array]
 def squared_distances(a: Array, b: Array) -> Array:
     """|a_i − b_j|² for (n, d) and (m, d) points, as one matrix product."""
     centre = jax.lax.stop_gradient(a[:1])  # far from the origin, the product would cancel badly
-    a, b = a - centre, b - centre
-    norms = jnp.sum(a**2, axis=1)[:, None] + jnp.sum(b**2, axis=1)[None, :]
-    return jnp.maximum(norms - 2 * a @ b.T, 0)
+    # The spare row keeps XLA from updating the product in place, where exp is not vectorised.
+    a, b = jnp.concatenate([a, centre]) - centre, b - centre
+    a2, b2 = jnp.sum(a**2, axis=1, keepdims=True), jnp.sum(b**2, axis=1, keepdims=True)
+    left, right = [a2, -2 * a, jnp.ones_like(a2)], [jnp.ones_like(b2), b, b2]
+    product = jax.lax.optimization_barrier(jnp.hstack(left) @ jnp.hstack(right).T)
+    return jnp.abs(product[:-1])  # rounding can cross zero
 
 
 def squared_exponential(a: Array, b: Array) -> Array:

@@ -1,7 +1,10 @@
 """Cholesky-based linear algebra for covariance matrices."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
@@ -43,11 +46,20 @@ def invert_factor(factor: Array) -> Array:
     return jnp.block([[top, jnp.zeros_like(corner.T)], [corner, bottom]])
 
 
+def squared_lengths(lower: Array, columns: Array) -> Array:
+    """|L c|² (m,) for a lower triangle (n, n) and `columns` (n, m), skipping blocks of zeros."""
+    n = len(lower)
+    edges = np.linspace(0, n, 2 if n <= 2 * _SMALLEST_BLOCK else 4, dtype=int)
+    blocks = [lower[top:end, :end] @ columns[:end] for top, end in itertools.pairwise(edges)]
+    return jnp.sum(jnp.stack([jnp.sum(block**2, axis=0) for block in blocks]), axis=0)
+
+
 def gram(lower: Array) -> Array:
     """LᵀL of a lower triangle (n, n), in half the arithmetic of a plain product."""
-    n = len(lower)
-    if n <= 2 * _SMALLEST_BLOCK:
-        return lower.T @ lower
-    left, bottom = lower[:, : n // 2], lower[n // 2 :, n // 2 :]
-    corner = bottom.T @ left[n // 2 :]
-    return jnp.block([[left.T @ left, corner.T], [corner, bottom.T @ bottom]])
+    # On a CPU, XLA's product takes twice as long if it folds the transpose in.
+    upper = jax.lax.optimization_barrier(lower.T)
+    if len(lower) <= 2 * _SMALLEST_BLOCK:
+        return upper @ lower
+    half = len(lower) // 2
+    top, bottom = upper[:half] @ lower[:, :half], upper[half:, half:] @ lower[half:]
+    return jnp.concatenate([jnp.hstack([top, bottom[:, :half].T]), bottom])

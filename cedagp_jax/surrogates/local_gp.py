@@ -54,11 +54,11 @@ class Gradients(NamedTuple):
 
 
 class Factor(NamedTuple):
-    """L⁻¹ (n, n) for the `count` `used` rows, and the map from ∂L/∂K (n, n) to the `gradients`."""
+    """L⁻¹ (n, n) for the `size` rows that are `used`, and the map from ∂L/∂K to `gradients`."""
 
     whitener: Array
     used: Array
-    count: Array
+    size: Array
     gradients: Callable[[Array], Gradients]
 
 

@@ -66,7 +66,7 @@ class WholeVectors:
             tuning=local_gp.first_tuning(zero.dtype),
             model=Model(local_gp.blank(training.x), gaussian),
             forecast=no_forecast(gaussian.mean),
-            cooling=zero + cooling,
+            cooling=jnp.asarray(cooling, zero.dtype),
             success=zero + 0.5,
             credit=zero,
             spread=zero + jnp.inf,
