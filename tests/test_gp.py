@@ -18,6 +18,7 @@ THETA = gp.Hyperparameters(np.float64(1.7), np.array([0.9, 1.6, 2.3]), np.float6
 SHAPES = {
     kernels.squared_exponential: RBF(THETA.lengths / np.sqrt(2)),
     kernels.matern52: Matern(THETA.lengths, nu=2.5),
+    kernels.matern72: Matern(THETA.lengths, nu=3.5),
 }
 
 

@@ -30,8 +30,18 @@ def squared_exponential(a: Array, b: Array) -> Array:
 
 def matern52(a: Array, b: Array) -> Array:
     """Matérn 5/2: (1 + s + s²/3) exp(−s), s = √5 r. scikit-learn's scale is λ."""
-    s2 = 5 * squared_distances(a, b)
-    # The root's derivative is infinite at zero, so coincident points take the Taylor series.
-    near = s2 < jnp.finfo(s2.dtype).eps ** (2 / 3)
-    s = jnp.sqrt(jnp.where(near, 1, s2))
+    s, s2, near = _scaled_distances(a, b, 5)
     return jnp.where(near, 1 - s2 / 6, (1 + s + s2 / 3) * jnp.exp(-s))
+
+
+def matern72(a: Array, b: Array) -> Array:
+    """Matérn 7/2: (1 + s + 2s²/5 + s³/15) exp(−s), s = √7 r. scikit-learn's scale is λ."""
+    s, s2, near = _scaled_distances(a, b, 7)
+    return jnp.where(near, 1 - s2 / 10, (1 + s + 2 * s2 / 5 + s * s2 / 15) * jnp.exp(-s))
+
+
+def _scaled_distances(a: Array, b: Array, factor: int) -> tuple[Array, Array, Array]:
+    """s, s² = `factor` r², and where to use a Taylor series, since a root has no slope at 0."""
+    s2 = factor * squared_distances(a, b)
+    near = s2 < jnp.finfo(s2.dtype).eps ** (2 / 3)
+    return jnp.sqrt(jnp.where(near, 1, s2)), s2, near

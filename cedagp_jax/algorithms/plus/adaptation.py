@@ -9,7 +9,8 @@ from cedagp_jax.algorithms.plus.settings import Params
 from cedagp_jax.distributions import adaptive
 
 _FOLLOW_RATE = 0.1
-_DRAWS_PER_REACH = 3.0  # draws are kept this much longer than a successful local step
+# Draws are kept this much longer than a successful local step, when none and when all succeed.
+_DRAWS_PER_REACH = (3.2, 1.7)
 _PERSISTENCE_RATE = 0.03
 
 
@@ -26,6 +27,13 @@ class Forecast(NamedTuple):
     local: Array
 
 
+class Verdict(NamedTuple):
+    """Whether the generation's local step `improved`, and such steps' running rate of `success`."""
+
+    improved: Array
+    success: Array
+
+
 def no_forecast(centre: Array) -> Forecast:
     d, dtype = len(centre), centre.dtype
     return Forecast(centre, jnp.zeros((d, d), dtype), jnp.zeros((), dtype), jnp.bool_(False))
@@ -35,15 +43,16 @@ def adapt(
     gaussian: adaptive.Gaussian,
     forecast: Forecast,
     x: Array,
-    improved: Array,
+    verdict: Verdict,
     cooling: Array,
     params: Params,
 ) -> adaptive.Gaussian:
-    """The Gaussian after the generation `x` (g, d), whose local step may have `improved`.
+    """The Gaussian after the generation `x` (g, d).
 
     Rates rise with the points in a generation and fall with the variables; the powers are tuned.
     """
-    count, d = x.shape
+    (count, d), (improved, success) = x.shape, verdict
+    trust = jnp.minimum(0.3 + 1.4 * success, 1)  # low on rough functions, where moves are luck
     more_points, fewer_variables = (count / 2) ** 0.7, 10 / d
 
     # The mean follows the GP, not the best point, which on a rough function is only lucky.
@@ -54,14 +63,14 @@ def adapt(
     # A successful local step shows how far the optimum is; otherwise the search cools. Both go
     # faster when the GP sees clearly, and moves that persist in one direction work against them.
     reach = jnp.linalg.norm(gaussian.whiten(x[:1]))
-    follow = _FOLLOW_RATE * jnp.clip(jnp.log(_DRAWS_PER_REACH * reach), -1, 1)
-    growth = (
-        cooling * jnp.exp(forecast.clarity / 2) * jnp.where(improved, follow, -params.cooling_rate)
-    )
+    wanted = reach * ((1 - success) * _DRAWS_PER_REACH[0] + success * _DRAWS_PER_REACH[1])
+    follow = _FOLLOW_RATE * jnp.clip(jnp.log(wanted), -1, 1)
+    growth = jnp.where(improved, follow, -params.cooling_rate * jnp.sqrt(trust))
+    growth *= cooling * jnp.exp(forecast.clarity / 2)
     growth += _PERSISTENCE_RATE * (moved.path @ moved.path - 1)
     growth = jnp.clip(more_points * fewer_variables**0.8 * growth, -1, 0.5)
 
     # The shape stretches along the way travelled, and toward the GP's likeliest metric.
-    stretch = params.path_rate * fewer_variables**0.4 * jnp.outer(moved.path, moved.path)
+    stretch = trust * params.path_rate * fewer_variables**0.4 * jnp.outer(moved.path, moved.path)
     stretch -= params.metric_rate * fewer_variables**1.1 * d * forecast.metric
     return adaptive.reshape(moved, growth, more_points * stretch)

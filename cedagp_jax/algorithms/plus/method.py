@@ -83,9 +83,8 @@ class Plus:
             told == 0, lambda: self._core.learn(state.core, generation, params), lambda: state.core
         )
         spread = jnp.sqrt(jnp.mean(core.search.gaussian.deviations**2))
-        return State(core, generation, told), Diagnostics(
-            core.phase, spread, core.runs, core.repairs
-        )
+        diagnostics = Diagnostics(core.phase, spread, core.begun, core.repairs)
+        return State(core, generation, told), diagnostics
 
     @property
     def _core(self) -> coevolution.Coevolution:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from cedagp_jax.evolution.selection import Score, equation_1
-from cedagp_jax.surrogates.kernels import Kernel, matern52
+from cedagp_jax.surrogates.kernels import Kernel, matern72
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Config:
     use_gp: bool = True
     use_local_step: bool = True
     use_restarts: bool = True
-    kernel: Kernel = matern52
+    kernel: Kernel = matern72
     score: Score = equation_1
 
 
@@ -50,7 +50,7 @@ class Sizes(NamedTuple):
 
 def sizes(dim: int, config: Config) -> Sizes:
     # In many variables one point teaches little and a refit costs much, so refits are spaced out.
-    generation = _round_up(2 + dim // 5, config.batch_size)
+    generation = _round_up(max(2, 1 + dim // 5), config.batch_size)
     opening = _round_up(max(7, dim + 2), generation)
     training = min(config.training_size, 14 + 13 * dim)
     candidates = 2 * generation * max(4, 32 // generation)

@@ -8,7 +8,7 @@ import optax
 from jax import Array
 
 from cedagp_jax.algorithms.plus import local_step
-from cedagp_jax.algorithms.plus.adaptation import Forecast, adapt, no_forecast
+from cedagp_jax.algorithms.plus.adaptation import Forecast, Verdict, adapt, no_forecast
 from cedagp_jax.algorithms.plus.settings import Config, Params, Sizes
 from cedagp_jax.distributions import adaptive
 from cedagp_jax.evolution.population import Population, join, newborn
@@ -20,6 +20,7 @@ from cedagp_jax.surrogates.scaling import gaps_above_best, lower_median
 TRUST_RADIUS = 1.9  # of the local step, in lengths of a typical draw
 _LOCAL_STEP_PULL = 0.25  # on the selected set's centre, even when the step is not evaluated
 _RAREST_LOCAL_STEP = 0.15
+_LOOK_AHEAD = 2.5  # local steps by which the candidates lead, when those always succeed
 
 
 class Model(NamedTuple):
@@ -87,20 +88,25 @@ class WholeVectors:
         gaps, spread = gaps_above_best(search.training.y, search.training.exact)
         search = search._replace(spread=spread)
         # Mirrored pairs cancel the sampling noise in the selected set's mean.
-        candidates = adaptive.sample(gaussian, jnp.concatenate([noise, -noise]))
+        noise = jnp.concatenate([noise, -noise])
         if not self.config.use_gp:
             latest = search.training.take(slice(-max(count, 4 + self.dim), None))
             forecast = no_forecast(selected_centre(latest.x, latest.y))
-            return search._replace(forecast=forecast), candidates[:count], jnp.bool_(True)
+            points = adaptive.sample(gaussian, noise[:count])
+            return search._replace(forecast=forecast), points, jnp.bool_(True)
 
         search, metric, sound = self._refit(search, gaps)
+        step = self._local_step(search) if self.config.use_local_step else gaussian.mean
+        # Along a valley, the next fit needs points where the search is going, not where it was.
+        ahead = gaussian.mean + _LOOK_AHEAD * search.success**2 * (step - gaussian.mean)
+        candidates = adaptive.sample(gaussian._replace(mean=ahead), noise)
         scores, prediction = self.scores(search.model, candidates, params)
         points = winners(candidates, scores, count)
         centre = selected_centre(candidates, prediction.mean)
         clarity = local_gp.clarity(search.model.gp, prediction)
         search = search._replace(forecast=Forecast(centre, metric, clarity, jnp.bool_(False)))
         if self.config.use_local_step:
-            search, points = self._with_local_step(search, points, self._local_step(search))
+            search, points = self._with_local_step(search, points, step)
         return search, points, sound
 
     def learn(self, search: Search, told: Population, params: Params) -> Search:
@@ -115,7 +121,8 @@ class WholeVectors:
         local = search.forecast.local
         improved = local & better
         success = search.success + jnp.where(local, 0.1 * (improved - search.success), 0)
-        gaussian = adapt(search.gaussian, search.forecast, told.x, improved, cooling, params)
+        verdict = Verdict(improved, success)
+        gaussian = adapt(search.gaussian, search.forecast, told.x, verdict, cooling, params)
         return search._replace(gaussian=gaussian, success=success)
 
     def _refit(self, search: Search, gaps: Array) -> tuple[Search, Array, Array]:
