@@ -10,14 +10,28 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from experiments.contenders import ABLATIONS, BATCHED, CONTENDERS, OURS, PEERS
-from experiments.scores import BBOB_5, BBOB_10, BBOB_20, KINETICS, SIX_10, SIX_50, hits, score
+from experiments.scores import hits, score
 from experiments.store import DOCS, RUNS, markdown, publish
-from experiments.suites import TARGETS, Suite
+from experiments.suites import (
+    BBOB_5,
+    BBOB_10,
+    BBOB_20,
+    FITS,
+    KINETICS,
+    SIX_10,
+    SIX_50,
+    TARGETS,
+    Suite,
+)
 
 PAGE = "comparison.md"
 ROWS = [(BBOB_10, 200), (BBOB_10, 500), (BBOB_10, 1000), (BBOB_5, 500), (BBOB_20, 2000)]
-ROWS += [(SIX_10, 3300), (SIX_50, 5000)]
-FAMILIES = {"bbob": "BBOB", "six": "The paper's six, moved"}
+ROWS += [(SIX_10, 3300), (SIX_50, 5000), (FITS, 100), (FITS, 500)]
+FAMILIES = {"bbob": "BBOB", "six": "The paper's six, moved", "fits": "Curve fits"}
+
+
+def title(suite: Suite) -> str:
+    return f"{FAMILIES[suite.family]}, {suite.dim or '2-9'}"
 
 
 def entrants(suite: Suite) -> dict[str, np.ndarray]:
@@ -33,7 +47,7 @@ def scores() -> str:
     rows = []
     for suite, budget in ROWS:
         found = {name: f"{score(table, budget):.3f}" for name, table in entrants(suite).items()}
-        label = f"{FAMILIES[suite.family]}, {suite.dim}, {budget:,}"
+        label = f"{title(suite)}, {budget:,}"
         rows.append([label, *(found.get(name, "") for name in [OURS, *PEERS])])
     return markdown(["Suite, d, budget", f"`{OURS}`", *PEERS], rows)
 
@@ -49,7 +63,7 @@ def losses(margin: float = 0.05) -> str:
             if each[winner] > each[OURS] + margin:
                 name = f"f{function}" if suite.family == "bbob" else function
                 lost.append(f"{name} ({each[OURS]:.2f}; {winner} {each[winner]:.2f})")
-        rows.append([f"{FAMILIES[suite.family]}, {suite.dim}", ", ".join(lost) or "none"])
+        rows.append([title(suite), ", ".join(lost) or "none"])
     return markdown(["Suite, d", "Function (our score; the best peer's)"], rows)
 
 
@@ -86,18 +100,17 @@ def batches() -> str:
 def draw() -> None:
     figure = Figure((11, 6), layout="constrained")
     axes = figure.subplots(2, 3).ravel()
-    for ax, suite in zip(axes, dict(ROWS), strict=False):
-        budgets = np.unique(np.geomspace(suite.dim, suite.budget, 200).astype(int))
+    for ax, suite in zip(axes, dict(ROWS), strict=True):
+        budgets = np.unique(np.geomspace(5, suite.budget, 200).astype(int))
         for name, table in entrants(suite).items():
             style = {
                 "color": f"C{list(CONTENDERS).index(name)}",
                 "lw": 2.5 if name == OURS else 1.2,
             }
             ax.plot(budgets, [score(table, budget) for budget in budgets], label=name, **style)
-        ax.set(title=f"{FAMILIES[suite.family]}, d = {suite.dim}", ylim=(0, None))
+        ax.set(title=f"{title(suite)} variables", ylim=(0, None))
         ax.set(xlabel="exact evaluations", ylabel="share of targets reached")
-    axes[-1].axis("off")
-    axes[-1].legend(*axes[0].get_legend_handles_labels(), loc="center")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     figure.savefig(DOCS / "figures" / "comparison.png", dpi=90)
 
 

@@ -12,14 +12,6 @@ from experiments.contenders import CONTENDERS
 from experiments.store import stored
 from experiments.suites import Finished, Meter, Suite
 
-BBOB_10 = Suite("bbob", 10, 1000, range(1, 6))
-BBOB_5 = Suite("bbob", 5, 500, range(1, 6))
-BBOB_20 = Suite("bbob", 20, 2000, range(1, 2))
-SIX_10 = Suite("six", 10, 3300, range(1, 6))
-SIX_50 = Suite("six", 50, 5000, range(1, 4))
-FITS = Suite("fits", 0, 500, range(1, 11))
-KINETICS = Suite("kinetics", 0, 500, range(1, 21))
-
 
 def hits(contender: str, suite: Suite) -> np.ndarray:
     """Evaluations needed for each target, (functions, instances, 51); inf where not reached."""

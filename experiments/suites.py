@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from cedagp_jax.problems import BENCHMARKS, KINETICS
+from cedagp_jax import problems
+from cedagp_jax.problems import BENCHMARKS
 from experiments.curve_fits import MODELS, curve_fit
 
 TARGETS = 10.0 ** np.linspace(2, -8, 51)
@@ -36,8 +37,8 @@ class Suite(NamedTuple):
 
     @property
     def functions(self) -> Sequence[Any]:
-        families = {"bbob": range(1, 25), "six": BENCHMARKS, "kinetics": KINETICS, "fits": MODELS}
-        return list(families[self.family])
+        named = {"six": BENCHMARKS, "kinetics": problems.KINETICS, "fits": MODELS}
+        return range(1, 25) if self.family == "bbob" else list(named[self.family])
 
     def problem(self, function: Any, instance: int) -> Problem:
         if self.family == "bbob":
@@ -46,7 +47,7 @@ class Suite(NamedTuple):
             bbob = cocoex.BareProblem("bbob", function, self.dim, instance)
             return Problem(bbob, [(-5.0, 5.0)] * self.dim, bbob.best_value())
         if self.family == "kinetics":
-            fit = KINETICS[function]
+            fit = problems.KINETICS[function]
             return Problem(fit.fun, fit.bounds, fit.minimum, fit.log_scale, fit.minimum, 1e-4)
         if self.family == "fits":
             misfit, bounds, minimum = curve_fit(function, instance)
@@ -54,6 +55,15 @@ class Suite(NamedTuple):
         benchmark = BENCHMARKS[function]
         shift = benchmark.shifts([instance], self.dim)[0]
         return Problem(functools.partial(_moved, function, shift), benchmark.bounds(self.dim), 0.0)
+
+
+BBOB_10 = Suite("bbob", 10, 1000, range(1, 6))
+BBOB_5 = Suite("bbob", 5, 500, range(1, 6))
+BBOB_20 = Suite("bbob", 20, 2000, range(1, 2))
+SIX_10 = Suite("six", 10, 3300, range(1, 6))
+SIX_50 = Suite("six", 50, 5000, range(1, 4))
+FITS = Suite("fits", 0, 500, range(1, 11))
+KINETICS = Suite("kinetics", 0, 500, range(1, 21))
 
 
 @functools.cache

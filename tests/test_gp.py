@@ -9,7 +9,7 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern, WhiteK
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.model_selection import LeaveOneOut, cross_val_predict
 
-from cedagp_jax.surrogates import gp, gp_fit, kernels, linalg, local_gp, rbf, scaling
+from cedagp_jax.surrogates import gp, gp_fit, kernels, lbfgs, linalg, local_gp, rbf, scaling
 
 RNG = np.random.default_rng(0)
 X, X_NEW = RNG.normal(size=(90, 3)), RNG.normal(size=(15, 3))
@@ -67,6 +67,29 @@ def test_fit_reaches_the_likelihood_that_scikit_learn_does():
     )
     likelihood = jax.jit(lambda: gp.log_likelihood(gp_fit.fit(X, Y, gp_fit.Priors(0.0, 0.0)), X, Y))
     assert likelihood() == pytest.approx(oracle.log_marginal_likelihood_value_, abs=1e-4)
+
+
+def test_a_descent_that_inherits_curvature_needs_fewer_steps():
+    def error_after(steps, optimum, curvature):
+        def loss(point):
+            return jnp.logspace(0, 2, 5) @ (point - optimum) ** 2
+
+        point, curvature = lbfgs.descend(loss, jnp.zeros(5), curvature, steps, 1.0, 1e-12)
+        return loss(point), curvature
+
+    blank = lbfgs.no_curvature(jnp.zeros(5))
+    learned = error_after(15, jnp.ones(5), blank)[1]
+    moved = jnp.array([0.5, -1, 0.3, 0.8, -0.6])
+    assert error_after(4, moved, learned)[0] < error_after(4, moved, blank)[0] / 100
+
+
+def test_blocked_triangular_algebra_matches_numpy():
+    rng = np.random.default_rng(1)
+    lower, columns = np.tril(rng.normal(size=(151, 151))) + 9 * np.eye(151), rng.random((151, 4))
+    np.testing.assert_allclose(linalg.invert_factor(lower), np.linalg.inv(lower), atol=1e-12)
+    np.testing.assert_allclose(linalg.gram(lower), lower.T @ lower, atol=1e-12)
+    lengths = np.linalg.norm(lower @ columns, axis=0)
+    np.testing.assert_allclose(linalg.squared_lengths(lower, columns), lengths**2)
 
 
 @pytest.mark.parametrize("kernel", SHAPES)

@@ -46,6 +46,12 @@ def test_restarts_leave_the_basin_of_x0():
     assert result.success and result.ys[:40].min() == pytest.approx(1, abs=1e-2)
 
 
+def test_a_smooth_minimum_is_left_soon_after_it_is_found():
+    ys = minimize(lambda x: 7 + np.sum(np.cosh(ROTATION @ (x - OPTIMUM))), CUBE, max_evals=300).ys
+    found = np.argmax(ys < 10 + 1e-12)
+    assert 0 < found < 200 and np.max(ys[found : found + 50]) > 10.1
+
+
 def test_a_warm_start_carries_on_where_a_search_stopped():
     def valley(x):
         return np.sum((ROTATION @ (x - OPTIMUM)) ** 4 * [1, 10, 100])

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg  # noqa: F401 (loads the BLAS that JAX calls, so that it can be limited)
 from threadpoolctl import threadpool_limits
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from cedagp_jax.algorithms.contract import Method
 from cedagp_jax.drivers.box import Box

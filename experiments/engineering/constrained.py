@@ -26,7 +26,7 @@ class Simulator:
 
     def __init__(self, design: Design, tolerance: float) -> None:
         self.design, self.reached = design, math.inf
-        self._tolerance, self._paid = tolerance * typical_sizes(design)[1:], {}
+        self._tolerance, self._paid = tolerance * typical_sizes(design), {}
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         if (key := x.tobytes()) not in self._paid:
@@ -44,9 +44,9 @@ def integers(design: Design) -> np.ndarray:
 
 
 def typical_sizes(design: Design) -> np.ndarray:
-    """Of the cost and each constraint over the box. The peers get this scaling for free."""
+    """Of each constraint over the box. The peers get this scaling for free."""
     xs = np.random.default_rng(0).uniform(*np.transpose(design.bounds), (99, len(design.bounds)))
-    return np.median(np.abs([design.simulate(x) for x in xs]), axis=0)
+    return np.median(np.abs([design.simulate(x)[1:] for x in xs]), axis=0)
 
 
 def local_solutions(
@@ -62,12 +62,12 @@ def local_solutions(
             return x
 
         found = scipy.optimize.minimize(
-            lambda unit: simulate(point(unit))[0] / sizes[0],
+            lambda unit: simulate(point(unit))[0] / abs(design.best),
             ((start - low) / (high - low))[free],
             method=method,
             bounds=[(0, 1)] * free.sum(),
             constraints=NonlinearConstraint(
-                lambda unit: np.array(simulate(point(unit))[1:]) / sizes[1:], -np.inf, 0
+                lambda unit: np.array(simulate(point(unit))[1:]) / sizes, -np.inf, 0
             ),
             options=options,
         )
@@ -86,7 +86,7 @@ def local_solutions(
 
 def confirmed_best(design: Design) -> float:
     """The lowest feasible cost that SLSQP finds from ten starts, with no budget."""
-    rng, slack, costs = np.random.default_rng(0), 1e-9 * typical_sizes(design)[1:], []
+    rng, slack, costs = np.random.default_rng(0), 1e-9 * typical_sizes(design), []
     for _ in range(10):
         for x in local_solutions(design.simulate, design, "SLSQP", rng, ftol=1e-14, maxiter=300):
             cost, *constraints = design.simulate(x)
@@ -101,7 +101,7 @@ def ours(simulator: Simulator, seed: int) -> None:
         design.bounds,
         max_evals=design.budget,
         seed=seed,
-        expensive_constraints=len(typical_sizes(design)) - 1,
+        expensive_constraints=len(typical_sizes(design)),
         integrality=design.integrality,
     )
 

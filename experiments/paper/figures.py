@@ -96,9 +96,8 @@ def surrogate_quality(scale: Scale) -> tuple[Figure, str]:
         )
         rows.append([preset, f"`{name}`"])
         for ax, generation, seeds in zip(axes, GENERATIONS, pairs.swapaxes(0, 1), strict=True):
-            plot.predicted_against_exact(*seeds[0], ax).set_title(
-                f"{name}, {preset}, generation {generation}"
-            )
+            title = f"{name}, {preset}, gen. {generation}"
+            plot.predicted_against_exact(*seeds[0], ax).set_title(title)
             error = np.median([np.mean(np.abs(guess - y)) / np.std(y) for guess, y in seeds])
             agreement = np.nanmedian([spearmanr(*pair).statistic for pair in seeds])
             rows[-1].append(f"{error:.2g} ({agreement:.2f})")

@@ -40,15 +40,15 @@ def comparison(scale: Scale, moved: bool, preset: str) -> str:
 
 
 def precision(scale: Scale) -> str:
-    """`ceda-gp`'s median errors in 32 and in 64 bits, on the first five seeds."""
-    seeds = range(min(scale.seeds, 5))
+    """`ceda-gp`'s median errors in 32 and in 64 bits."""
+    seeds = range(scale.seeds)
 
     def in_32_bits() -> list[list[float]]:
         arguments = {"dtype": "float32", "options": scale.options}
         return [sweep_function(f, seeds, scale.dim, **arguments).fun.tolist() for f in FUNCTIONS]
 
     errors = {
-        64: [outcome(scale, "ceda-gp", f, True, preset="default").fun[seeds] for f in FUNCTIONS],
+        64: [outcome(scale, "ceda-gp", f, True, preset="default").fun for f in FUNCTIONS],
         32: stored(f"{scale.name}/float32", in_32_bits, redo=scale is QUICK),
     }
     rows = [[bits, *(f"{np.median(fun):.2g}" for fun in funs)] for bits, funs in errors.items()]
