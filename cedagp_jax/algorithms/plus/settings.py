@@ -28,11 +28,11 @@ class Params(NamedTuple):
     """Continuous settings. The rates are per generation of two points in ten variables."""
 
     alpha: Array | float = 0.7
-    beta: Array | float = -0.25
+    beta: Array | float = 0.2
     first_step: Array | float = 0.2
     mean_rate: Array | float = 0.6
     cooling_rate: Array | float = 0.03
-    metric_rate: Array | float = 0.1
+    metric_rate: Array | float = 0.14
     path_rate: Array | float = 0.1
 
 
