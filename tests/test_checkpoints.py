@@ -86,7 +86,7 @@ def test_a_method_that_changed_goes_on_from_a_warm_start(path, monkeypatch):
 
     def changed(self, state):
         ask(self, state)
-        self.points = 0.999 * self.points
+        self._x = 0.999 * self._x
 
     monkeypatch.setattr(Proposer, "_ask", changed)
     fun = Recorded()

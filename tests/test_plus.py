@@ -78,7 +78,7 @@ def test_batches_hold_distinct_points_and_save_rounds():
 def test_a_hundred_variables_with_a_capped_training_set():
     method, params = make_method("ceda-gp-plus", 100)
     state = jax.eval_shape(method.init, jax.random.key(0), params)
-    assert state.core.search.training.x.shape == (256, 100)
+    assert state.search.training.x.shape == (256, 100)
     centre, weights = np.linspace(-3, 4, 100), np.logspace(0, 4, 100)
     assert reaches(1e-8, lambda x: weights @ (x - centre) ** 2, [(-5, 5)] * 100, 1500)
 

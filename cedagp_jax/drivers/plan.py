@@ -38,10 +38,14 @@ class Plan:
         """How many variables the method searches."""
         return len(self.demands.region.searched)
 
+    @property
+    def batched(self) -> bool:
+        """Whether the method takes a batch size."""
+        return "batch_size" in setting_names(self.method)
+
     def build(self, batch_size: int) -> tuple[Any, Any]:
         """The method and its continuous settings."""
-        batched = "batch_size" in setting_names(self.method)
-        settings = {**self.options, **({"batch_size": batch_size} if batched else {})}
+        settings = {**self.options, **({"batch_size": batch_size} if self.batched else {})}
         method, params = build_method(self.method, max(self.dim, 1), settings)
         return engineering_method(method, self.demands) if self.demands.used() else method, params
 
@@ -99,7 +103,7 @@ def make_plan(
     )
     if plan.seed > _LARGEST_SEED:
         raise ValueError(f"seed must be at most {_LARGEST_SEED}, not {seed}")
-    if plan.batch_size and "batch_size" not in setting_names(method):
+    if plan.batch_size and not plan.batched:
         raise ValueError(f"method {method!r} sizes its own batches: leave batch_size out")
     total = plan.max_evals + len(plan.given[1])
     limits.check_limit("evaluations", total, limits.MAX_EVALUATIONS)

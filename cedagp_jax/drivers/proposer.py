@@ -25,43 +25,61 @@ def build_method(name: str, dim: int, settings: Mapping[str, Any]) -> tuple[Meth
 class Proposer:
     """A run of `method` on `box`, started from the `known` points and values.
 
-    `points` (n, d) are those that the current round needs values for.
-    `exhausted` says why there will be no new ones, once that is known.
+    `points` (n, d) are those that the current round needs values for. A generation is handed out
+    `batch_size` points a round, or whole if that is None; JAX is called only between generations.
+    `exhausted` says why there will be no new points, once that is known.
     """
 
     exhausted: str | None = None
 
     def __init__(
-        self, method: Method, params: Any, seed: int, box: Box, known: tuple[np.ndarray, np.ndarray]
+        self,
+        method: Method,
+        params: Any,
+        seed: int,
+        box: Box,
+        known: tuple[np.ndarray, np.ndarray],
+        batch_size: int | None,
     ) -> None:
-        self._method, self._params, self._box = method, params, box
+        self._method, self._params, self._box, self._batch_size = method, params, box, batch_size
         evaluations = self._known(*known) if len(known[1]) else None
         with _method_context():
             self._ask(_jit(_init)(method, jax.random.key(seed), params, evaluations))
+        self._hand_out()
 
     def advance(self, values: list[Any]) -> None:
-        """Tell the `values` of `points`, and move to the next round."""
-        y = self._told(values)
-        with _method_context():
-            self._ask(_jit(_tell)(self._method, self._state, self._batch, y, self._params))
+        """Take the `values` of `points`, and move to the next round."""
+        self._values.extend(self._told(values))
+        if not len(self._later_rows):
+            y = np.full((len(self._x), *np.shape(self._values)[1:]), np.nan)
+            y[self._needed] = self._values
+            batch = self._x, self._needed
+            with _method_context():
+                self._ask(_jit(_tell)(self._method, self._state, batch, y, self._params))
+        self._hand_out()
 
     def _ask(self, state: Any) -> None:
-        # Queued behind `tell`, so a round waits for the device once; fusing the two would
-        # compile `ask` twice, since the first round has no `tell`.
-        self._state, self._batch = _jit(_ask)(self._method, state, self._params)
-        self._needed = np.asarray(self._batch.needed)
-        self.points = self._place(np.asarray(self._batch.x)[self._needed])
+        # Queued behind `tell`, so a generation waits for the device once; fusing the two would
+        # compile `ask` twice, since the first generation has no `tell`.
+        self._state, batch = _jit(_ask)(self._method, state, self._params)
+        self._x, self._needed = np.array(batch.x), np.asarray(batch.needed)
+        self._later_rows = np.flatnonzero(self._needed)
+        self._values: list[Any] = []
+
+    def _hand_out(self) -> None:
+        rows = self._later_rows[: self._batch_size]
+        self._later_rows = self._later_rows[len(rows) :]
+        self.points, self._x[rows] = self._place(self._x[rows])
 
     def _known(self, xs: np.ndarray, ys: np.ndarray) -> Evaluations | None:
         return Evaluations(self._box.to_unit(xs), ys)  # type: ignore[arg-type]
 
     def _told(self, values: list[Any]) -> np.ndarray:
-        y = np.full(len(self._needed), np.nan)
-        y[self._needed] = values
-        return y
+        return np.array(values, float)
 
-    def _place(self, unit: np.ndarray) -> np.ndarray:
-        return self._box.from_unit(unit)
+    def _place(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The points to evaluate for the method's `unit` rows, and the rows to tell it of."""
+        return self._box.from_unit(unit), unit
 
     def _inspect(self, question: Callable[..., Any]) -> Any:
         """What `question(method, state)` gives, as NumPy arrays."""
@@ -84,8 +102,8 @@ def _ask(method: Method, state: Any, params: Any) -> tuple[Any, Batch]:
     return method.ask(state, params)
 
 
-def _tell(method: Method, state: Any, batch: Batch, y: Array, params: Any) -> Any:
-    return method.tell(state, batch, y, params)[0]
+def _tell(method: Method, state: Any, batch: tuple[Array, Array], y: Array, params: Any) -> Any:
+    return method.tell(state, Batch(*batch), y, params)[0]
 
 
 @functools.cache

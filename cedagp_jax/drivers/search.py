@@ -172,7 +172,8 @@ class Search:
                 method, params, plan.seed, plan.demands, known, anchor
             )
         else:
-            self._proposer = Proposer(method, params, plan.seed, plan.box, known)
+            batch_size = start.batch_size if plan.batched else None
+            self._proposer = Proposer(method, params, plan.seed, plan.box, known, batch_size)
         self._seen = set(map(point_key, known[0]))
         self._asked: dict[int, bytes] = {}
         self._next_number, self._idle_rounds, self._waiting = start.number, 0, {}

@@ -6,7 +6,6 @@ The sub-vectors sit out, since their line searches need exact values along unobs
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -18,8 +17,8 @@ from cedagp_jax.algorithms.engineering.vectors import (
     best_first,
     feasible_values,
 )
-from cedagp_jax.algorithms.plus import coevolution
-from cedagp_jax.algorithms.plus.method import Diagnostics, Plus, State
+from cedagp_jax.algorithms.plus.coevolution import Coevolution, State
+from cedagp_jax.algorithms.plus.method import Diagnostics, Plus
 from cedagp_jax.algorithms.plus.settings import Params, sizes
 from cedagp_jax.evolution.population import newborn
 
@@ -27,10 +26,10 @@ _PATIENCE = 30  # generations without gain, and two more per variable
 
 
 @dataclasses.dataclass(frozen=True)
-class _Runs(coevolution.Coevolution):
+class _Runs(Coevolution):
     features: Features
 
-    def init(self, key: Array, params: Params, known: Evaluations | None) -> coevolution.State:
+    def init(self, key: Array, params: Params, known: Evaluations | None) -> State:
         if known is None:
             return super().init(key, params, None)
         outputs = _failures_infinite(jnp.asarray(known.y))
@@ -49,7 +48,7 @@ class _Runs(coevolution.Coevolution):
             best=best,
         )
 
-    def _spent(self, state: coevolution.State) -> Array:
+    def _spent(self, state: State) -> Array:
         if self.features.noisy:  # a run that has stopped gaining is still averaging
             return jnp.bool_(False)
         return super()._spent(state) | (state.search.ledger.stalled > _PATIENCE + 2 * self.dim)
@@ -73,15 +72,13 @@ class Engineering(Plus):
     def tell(
         self, state: State, batch: Batch, y: Array, params: Params
     ) -> tuple[State, Diagnostics]:
-        search, y = state.core.search, _failures_infinite(y)
-        arrived = jax.lax.dynamic_update_slice_in_dim(search.ledger.arrived, y, state.told, 0)
-        search = search._replace(ledger=search.ledger._replace(arrived=arrived))
-        state = state._replace(core=state.core._replace(search=search))
+        search, y = state.search, _failures_infinite(y)
+        state = state._replace(search=search._replace(ledger=search.ledger._replace(arrived=y)))
         batch = batch._replace(x=self.features.grid.snap(batch.x))
         return super().tell(state, batch, feasible_values(y), params)
 
     def recommend(self, state: State) -> noise.Recommendation:
-        search = state.core.search
+        search = state.search
         return noise.recommend(search, search.ledger.outputs[:, 0], self.config.kernel)
 
     @property

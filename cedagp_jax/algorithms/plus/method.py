@@ -1,32 +1,23 @@
-"""`ceda-gp-plus` under the contract: its generations, handed out `batch_size` points at a time."""
+"""`ceda-gp-plus` under the contract: each round is a generation, of whole batches."""
 
 import dataclasses
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from cedagp_jax.algorithms.contract import Batch, Evaluations
-from cedagp_jax.algorithms.plus import coevolution
+from cedagp_jax.algorithms.plus.coevolution import Coevolution, State
 from cedagp_jax.algorithms.plus.settings import Config, Params, sizes
-from cedagp_jax.evolution.population import Population, newborn
+from cedagp_jax.evolution.population import newborn
 
 LARGEST_DIM = 200
 LARGEST_BATCH = 256
 
 
-class State(NamedTuple):
-    """The current `generation`, of which the first `told` rows have their values."""
-
-    core: coevolution.State
-    generation: Population
-    told: Array
-
-
 class Diagnostics(NamedTuple):
-    """One round of `ceda-gp-plus`.
+    """One generation of `ceda-gp-plus`.
 
     `phase`: 0 for a run's opening, 1 for the whole vectors, 2 for the sub-vectors.
     `spread`: root-mean-square deviation of the whole vectors' Gaussian, in box widths.
@@ -55,37 +46,22 @@ class Plus:
         return 100 * max(self.dim, 3)
 
     def rounds(self, max_evals: int | None) -> int:
-        return math.ceil((max_evals or self.budget) / self.config.batch_size)
+        return math.ceil((max_evals or self.budget) / self._core.sizes.generation)
 
     def init(self, key: Array, params: Params, known: Evaluations | None = None) -> State:
-        core = self._core.init(key, params, known)
-        return State(core, newborn(core.design[: self._core.sizes.generation]), jnp.int32(0))
+        return self._core.init(key, params, known)
 
     def ask(self, state: State, params: Params) -> tuple[State, Batch]:
-        def next_generation() -> State:
-            core, points = self._core.propose(state.core, params)
-            return State(core, newborn(points), state.told)
-
-        state = jax.lax.cond(state.told == 0, next_generation, lambda: state)
-        x = jax.lax.dynamic_slice_in_dim(state.generation.x, state.told, self.config.batch_size)
+        state, x = self._core.propose(state, params)
         return state, Batch(x, jnp.ones(len(x), bool))
 
     def tell(
         self, state: State, batch: Batch, y: Array, params: Params
     ) -> tuple[State, Diagnostics]:
-        generation = jax.tree.map(
-            lambda rows, new: jax.lax.dynamic_update_slice_in_dim(rows, new, state.told, 0),
-            state.generation,
-            newborn(batch.x).told(batch.needed, y),
-        )
-        told = (state.told + len(y)) % len(generation.y)
-        core = jax.lax.cond(
-            told == 0, lambda: self._core.learn(state.core, generation, params), lambda: state.core
-        )
-        spread = jnp.sqrt(jnp.mean(core.search.gaussian.deviations**2))
-        diagnostics = Diagnostics(core.phase, spread, core.begun, core.repairs)
-        return State(core, generation, told), diagnostics
+        state = self._core.learn(state, newborn(batch.x).told(batch.needed, y), params)
+        spread = jnp.sqrt(jnp.mean(state.search.gaussian.deviations**2))
+        return state, Diagnostics(state.phase, spread, state.begun, state.repairs)
 
     @property
-    def _core(self) -> coevolution.Coevolution:
-        return coevolution.Coevolution(self.dim, self.config, sizes(self.dim, self.config))
+    def _core(self) -> Coevolution:
+        return Coevolution(self.dim, self.config, sizes(self.dim, self.config))

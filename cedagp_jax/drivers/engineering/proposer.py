@@ -39,7 +39,7 @@ class EngineeringProposer(Proposer):
     ) -> None:
         self._demands, self._region, self._anchor = demands, demands.region, anchor
         self._asked, self._repeats = set(map(point_key, known[0])), 0
-        super().__init__(method, params, seed, demands.region.box, known)
+        super().__init__(method, params, seed, demands.region.box, known, method.config.batch_size)
 
     def recommend(self) -> Recommendation:
         """From the evaluations told so far; its point is in the unit box."""
@@ -56,11 +56,10 @@ class EngineeringProposer(Proposer):
     def _told(self, values: list[Any]) -> np.ndarray:
         return self._outputs(self.points, np.array(values))
 
-    def _place(self, unit: np.ndarray) -> np.ndarray:
+    def _place(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         points = np.array([self._settle(row) for row in unit])
         moved = (points != [self._region.point(row) for row in unit]).any(axis=1, keepdims=True)
-        self._batch = self._batch._replace(x=np.where(moved, self._region.to_unit(points), unit))
-        return points
+        return points, np.where(moved, self._region.to_unit(points), unit)
 
     def _outputs(self, xs: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The method's rows (n, 1 + m) for points (n, d) and their `values`."""
