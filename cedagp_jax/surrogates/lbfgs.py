@@ -27,7 +27,8 @@ class _Descent(NamedTuple):
 
 def no_curvature(point: Array) -> Curvature:
     """The memory of a descent from `point` (p,) that has not begun."""
-    return _LBFGS.init(point)
+    empty = _LBFGS.init(point)  # its weights come in JAX's default dtype
+    return empty._replace(weights_memory=empty.weights_memory.astype(point.dtype))
 
 
 def descend(
