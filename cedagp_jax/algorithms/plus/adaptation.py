@@ -71,6 +71,9 @@ def adapt(
     growth = jnp.clip(more_points * fewer_variables**0.8 * growth, -1, 0.5)
 
     # The shape stretches along the way travelled, and toward the GP's likeliest metric.
-    stretch = trust * params.path_rate * fewer_variables**0.4 * jnp.outer(moved.path, moved.path)
-    stretch -= params.metric_rate * fewer_variables**1.1 * d * forecast.metric
+    # Its d² entries outgrow the training set, so past ten variables it must average for longer.
+    caution = min(1.0, fewer_variables)
+    path_rate = trust * params.path_rate * fewer_variables**0.4 * caution**0.8
+    metric_rate = params.metric_rate * fewer_variables**1.1 * caution**1.5
+    stretch = path_rate * jnp.outer(moved.path, moved.path) - metric_rate * d * forecast.metric
     return adaptive.reshape(moved, growth, more_points * stretch)
