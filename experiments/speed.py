@@ -4,6 +4,7 @@ python -m experiments.speed      (needs the `peers` extra)
 """
 
 import contextlib
+import functools
 import json
 import os
 import platform
@@ -92,12 +93,13 @@ def own_time() -> list[Row]:
 
     for name in (OURS, "lq-CMA-ES"):
         spend(name, 50)
-    ours, theirs = (
-        min(seconds(lambda n=n: spend(n, 1000)) for _ in range(3)) for n in (OURS, "lq-CMA-ES")
-    )
+    runs = (OURS, 1000), ("lq-CMA-ES", 1000), (OURS, 10_000)
+    # Taken in turns, so that a slow spell of the machine falls on all three.
+    times = [[seconds(functools.partial(spend, *run)) for run in runs] for _ in range(3)]
+    ours, theirs, long = np.median(times, axis=0)
     return [
         Row("`minimize`, per evaluation, warm", ours / 1000, "lq-CMA-ES", theirs / 1000),
-        Row("`minimize`, 10,000 evaluations", seconds(lambda: spend(OURS, 10_000)), "1,000", ours),
+        Row("`minimize`, 10,000 evaluations", long, "1,000", ours),
     ]
 
 
