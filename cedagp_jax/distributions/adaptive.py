@@ -64,7 +64,8 @@ def reflect(x: Array) -> Array:
 
 def move_to(gaussian: Gaussian, mean: Array) -> Gaussian:
     move = gaussian.whiten(mean[None])[0]
-    direction = move / (jnp.linalg.norm(move) + jnp.finfo(move.dtype).tiny)
+    length = jnp.linalg.norm(move)
+    direction = move / jnp.where(length > 0, length, 1)
     path = _PATH_MEMORY * gaussian.path + (1 - _PATH_MEMORY**2) ** 0.5 * direction
     return gaussian._replace(mean=mean, path=path)
 
