@@ -24,8 +24,8 @@ class RandomSearch:
 
     def ask(self, state, params):
         state, key = jax.random.split(state)
-        x = jax.random.uniform(key, (self.batch_size, self.dim))
-        return state, Batch(x, jnp.ones(self.batch_size, bool))
+        x = jax.random.uniform(key, (3 * self.batch_size, self.dim))  # the driver slices it
+        return state, Batch(x, jnp.ones(len(x), bool))
 
     def tell(self, state, batch, y, params):
         return state, None
