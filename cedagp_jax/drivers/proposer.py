@@ -8,17 +8,16 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
 from jax import Array
-from threadpoolctl import ThreadpoolController
 
 from cedagp_jax.algorithms import Batch, Evaluations, Method, make_method
+from cedagp_jax.drivers.blas import one_blas_thread
 from cedagp_jax.drivers.box import Box
 from cedagp_jax.drivers.compiling import compiler_options
 
 
 def build_method(name: str, dim: int, settings: Mapping[str, Any]) -> tuple[Method, Any]:
-    with jax.enable_x64(True):
+    with _method_context():
         return make_method(name, dim, **settings)
 
 
@@ -90,7 +89,7 @@ class Proposer:
         return pickle.dumps(vars(self))
 
     def __setstate__(self, state: bytes) -> None:
-        with jax.enable_x64(True):  # or JAX would round the arrays to 32 bits as they load
+        with _method_context():  # or JAX would round the arrays to 32 bits as they load
             vars(self).update(pickle.loads(state))
 
 
@@ -114,11 +113,16 @@ def _jit(step: Callable[..., Any]) -> Callable[..., Any]:
 
 @contextlib.contextmanager
 def _method_context() -> Iterator[None]:
-    """64 bits, and one BLAS thread, which is fastest for matrices this small."""
-    with jax.enable_x64(True), _blas().limit(limits=1):
+    """64 bits on one thread of the CPU, which is fastest for matrices this small.
+
+    The first array on a GPU would make JAX reserve most of its memory.
+    """
+    with jax.enable_x64(True), jax.default_device(_cpu()), one_blas_thread():
         yield
 
 
-@functools.cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _cpu() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves it out
+        return None
