@@ -1,8 +1,12 @@
 """Resuming, and the file format. Refusals and kills are in test_hard_inputs.py."""
 
+import errno
+import fcntl
 import json
 import os
 import shutil
+import subprocess
+import sys
 import warnings
 import zlib
 from pathlib import Path
@@ -111,6 +115,24 @@ def test_a_run_that_never_evaluated_binds_nobody(path):
     with pytest.raises(ZeroDivisionError):
         solve(lambda x: 1 / 0, checkpoint=path)
     assert solve(checkpoint=path, seed=1).nfev == 100
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_the_lock_works_without_flock(path, monkeypatch, code):
+    def flock(*_):
+        raise OSError(code, os.strerror(code))
+
+    def intrude(best):
+        with pytest.raises(ValueError, match=r"in use by another run.*delete .*run.jsonl.held"):
+            solve(checkpoint=path)
+
+    monkeypatch.setattr(fcntl, "flock", flock)
+    if code == errno.ENOSYS:  # a run that was killed has left its marker
+        held = f"lock = filelock.SoftFileLock({f'{path}.held'!r}); lock.acquire()"
+        subprocess.run([sys.executable, "-c", f"import filelock, os; {held}; os._exit(0)"])
+        assert Path(f"{path}.held").exists()
+    assert solve(max_evals=1, checkpoint=path, callback=intrude).nfev == 1
+    assert solve(max_evals=2, checkpoint=path).nfev == 2
 
 
 def test_unknown_records_and_fields_do_no_harm(path):

@@ -1,6 +1,7 @@
 """The checkpoint as a file: locked for one run, only ever appended to, and synced to disk."""
 
 import contextlib
+import errno
 import json
 import os
 import reprlib
@@ -13,6 +14,9 @@ import filelock
 from cedagp_jax.drivers import checkpoint_format as records
 from cedagp_jax.drivers.checkpoint_format import Saved, Start
 from cedagp_jax.drivers.history import Evaluation
+
+_NO_FLOCK = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL}
+_RECLAIM_SECONDS = 0.2  # one try removes the marker of a dead run, and the next takes the lock
 
 
 class Checkpoint:
@@ -60,10 +64,27 @@ class Checkpoint:
 
 def _lock(path: Path) -> contextlib.AbstractContextManager[Any]:
     """The system frees this lock when its process ends, however that happens."""
+    lock = filelock.FileLock(f"{path.resolve()}.lock", thread_local=False, fallback_to_soft=False)
     try:
-        return filelock.FileLock(f"{path.resolve()}.lock", thread_local=False).acquire(timeout=0)
+        return lock.acquire(timeout=0)
     except filelock.Timeout:
         raise ValueError(f"checkpoint {path} is in use by another run") from None
+    except OSError as error:
+        if error.errno not in _NO_FLOCK:
+            raise
+    return _lock_by_marker(path)
+
+
+def _lock_by_marker(path: Path) -> contextlib.AbstractContextManager[Any]:
+    """For file systems without `flock`. Only its own machine can tell that a holder has died."""
+    marker = f"{path.resolve()}.held"
+    try:
+        return filelock.SoftFileLock(marker, thread_local=False).acquire(timeout=_RECLAIM_SECONDS)
+    except filelock.Timeout:
+        raise ValueError(
+            f"checkpoint {path} is in use by another run. Its file system has no locks, "
+            f"so if that run was killed, delete {marker}"
+        ) from None
 
 
 def _load(path: Path, identity: dict[str, Any]) -> Saved:
