@@ -57,9 +57,16 @@ def read_history(
 
 
 def write_history(
-    path: Path, history: History, names: Sequence[str], constraints: Sequence[str] = ()
+    path: Path,
+    history: History,
+    names: Sequence[str],
+    constraints: Sequence[str] = (),
+    integers: Sequence[int] = (),
 ) -> None:
-    """Replace `path` in one step, so that a reader never sees half a table."""
+    """Replace `path` in one step, so that a reader never sees half a table.
+
+    The variables at the places `integers` are written without a decimal point.
+    """
     draft = path.with_name(f"{path.name}.part")
     # Without the byte-order mark, Excel takes UTF-8 for the local code page.
     with draft.open("w", encoding="utf-8-sig", newline="") as file:
@@ -69,7 +76,10 @@ def write_history(
         for row in history:
             notes = _as_text(row.failure or ""), _as_text(row.extra.get("folder", ""))
             values = [""] * (1 + len(constraints)) if row.failure else [row.y, *row.constraints]
-            writer.writerow([row.number, *row.x.tolist(), *values, *notes])
+            x = row.x.tolist()
+            for i in integers:
+                x[i] = int(x[i])
+            writer.writerow([row.number, *x, *values, *notes])
     draft.replace(path)
 
 
@@ -103,6 +113,8 @@ def _read_table(path: Path, wanted: list[str], variables: int) -> np.ndarray:
             gap = j >= variables and _folded(cell) in _NO_VALUE
             try:
                 table[i, j] = math.nan if gap else read(cell)
+                if j < variables and not math.isfinite(table[i, j]):
+                    raise ValueError(f"a variable must be a finite number, not {cell!r}")
             except ValueError as error:
                 raise ValueError(f"{path}, line {line}, column {wanted[j]}: {error}") from None
     return table
