@@ -1,5 +1,7 @@
 """What the tests of `minimize` and its relatives share."""
 
+import os
+
 import numpy as np
 
 # The method that compiles fastest, with a first batch of 30 and then batches of 27.
@@ -9,6 +11,22 @@ SQUARE = [(-1, 1), (-1, 1)]
 
 def sphere(x):
     return float(np.sum((x - 0.3) ** 2))
+
+
+def bits(x):
+    """The width of JAX's floats, for a worker that has yet to import it."""
+    import jax.numpy as jnp
+
+    return 8 * jnp.asarray(x).dtype.itemsize
+
+
+def deadly(x, at, folder):
+    """Kills its process `at` one point, and notes each time in `folder` where it was working."""
+    if np.array_equal(x, at):
+        with (folder / "deaths").open("a") as file:
+            print(os.getcwd(), file=file)
+        os._exit(1)
+    return sphere(x)
 
 
 class Recorded:

@@ -1,6 +1,7 @@
 """How `batch_size` reaches a method that has that setting, shown with plain random search."""
 
 import dataclasses
+import json
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -12,6 +13,7 @@ from host_support import SQUARE, assert_same_history, sphere
 from cedagp_jax import Optimizer, minimize
 from cedagp_jax.algorithms import Batch
 from cedagp_jax.drivers import plan, proposer
+from cedagp_jax.drivers.workers import Workers
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +51,27 @@ def test_the_default_is_one_point_per_worker():
     assert len(Optimizer(SQUARE, max_evals=9, batch_size=4).ask()) == 4
     assert_same_history(solve(threads=4), solve(batch_size=4))
     assert not np.array_equal(solve(threads=4).xs, solve().xs)
+
+
+def test_more_threads_than_the_largest_batch_get_the_largest_batch():
+    assert_same_history(solve(threads=300), solve(batch_size=256))
+
+
+@pytest.mark.parametrize(("given", "sizes"), [(None, [1, 4]), (2, [2])])
+def test_workers_that_join_get_a_larger_batch_unless_one_was_given(
+    tmp_path, monkeypatch, given, sizes
+):
+    def joining(self, task, queue):
+        yield from evaluate(self, task, queue)
+        self.count = 4
+
+    evaluate, path = Workers.evaluate, tmp_path / "run.jsonl"
+    with monkeypatch.context() as patch:
+        patch.setattr(Workers, "evaluate", joining)
+        grown = solve(checkpoint=path, batch_size=given)
+    records = map(json.loads, path.read_text().splitlines())
+    assert [record["batch_size"] for record in records if "batch_size" in record] == sizes
+    np.testing.assert_array_equal(solve(30, checkpoint=path).xs[:20], grown.xs)
 
 
 def test_other_workers_keep_the_batch_size_of_the_checkpoint(tmp_path):

@@ -1,17 +1,31 @@
-"""Local processes, any executor, and Dask."""
+"""Local processes and any executor. Dask is in test_dask.py."""
 
+import functools
+import multiprocessing
 import os
+import resource
 import signal
 import sys
 import threading
 import time
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import (
+    CancelledError,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
 
+import jax
+import jax.numpy as jnp
+import loky
 import numpy as np
+import psutil
 import pytest
-from host_support import QUICK, SQUARE, assert_same_history, sphere
+from host_support import QUICK, SQUARE, Recorded, assert_same_history, bits, deadly, sphere
 
 from cedagp_jax import minimize, read_history
+from cedagp_jax.drivers import limits
 
 
 def solve(fun=sphere, max_evals=60, **keywords):
@@ -97,22 +111,158 @@ def test_a_run_resumes_on_other_workers(tmp_path):
     assert_same_history(solve(checkpoint=tmp_path / "run.jsonl"), solve())
 
 
-def test_dask_survives_a_killed_worker(tmp_path):
-    distributed = pytest.importorskip("distributed")
+class Unreliable(ThreadPoolExecutor):
+    """Four threads, whose 11th `submit` does `mishap` while three evaluations are running."""
 
+    def __init__(self, mishap):
+        super().__init__(4)
+        self.mishap, self.calls, self.happened = mishap, 0, threading.Event()
+
+    def submit(self, fn, *args):
+        self.calls += 1
+        if self.calls == 11:
+            self.happened.set()
+            return self.mishap()
+        if self.calls > 7:
+            return super().submit(lambda: self.happened.wait(60) and fn(*args))
+        return super().submit(fn, *args)
+
+
+def refuse():
+    raise OSError("the queue is full")
+
+
+def cancel():
+    future = Future()
+    future.cancel()  # as `shutdown(cancel_futures=True)` does, which wakes no `wait`
+    return future
+
+
+@pytest.mark.parametrize("on_error", ["raise", "skip"])
+@pytest.mark.parametrize(("mishap", "error"), [(refuse, OSError), (cancel, CancelledError)])
+def test_a_failing_executor_loses_no_evaluation(tmp_path, mishap, error, on_error):
+    fun, path = Recorded(), tmp_path / "run.jsonl"
+    with Unreliable(mishap) as threads, pytest.raises(error):
+        solve(fun, workers=threads, checkpoint=path, on_error=on_error)
+    assert len(fun.calls) >= 10
+    assert sorted(read_history(path)[0].tolist()) == sorted(x.tolist() for x in fun.calls)
+    assert_same_history(solve(fun, checkpoint=path), solve())
+    assert len(fun.calls) == 60
+
+
+def test_ctrl_c_saves_what_has_finished_unseen(tmp_path):
+    def submit(fn, *args):
+        future = Future()
+        future.set_result(fn(*args))
+        return future
+
+    def interrupt(best):
+        raise KeyboardInterrupt
+
+    instant, fun = Executor(), Recorded()
+    instant.submit = submit
+    with pytest.raises(KeyboardInterrupt):
+        solve(fun, workers=instant, checkpoint=tmp_path / "run.jsonl", callback=interrupt)
+    assert len(fun.calls) == 30
+    np.testing.assert_array_equal(read_history(tmp_path / "run.jsonl")[0], fun.calls)
+
+
+def spawning(**keywords):
+    return ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), **keywords)
+
+
+@pytest.mark.parametrize("new_pool", [spawning, functools.partial(loky.ProcessPoolExecutor, 2)])
+def test_a_broken_pool_is_handled_as_on_error_says(tmp_path, new_pool):
+    search = {"max_evals": 4, "args": (solve(max_evals=2).xs[1], tmp_path)}
+    before = set(multiprocessing.active_children())
+    with new_pool(initializer=os.chdir, initargs=(tmp_path,)) as pool:
+        result = solve(deadly, workers=pool, on_error="skip", **search)
+        assert np.isnan(result.ys).tolist() == [False, True, False, False]
+        assert (tmp_path / "deaths").read_text().splitlines() == [str(tmp_path)] * 2
+        with pytest.raises(RuntimeError, match="died twice"):
+            solve(deadly, workers=pool, **search)
+    assert set(multiprocessing.active_children()) <= before
+
+
+def test_an_objective_that_does_not_load_is_an_error_and_no_death(monkeypatch):
+    def only_here(x):
+        return 0
+
+    only_here.__module__, only_here.__qualname__ = "os", "only_here"
+    monkeypatch.setattr(os, "only_here", only_here, raising=False)
+    with spawning() as pool, pytest.raises(AttributeError, match="only_here"):
+        solve(only_here, 1, workers=pool, on_error="skip")
+
+
+def jitted_sphere(x):
+    return _compiled(x)
+
+
+def fresh_jax(x):
+    return jnp.linalg.det(jnp.eye(7) * 3) + x[0]
+
+
+_compiled = jax.jit(lambda x: jnp.sum((x - 0.3) ** 2))
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forking_pool_refuses_jax_and_takes_other_objectives():
+    expected = solve(max_evals=5)
+    jitted_sphere(np.zeros(2))
+    fork = multiprocessing.get_context("fork")
+    # The alarm ends a process that hangs, which fails the test.
+    with ProcessPoolExecutor(2, fork, initializer=signal.alarm, initargs=(20,)) as pool:
+        for fun in (jitted_sphere, fresh_jax, functools.partial(np.dot, jnp.ones(2))):
+            with pytest.raises(RuntimeError, match="forked after JAX had started.*spawn"):
+                solve(fun, 2, workers=pool, on_error="skip")
+        assert_same_history(solve(max_evals=5, workers=pool), expected)
+
+
+@pytest.fixture(params=[False, True], ids=["32 by default", "64 by default"])
+def either_default(request):
+    before = jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", request.param)
+    yield
+    jax.config.update("jax_enable_x64", before)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_the_objective_has_the_callers_precision_serial_and_on_threads(either_default, x64):
+    with jax.enable_x64(x64), ThreadPoolExecutor(2) as threads:
+        for workers in (1, threads):
+            assert set(solve(bits, 4, workers=workers).ys) == {64 if x64 else 32}
+
+
+def test_an_objective_may_turn_on_64_bits_for_itself(either_default):
     def fun(x):
-        if len(list(tmp_path.glob("call-*"))) >= 10 and not (tmp_path / "killed").exists():
-            (tmp_path / "killed").touch()
-            os.kill(os.getpid(), signal.SIGKILL)
-        (tmp_path / f"call-{x[0]}").touch()
-        return np.sum((x - 0.3) ** 2)
+        jax.config.update("jax_enable_x64", True)
+        return bits(x)
 
-    loopback = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    loopback["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        result = solve(fun, workers=client)
-    assert (tmp_path / "killed").exists()
-    assert_same_history(result, solve())
+    with ThreadPoolExecutor(2) as threads:
+        assert set(solve(fun, 4, workers=threads).ys) == {64}
+
+
+def test_the_users_processes_get_the_precision_and_import_jax_only_for_the_objective():
+    held = jnp.asarray(1 + 1e-12)
+    with loky.ProcessPoolExecutor(1) as pool:
+        assert solve(lambda x: "jax" in sys.modules, 2, workers=pool).ys.tolist() == [0, 0]
+        with jax.enable_x64(False):
+            assert solve(bits, 2, workers=pool).ys.tolist() == [32, 32]
+        assert solve(bits, 2, workers=pool).ys.tolist() == [64, 64]
+        assert solve(lambda x: held, 1, workers=pool).fun == 1 + 1e-12
+
+
+def test_workers_that_would_run_out_of_files_are_refused(monkeypatch):
+    monkeypatch.setattr(resource, "getrlimit", lambda _: (1024, 4096))
+    fun = Recorded()
+    with pytest.raises(ValueError, match=r"200 need .* limit of 1,024 allows \d+.*ulimit -n"):
+        solve(fun, 1000, workers=200)
+    assert not fun.calls
+
+
+def test_a_worker_keeps_no_more_files_open_than_is_reckoned():
+    counts = []
+    solve(max_evals=1, workers=2)  # starts loky's own helper
+    before = psutil.Process().num_fds()
+    solve(max_evals=2, workers=512, callback=lambda _: counts.append(psutil.Process().num_fds()))
+    assert 0 < max(counts) - before <= 2 * limits.FILES_PER_WORKER

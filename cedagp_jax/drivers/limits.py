@@ -2,11 +2,15 @@
 
 from pathlib import Path
 
+import psutil
+
 MAX_VARIABLES = 1_000
 MAX_EVALUATIONS = 1_000_000
 MAX_COORDINATES = 50_000_000  # evaluations × variables; keeps a checkpoint within its own limit
 MAX_CONSTRAINTS = 1_000
 MAX_WORKERS = 512
+FILES_PER_WORKER = 8  # the pipes to a local process
+_SPARE_FILES = 32
 
 _MIB = 2**20
 MAX_PROBLEM_BYTES = _MIB
@@ -17,6 +21,22 @@ MAX_CHECKPOINT_BYTES = 2048 * _MIB
 def check_limit(what: str, count: int, limit: int) -> None:
     if count > limit:
         raise ValueError(f"too many {what}: {count:,}; the limit is {limit:,}")
+
+
+def check_open_files(workers: int) -> None:
+    """Refuse more local processes than this one may keep pipes to."""
+    try:
+        import resource
+    except ImportError:  # Windows has no such limit
+        return
+    allowed = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    others = psutil.Process().num_fds() + _SPARE_FILES
+    needed = others + FILES_PER_WORKER * workers
+    if allowed != resource.RLIM_INFINITY and needed > allowed:
+        raise ValueError(
+            f"too many workers: {workers} need {needed:,} open files, and the limit of {allowed:,} "
+            f"allows {max((allowed - others) // FILES_PER_WORKER, 1)}; raise it with `ulimit -n`"
+        )
 
 
 def check_file_size(path: Path, limit: int) -> None:

@@ -1,11 +1,12 @@
 """The host loop: evaluate what a search waits for, until a rule stops it."""
 
+import contextlib
 import dataclasses
 import math
 import numbers
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from scipy.optimize import OptimizeResult
@@ -32,20 +33,23 @@ class StopRules:
         if self.callback is not None and not callable(self.callback):
             raise ValueError(f"callback must be a function, not {self.callback!r}")
         self._deadline = time.monotonic() + (self.max_time or math.inf)
-        self._called_off = False
+        self._called_off: str | None = None
+
+    def call_off(self, reason: str) -> None:
+        self._called_off = reason
 
     def notify(self, search: Search) -> None:
         try:
             if self.callback is not None and self.callback(search.summary()):
-                self._called_off = True
+                raise StopIteration
         except StopIteration:
-            self._called_off = True
+            self.call_off("the callback asked to stop")
 
     def reason(self, search: Search) -> str | None:
         if self.target_reached(search):
             return "the target is reached"
         if self._called_off:
-            return "the callback asked to stop"
+            return self._called_off
         return "the time is up" if time.monotonic() >= self._deadline else None
 
     def target_reached(self, search: Search) -> bool:
@@ -65,7 +69,10 @@ def drive(
 ) -> OptimizeResult:
     """Run `search` to its end. Each evaluation is recorded before anyone is told of it."""
     history = search.history
-    with _Bar(total=search.plan.max_evals, initial=history.paid, disable=not progress) as bar:
+    with (
+        _Bar(total=search.plan.max_evals, initial=history.paid, disable=not progress) as bar,
+        _saving_what_finished(search, workers),
+    ):
         while not rules.reason(search) and (queue := deque(search.waiting())):
             finishing = workers.evaluate(task, queue)
             try:
@@ -82,10 +89,21 @@ def drive(
                 for evaluation in finishing:
                     search.record([evaluation])
                 raise
+            search.grow_to(workers.count or 1)
     result = search.result(rules.reason(search) or search.end_reason() or "")
     if result.success and rules.target is not None and not rules.target_reached(search):
         result.success, result.message = False, f"{result.message}, and the target is not reached"
     return result
+
+
+@contextlib.contextmanager
+def _saving_what_finished(search: Search, workers: Workers) -> Iterator[None]:
+    """Ctrl-C waits for no evaluation, but some may have finished unseen."""
+    try:
+        yield
+    finally:
+        if unseen := [new for new in workers.abandon() if not search.history.numbered(new.number)]:
+            search.record(unseen)
 
 
 def check_seconds(name: str, seconds: Any) -> None:

@@ -15,7 +15,8 @@ from cedagp_jax.drivers.loop import StopRules, drive
 from cedagp_jax.drivers.objective import Objective
 from cedagp_jax.drivers.plan import make_plan
 from cedagp_jax.drivers.search import Search
-from cedagp_jax.drivers.workers import open_workers
+from cedagp_jax.drivers.worker_jax import OnWorker
+from cedagp_jax.drivers.workers import callers_precision, open_workers
 
 
 def minimize(
@@ -97,11 +98,12 @@ def minimize(
         batch_size=batch_size,
         options=options,
     )
-    objective = Objective(
-        fun, args if isinstance(args, tuple) else (args,), skip, plan.demands.outputs
-    )
+    args = args if isinstance(args, tuple) else (args,)
     with (
-        open_workers(workers, skip) as pool,
+        open_workers(workers, skip, min(plan.batch_size or plan.max_evals, plan.max_evals)) as pool,
         contextlib.closing(Search(plan, checkpoint, pool.count or 1)) as search,
     ):
+        if pool.executor is not None:
+            fun, args = OnWorker(callers_precision(), fun, args), ()
+        objective = Objective(fun, args, skip, plan.demands.outputs)
         return drive(search, objective, pool, rules, progress)

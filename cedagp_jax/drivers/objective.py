@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cedagp_jax.drivers.history import Evaluation, Request
+from cedagp_jax.drivers.worker_jax import ForkedJaxError
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Objective:
         try:
             returned = self.fun(request.x.copy(), *self.args)
         except Exception as error:
-            if not self.skip_errors:
+            if not self.skip_errors or isinstance(error, ForkedJaxError):
                 raise
             return request.failed(f"{type(error).__name__}: {error}"[:500])
         complaint = "fun must return {}, but returned"

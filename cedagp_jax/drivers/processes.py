@@ -1,31 +1,33 @@
 """Local worker processes. They import this, so it stays clear of JAX."""
 
+import functools
 import os
 import threading
 import time
 from collections.abc import Callable, Mapping
-from concurrent.futures import BrokenExecutor, Executor, Future
+from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
+from multiprocessing.reduction import ForkingPickler
 from typing import Any
 
 import loky
 
+from cedagp_jax.drivers.worker_jax import call_pickled
+
 
 class LocalProcesses(Executor):
-    """A fresh process, never a fork, for each task that is submitted while the others are busy.
+    """A process for each task that is submitted while the others are busy.
 
-    Each is a loky pool of one: a pool fails all its tasks when a process dies, and only the
+    Each is a `new_pool` of one: a pool fails all its tasks when a process dies, and only the
     evaluation that died should be lost.
     """
 
-    def __init__(self, environment: Mapping[str, str]) -> None:
-        self._environment = dict(environment)
-        self._latest: dict[loky.ProcessPoolExecutor, Future[Any]] = {}
+    def __init__(self, new_pool: Callable[[], Executor]) -> None:
+        self._new_pool = new_pool
+        self._latest: dict[Executor, Future[Any]] = {}
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         idle = (pool for pool, future in self._latest.items() if future.done())
-        pool = next(idle, None) or loky.ProcessPoolExecutor(
-            1, initializer=_end_with_parent, initargs=(os.getpid(),), env=self._environment
-        )
+        pool = next(idle, None) or self._new_pool()
         try:
             self._latest[pool] = pool.submit(fn, *args, **kwargs)
         except BrokenExecutor:
@@ -37,13 +39,58 @@ class LocalProcesses(Executor):
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """Close the idle processes and kill the busy ones."""
         closers = [
-            threading.Thread(target=pool.shutdown, kwargs={"kill_workers": not future.done()})
+            threading.Thread(target=_close, args=(pool, not future.done() or future.cancelled()))
             for pool, future in self._latest.items()
         ]
         for closer in closers:
             closer.start()
         for closer in closers:
             closer.join()
+
+
+class MendedPool(Executor):
+    """The user's process `pool`, and once a death has broken it, our own processes of its kind."""
+
+    def __init__(self, pool: Any) -> None:
+        self._pool = pool
+        start = {"initializer": pool._initializer, "initargs": pool._initargs}
+        new_pool: Callable[[], Executor]
+        if isinstance(pool, loky.ProcessPoolExecutor):
+            start.update(context=pool._context, env=pool._env)
+            new_pool = functools.partial(loky.ProcessPoolExecutor, 1, **start)
+        else:
+            new_pool = functools.partial(ProcessPoolExecutor, 1, pool._mp_context, **start)
+        self._stand_ins = LocalProcesses(new_pool)
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        if isinstance(self._pool, ProcessPoolExecutor):
+            # Its processes die of a task that does not load, and the point would get the blame.
+            call = bytes(ForkingPickler.dumps((fn, args, kwargs)))
+            fn, args, kwargs = call_pickled, (call,), {}
+        try:
+            return self._pool.submit(fn, *args, **kwargs)
+        except BrokenExecutor:
+            return self._stand_ins.submit(fn, *args, **kwargs)
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """Close our own processes. The pool stays the user's."""
+        self._stand_ins.shutdown()
+
+
+def fresh_process(environment: Mapping[str, str]) -> Executor:
+    """A pool of one process, never a fork."""
+    return loky.ProcessPoolExecutor(
+        1, initializer=_end_with_parent, initargs=(os.getpid(),), env=dict(environment)
+    )
+
+
+def _close(pool: Any, busy: bool) -> None:
+    if isinstance(pool, loky.ProcessPoolExecutor):
+        return pool.shutdown(kill_workers=busy)
+    if busy:
+        for process in list(pool._processes.values()):
+            process.kill()
+    pool.shutdown()
 
 
 def _end_with_parent(parent: int) -> None:

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from cedagp_jax.algorithms.plus.method import LARGEST_BATCH
 from cedagp_jax.drivers.checkpoint import Checkpoint
 from cedagp_jax.drivers.checkpoint_format import Start
 from cedagp_jax.drivers.engineering import results
@@ -25,6 +26,7 @@ from cedagp_jax.drivers.plan import Plan
 from cedagp_jax.drivers.proposer import Proposer
 
 MAX_IDLE_ROUNDS = 100
+_GROWTH_WORTH_A_RESTART = 1.5
 
 
 class Search:
@@ -50,7 +52,9 @@ class Search:
         if checkpoint is not None:
             self._checkpoint = Checkpoint(checkpoint, {**(objective or {}), **plan.identity()})
             self.history, self._start = self._checkpoint.saved.history, self._checkpoint.saved.start
-        self._batch_size = plan.batch_size or (self._start.batch_size if self._start else workers)
+        self._workers = min(workers, LARGEST_BATCH)
+        usual = self._start.batch_size if self._start else self._workers
+        self._batch_size = plan.batch_size or usual
         try:
             self._take_in_news()
         except BaseException:  # it calls the user's constraints
@@ -70,6 +74,14 @@ class Search:
         for evaluation in evaluations:
             self.history.add(evaluation)
             self._waiting.pop(evaluation.number, None)
+
+    def grow_to(self, workers: int) -> None:
+        """Between rounds, restart the method with a larger batch if many workers have joined."""
+        workers = min(workers, LARGEST_BATCH)
+        grown = workers >= _GROWTH_WORTH_A_RESTART * max(self._workers, self._batch_size)
+        chosen = self.plan.batch_size or not self.plan.batched
+        if grown and not chosen and not self._waiting and self.end_reason() is None:
+            self._batch_size, self._start, self._proposer = workers, None, None
 
     def end_reason(self) -> str | None:
         if self.history.paid >= self.plan.max_evals:

@@ -1,0 +1,65 @@
+"""A Dask cluster as an executor. Its workers import this, so it stays clear of JAX."""
+
+import uuid
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Executor, Future
+from typing import Any
+
+_MARKS_KEPT = 1_000  # Dask may compute a task again for a moment after it has delivered it
+
+
+class WorkerLostError(Exception):
+    """A task had started before, on a worker that is gone."""
+
+
+class Cluster(Executor):
+    """Dask's `executor`, on which a task starts at most once.
+
+    Left alone, Dask hands the tasks of a dead worker to three more. So each task sets a mark on
+    the scheduler as it starts, and one that finds its mark set reports the death instead.
+    """
+
+    def __init__(self, executor: Any) -> None:
+        self._executor, self._client = executor, executor._client
+        self._marks: deque[tuple[str, Future[Any]]] = deque()
+        self._size: int | None = None
+
+    def size(self) -> int | None:
+        """Its threads now. While it has none, the last count, if there was one."""
+        if self._client.status in ("closing", "closed"):
+            raise RuntimeError("the Dask client is closed")
+        self._size = sum(self._client.nthreads().values()) or self._size
+        return self._size
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        while len(self._marks) > _MARKS_KEPT and self._marks[0][1].done():
+            self._clear_oldest_mark()
+        mark = f"cedagp-{uuid.uuid4().hex}"
+        future = self._executor.submit(_start_once, mark, fn, *args, pure=False, **kwargs)
+        self._marks.append((mark, future))
+        return future
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """Clear our marks. The cluster stays the user's."""
+        while self._marks and self._client.status == "running":
+            self._clear_oldest_mark()
+
+    def _clear_oldest_mark(self) -> None:
+        from distributed import Event
+
+        Event(self._marks.popleft()[0], self._client).clear()
+
+
+def _start_once(mark: str, fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    from distributed import Event, get_client
+
+    started = Event(mark, get_client())
+    if started.is_set():
+        raise WorkerLostError
+    started.set()
+    try:
+        return fn(*args, **kwargs)
+    except Exception:
+        started.clear()  # no death, and the executor may have been given `retries`
+        raise

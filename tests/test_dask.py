@@ -1,0 +1,104 @@
+"""`minimize` on a real Dask cluster of processes."""
+
+import os
+import signal
+import time
+
+import jax
+import numpy as np
+import pytest
+from host_support import QUICK, SQUARE, assert_same_history, bits, deadly, sphere
+
+from cedagp_jax import minimize
+
+distributed = pytest.importorskip("distributed")
+
+
+@pytest.fixture(scope="module")
+def shared_client():
+    loopback = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    loopback["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=2, **loopback) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client
+
+
+@pytest.fixture
+def client(shared_client):
+    shared_client.wait_for_workers(1, timeout=60)
+    return shared_client
+
+
+def solve(fun=sphere, max_evals=8, **keywords):
+    return minimize(fun, SQUARE, max_evals=max_evals, **QUICK, **keywords)
+
+
+def test_a_point_that_kills_its_worker_is_tried_once_more_and_fails_alone(client, tmp_path):
+    def fun(x, at, folder):
+        while np.array_equal(x, expected.xs[0]) and not (folder / "deaths").exists():
+            time.sleep(0.01)  # so that it dies along with the other
+        return deadly(x, at, folder)
+
+    expected = solve()
+    result = solve(fun, workers=client, args=(expected.xs[1], tmp_path), on_error="skip")
+    assert len((tmp_path / "deaths").read_text().splitlines()) == 2
+    expected.ys[1] = np.nan
+    assert_same_history(result, expected)
+    marks = client.run_on_scheduler(
+        lambda dask_scheduler: dask_scheduler.extensions["events"]._events
+    )
+    assert not marks
+
+
+def test_a_worker_that_is_killed_once_changes_nothing(client, tmp_path):
+    def fun(x):
+        if np.array_equal(x, third) and not (tmp_path / "killed").exists():
+            (tmp_path / "killed").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return sphere(x)
+
+    third = solve().xs[2]
+    assert_same_history(solve(fun, workers=client.get_executor()), solve())
+    assert (tmp_path / "killed").exists()
+
+
+def test_an_exception_is_no_death_even_with_retries(client):
+    with pytest.raises(ZeroDivisionError):
+        solve(lambda x: 1 / 0, workers=client.get_executor(retries=1))
+
+
+def test_a_closed_client_is_named(client):
+    with distributed.Client(client.cluster, set_as_default=False) as other:
+        pass
+    with pytest.raises(RuntimeError, match="client is closed"):
+        solve(workers=other)
+
+
+def test_the_objective_has_the_callers_precision(client):
+    assert set(solve(bits, 2, workers=client).ys) == {64}
+    with jax.enable_x64(False):
+        assert set(solve(bits, 2, workers=client).ys) == {32}
+
+
+def test_a_cluster_that_grows_is_filled(client, tmp_path):
+    def fun(x):
+        """Ends well only if four run at once, which takes a second worker."""
+        (tmp_path / str(x[0])).touch()
+        for _ in range(3000):
+            if len(list(tmp_path.iterdir())) == 4:
+                return 0
+            time.sleep(0.01)
+        return np.nan
+
+    def submit(*args, **keywords):
+        client.cluster.scale(2)
+        return type(executor).submit(executor, *args, **keywords)
+
+    executor = client.get_executor()
+    executor.submit = submit
+    try:
+        assert solve(fun, 4, workers=executor).nfail == 0
+    finally:
+        client.cluster.scale(1)
