@@ -5,6 +5,7 @@ import json
 import os
 import signal
 import subprocess
+import sys
 import time
 
 import numpy as np
@@ -13,6 +14,7 @@ from host_support import QUICK, SQUARE
 
 from cedagp_jax import minimize, read_history
 from cedagp_jax.cli import main
+from cedagp_jax.drivers import process_tree
 
 SPHERE = """awk -v a="$1" -v b="$2" 'BEGIN { printf "%.17e\\n", (a-0.3)^2 + (b-0.3)^2 }' | tr e D"""
 VARIABLES = "[variables]\na = { bounds = [-1, 1] }\nb = { bounds = [-1, 1] }"
@@ -84,6 +86,8 @@ def test_arguments_reach_the_program_as_text_in_its_own_folder(project):
         ("echo 9; printf ' 2.5d0 \\r\\n\\n'", {}),
         ("echo 'f = 9'; echo 'f = 2.5 J'; echo 'took 3'", {"value_pattern": r"^f = (\S+)"}),
         ("echo 2.5 > out.dat; echo 9", {"value_file": "out.dat"}),
+        ("echo 'loss = 25e-1'", {"value_pattern": "loss = ([-0-9.]+)"}),
+        ("printf '\\033[1;32m2.5\\033[0m\\n'", {}),
     ],
 )
 def test_where_the_value_is_read(project, script, keys):
@@ -115,6 +119,71 @@ def test_a_timeout_ends_the_whole_process_group(project):
     (row,) = project.rows()
     assert "timed out after 1 s" in row["failure"]
     assert_ends((project.output / row["folder"] / "child").read_text())
+
+
+FAMILY = """
+import os, signal, sys, time
+role = "parent"
+if os.fork() == 0:
+    role = "child"
+    {leaving}
+signal.signal(signal.SIGTERM, lambda *_: open(role + ".asked", "w").close())
+open(role, "w").write(str(os.getpid()))
+time.sleep(600)
+"""
+
+
+@pytest.mark.parametrize(
+    "leaving", ["os.setpgid(0, 0)", "os.setsid()", "os.setpgid(0, 0); os.fork() and os._exit(0)"]
+)
+def test_a_timeout_asks_then_kills_children_that_left_the_group(project, monkeypatch, leaving):
+    def time_out_once_started(process, timeout=None):
+        if timeout is None:
+            return wait(process)
+        while not all((folder / role).exists() for role in ("parent", "child")):
+            assert process.poll() is None
+            time.sleep(0.01)
+        raise subprocess.TimeoutExpired(process.args, timeout)
+
+    wait, folder = subprocess.Popen.wait, project.output / "evaluations" / "000001"
+    command = [sys.executable, "-S", "-c", FAMILY.format(leaving=leaving), "{a}", "{b}"]
+    with monkeypatch.context() as patch:
+        patch.setattr(process_tree, "GRACE_SECONDS", 0.5)
+        patch.setattr(subprocess.Popen, "wait", time_out_once_started)
+        project.write(command=command, timeout=9, max_evals=1).run()
+    assert "timed out" in project.rows()[0]["failure"]
+    for role in ("parent", "child"):
+        assert (folder / f"{role}.asked").exists()
+        assert_ends((folder / role).read_text())
+
+
+@pytest.mark.parametrize("script", ["rm stderr.txt; exit 3", 'rm -r "$PWD"; exit 3'])
+def test_a_program_may_delete_its_files(project, script):
+    assert project.write(script).run() == 1
+    assert [row["failure"] for row in project.rows()] == ["exit code 3"] * 3
+
+
+@pytest.mark.parametrize("keys", [{}, {"value_pattern": "f = (.*)", "workers": 4}])
+def test_a_program_that_never_gives_a_value_is_stopped(project, capsys, keys):
+    assert project.write("echo 'Results are in out.dat'", max_evals=200, **keys).run() == 1
+    assert len(project.rows()) <= 20
+    (verdict,) = (line for line in capsys.readouterr().out.splitlines() if "Stopped" in line)
+    assert "never gave a value" in verdict and "'Results are in out.dat'" in verdict
+
+
+@pytest.mark.parametrize("script", ["exit 1", "echo nan", 'case "$PWD" in *02) echo 1;; esac'])
+def test_other_failures_do_not_stop_a_run(project, script):
+    project.write(script, max_evals=25).run()
+    assert len(project.rows()) == 25
+
+
+def test_argparse_takes_small_negative_numbers_with_all_their_digits(project):
+    code = "import argparse; p = argparse.ArgumentParser(); p.add_argument('--a', type=float); "
+    code += "p.add_argument('b', type=float); print(repr(p.parse_args().a))"
+    variables = "[variables]\na = { bounds = [-9e-5, -1e-5] }\nb = { bounds = [-1e30, -1e20] }"
+    command = [sys.executable, "-S", "-c", code, "--a", "{a}", "{b}"]
+    assert project.write(variables=variables, command=command).run() == 0
+    assert [row["value"] for row in project.rows()] == [row["a"] for row in project.rows()]
 
 
 def test_being_terminated_ends_the_programs_and_keeps_the_rest(project):

@@ -178,6 +178,7 @@ def test_the_example_problem_file_mixes_integers_with_both_kinds_of_constraint(t
     table = folder / "problem.run" / "history.csv"
     with table.open(encoding="utf-8-sig") as file:
         assert next(csv.reader(file))[:5] == ["evaluation", "plies", "height", "value", "stress"]
+        assert all(row[1].isdigit() and "." in row[2] for row in csv.reader(file))
     xs, ys = read_history(table, ["plies", "height"], ["value", "stress"])
     assert np.all(xs[:, 1] <= 0.4 * xs[:, 0] + 1e-9)
     np.testing.assert_allclose(ys[:, 1], 50 / (xs[:, 0] * xs[:, 1] ** 2))

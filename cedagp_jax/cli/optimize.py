@@ -73,7 +73,7 @@ def _run(problem: Problem, progress: bool) -> OptimizeResult:
     search = Search(problem.plan, checkpoint, problem.workers, problem.objective())
     values = [problem.value, *problem.measured.values()]
     program = Program(problem.command, values, problem.timeout, problem.output)
-    reporter = _Reporter(problem, search.history)
+    reporter = _Reporter(problem, search.history, program)
     with (
         contextlib.closing(search),
         contextlib.closing(reporter),
@@ -85,10 +85,10 @@ def _run(problem: Problem, progress: bool) -> OptimizeResult:
 
 
 class _Reporter:
-    """Shows the first failures as they happen, and keeps history.csv fresh."""
+    """Shows the first failures as they happen, stops a hopeless run, and writes history.csv."""
 
-    def __init__(self, problem: Problem, history: History) -> None:
-        self._problem, self._history = problem, history
+    def __init__(self, problem: Problem, history: History, program: Program) -> None:
+        self._problem, self._history, self._program = problem, history, program
         self._failures, self._last_written = 0, time.monotonic()
 
     def __call__(self, evaluation: Evaluation) -> None:
@@ -96,6 +96,8 @@ class _Reporter:
         if evaluation.failure and self._failures <= _FAILURES_SHOWN:
             folder = self._problem.output / evaluation.extra["folder"]
             _note(f"evaluation {evaluation.number} failed: {evaluation.failure} (see {folder})")
+        if reason := self._program.hopeless():
+            self._problem.rules.call_off(reason)
         if time.monotonic() - self._last_written > _SECONDS_BETWEEN_TABLES:
             self._write()
 
@@ -106,7 +108,8 @@ class _Reporter:
     def _write(self) -> None:
         problem = self._problem
         path = problem.output / "history.csv"
-        write_history(path, self._history, problem.names, list(problem.measured))
+        integers = np.flatnonzero(problem.plan.demands.region.integers).tolist()
+        write_history(path, self._history, problem.names, list(problem.measured), integers)
         self._last_written = time.monotonic()
 
 

@@ -44,7 +44,13 @@ class Command:
         values = {**self.spelled(x), HERE: str(self._here)}
 
         def fill(token: re.Match[str]) -> str:
-            return token[0][0] if token[1] is None else values[token[1]]
+            if token[1] is None:
+                return token[0][0]
+            text, before = values[token[1]], token.string[: token.start()]
+            # Parsers such as argparse take a word like -3e-05 for an option, but not -0.00003.
+            if text[0] == "-" and "e" in text and before[-1:] in ("", " ", "'", '"'):
+                return np.format_float_positional(float(text), trim="0")
+            return text
 
         program, *rest = (_TOKEN.sub(fill, part) for part in self.template)
         return [self._locate(program), *rest]

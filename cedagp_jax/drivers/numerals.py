@@ -9,6 +9,13 @@ _MANTISSA = r"[+-]?(?:\d+\.?\d*|\.\d+)"
 _NUMBER = re.compile(rf"({_MANTISSA})(?:[edq]([+-]?\d+))?", re.IGNORECASE)
 _LETTERLESS = re.compile(r"([+-]?\d?\.\d+)([+-]\d{3})")
 _NOT_FINITE = re.compile(r"[+-]?(?:nan|inf|infinity)", re.IGNORECASE)
+NUMERAL = re.compile(
+    r"[+-]?(?:\d?\.\d+[+-]\d{3}(?![\d.])|(?:\d+\.?\d*|(?<!\.)\.\d+)(?:[edq][+-]?\d+)?"
+    r"|(?<![a-z])(?:nan|infinity|inf)(?![a-z]))",
+    re.IGNORECASE,
+)
+_DIGIT_GROUPS = re.compile(r"[+-]?\d+(?:[.,'’_]\d+)+(?:[edq][+-]?\d+)?", re.IGNORECASE)
+_POWER_OF_TEN = re.compile(r" ?(?:[x×*·] ?10(?:\^|\*\*|(?=[⁻⁰¹²³⁴-⁹]))|\*\^)\S+")
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:[, '’]\d{3})+(?:\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:[. '’]\d{3})+(?:,\d*)?"),
@@ -18,10 +25,41 @@ _TYPOGRAPHY = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009":
 
 def read_number(text: str) -> float | None:
     """`text` as a number with a decimal point, or None if it is anything else."""
-    text = text.strip()
+    text = text.strip().replace("−", "-")
     if match := _NUMBER.fullmatch(text) or _LETTERLESS.fullmatch(text):
         return float(f"{match[1]}e{match[2] or 0}")
     return float(text) if _NOT_FINITE.fullmatch(text) else None
+
+
+def whole_numeral(line: str, start: int, end: int, pattern: str) -> str:
+    """`line[start:end]`, which `pattern` caught, with the rest of the number that it is part of.
+
+    A ValueError says that it may be part of one, which cannot be read for certain.
+    """
+    line, caught = line.replace("−", "-"), line[start:end]
+
+    def doubt(whole: str) -> ValueError:
+        return ValueError(f"catches {caught[:40]!r}, which may be only part of {whole[:80]!r}")
+
+    for run in _DIGIT_GROUPS.finditer(line):
+        if run.start() < end and start < run.end() and not start <= run.start() < run.end() <= end:
+            marks = (mark for mark in ",'’_" if mark in run[0] and not _splits_at(mark, pattern))
+            if any(marks) and _readings(run[0].replace("_", " ")):
+                raise doubt(run[0])
+    touched = [each for each in NUMERAL.finditer(line) if each.start() < end and start < each.end()]
+    if not touched:
+        return caught
+    first, last = min(start, touched[0].start()), max(end, touched[-1].end())
+    if power := _POWER_OF_TEN.match(line, last):
+        raise doubt(line[first : power.end()])
+    if first < start and line[first] in "-." and re.fullmatch(r"[\w-]", line[first - 1 : first]):
+        raise doubt(line[first - 1 : last])  # a hyphen or a full stop, perhaps
+    return line[first:last]
+
+
+def _splits_at(mark: str, pattern: str) -> bool:
+    """Whether `pattern` takes `mark` to separate fields: it has it beside its group, or in [^…]."""
+    return bool(re.search(rf"{mark}(?:\\s.| .|\))?\(|\)(?:\(\?=)?{mark}|\[\^[^\]]*{mark}", pattern))
 
 
 class CellReader:

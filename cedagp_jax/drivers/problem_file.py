@@ -12,8 +12,8 @@ from cedagp_jax.drivers import limits
 from cedagp_jax.drivers.command import HERE, Command
 from cedagp_jax.drivers.engineering.constraint_table import read_constraints
 from cedagp_jax.drivers.loop import StopRules, check_seconds
+from cedagp_jax.drivers.output import ValueRule, compile_pattern
 from cedagp_jax.drivers.plan import Plan, make_plan
-from cedagp_jax.drivers.program import ValueRule, compile_pattern
 from cedagp_jax.drivers.tables import OWN_COLUMNS, read_history
 from cedagp_jax.drivers.text import read_text
 from cedagp_jax.drivers.workers import check_worker_count

@@ -1,10 +1,7 @@
-"""An outside program as the objective: one process group and one folder per evaluation."""
+"""An outside program as the objective: one session and one folder per evaluation."""
 
 import contextlib
-import dataclasses
 import itertools
-import os
-import re
 import signal
 import subprocess
 import threading
@@ -13,54 +10,10 @@ from pathlib import Path
 
 from cedagp_jax.drivers.command import Command
 from cedagp_jax.drivers.history import Evaluation, Request
-from cedagp_jax.drivers.numerals import read_number
-from cedagp_jax.drivers.text import encoding_of
+from cedagp_jax.drivers.output import ValueRule, last_words
+from cedagp_jax.drivers.process_tree import end_programs, kill_group
 
-_TAIL_BYTES = 16 * 2**20  # the value is looked for in this much of the output's end
-
-
-@dataclasses.dataclass(frozen=True)
-class ValueRule:
-    """Where the value is: in `file`, as the last match of `pattern` or else as the last line.
-
-    Messages call the pattern by its `label`.
-    """
-
-    file: str = "stdout.txt"
-    pattern: re.Pattern[str] | None = None
-    label: str = "value_pattern"
-
-    def identity(self) -> list[str | None]:
-        return [self.file, self.pattern.pattern if self.pattern else None]
-
-    def read(self, folder: Path) -> float:
-        """The value that a program left in `folder`. A ValueError says why there is none."""
-        try:
-            output = _tail(folder / self.file)
-        except OSError as error:
-            raise ValueError(f"cannot read {self.file}: {error.strerror}") from None
-        if self.pattern is None:
-            where = f"the last line of {self.file}"
-            found = output.strip().splitlines()
-        else:
-            where = f"the last match of {self.label} in {self.file}"
-            found = self.pattern.findall(output)
-        if not found:
-            lack = f"no match of {self.label}" if self.pattern else "nothing"
-            raise ValueError(f"{lack} in {self.file}")
-        if (value := read_number(found[-1])) is None:
-            raise ValueError(f"{where} is not a number: {found[-1][:80]!r}")
-        return value
-
-
-def compile_pattern(label: str, text: str) -> re.Pattern[str]:
-    try:
-        pattern = re.compile(text, re.MULTILINE)
-    except re.error as error:
-        raise ValueError(f"{label} is not a regular expression: {error}") from None
-    if pattern.groups != 1:
-        raise ValueError(rf"{label} needs one group around the number, as in 'cost = (\S+)'")
-    return pattern
+_UNREADABLE_TRIES = 10
 
 
 class Program:
@@ -75,25 +28,40 @@ class Program:
         self._command, self._values, self._timeout, self._output = command, values, timeout, output
         self._running: set[subprocess.Popen[bytes]] = set()
         self._lock, self._closed = threading.Lock(), False
+        self._reading = threading.Lock()  # or each of hundreds of workers would hold a file open
+        self._unreadable: list[str] = []
+        self._ever_read = False
 
     def __call__(self, request: Request) -> Evaluation:
         folder = self._new_folder(request.number)
         name = folder.relative_to(self._output).as_posix()
         failure = self._run(self._command.arguments(request.x), folder)
-        try:
-            if failure is None:
-                return request.answered(*(rule.read(folder) for rule in self._values), folder=name)
-        except ValueError as error:
-            failure = str(error)
-        last_words = _tail(folder / "stderr.txt").strip().splitlines()[-1:]
-        return request.failed("; stderr: ".join([failure, *last_words])[:500], folder=name)
+        with self._reading:
+            try:
+                if failure is None:
+                    values = [rule.read(folder) for rule in self._values]
+                    self._ever_read = True
+                    return request.answered(*values, folder=name)
+            except ValueError as error:
+                self._unreadable.append(failure := str(error))
+            if words := last_words(folder / "stderr.txt"):
+                failure = f"{failure}; stderr: {words}"
+        return request.failed(failure[:500], folder=name)
+
+    def hopeless(self) -> str | None:
+        """Why more runs would be wasted: the program ends well, and never gives a value."""
+        if self._ever_read or len(self._unreadable) < _UNREADABLE_TRIES:
+            return None
+        return (
+            f"the program exited with 0 {len(self._unreadable)} times "
+            f"and never gave a value that could be read ({self._unreadable[-1]})"
+        )
 
     def close(self) -> None:
         """End the running programs, and start no more."""
         with self._lock:
             self._closed = True
-            for process in self._running:
-                _end_group(process)
+            end_programs({process.pid for process in self._running})
 
     def _new_folder(self, number: int) -> Path:
         """Never an old one: a program that outlived a killed run may still be writing there."""
@@ -111,10 +79,11 @@ class Program:
         try:
             code = process.wait(self._timeout)
         except subprocess.TimeoutExpired:
+            end_programs({process.pid})
             return f"timed out after {self._timeout:g} s"
         finally:
             with self._lock:
-                _end_group(process)
+                kill_group(process.pid)
                 self._running.discard(process)
             process.wait()
         if code < 0:
@@ -123,9 +92,9 @@ class Program:
 
     def _start(self, arguments: Sequence[str], folder: Path) -> subprocess.Popen[bytes]:
         with (
+            self._lock,
             (folder / "stdout.txt").open("wb") as stdout,
             (folder / "stderr.txt").open("wb") as stderr,
-            self._lock,
         ):
             if self._closed:
                 raise InterruptedError("the run is ending")
@@ -142,16 +111,3 @@ class Program:
                 raise OSError(f"cannot start {arguments[0]!r}: {error.strerror}") from None
             self._running.add(process)
             return process
-
-
-def _end_group(process: subprocess.Popen[bytes]) -> None:
-    with contextlib.suppress(ProcessLookupError, PermissionError):
-        os.killpg(process.pid, signal.SIGKILL)
-
-
-def _tail(path: Path) -> str:
-    with path.open("rb") as file:
-        encoding = encoding_of(file.read(200))
-        file.seek(max(path.stat().st_size - _TAIL_BYTES, 0))
-        text = file.read().decode(encoding, errors="replace")
-    return text.lstrip("\ufeff").replace("\r\n", "\n")

@@ -9,7 +9,7 @@ from scipy.optimize import LinearConstraint
 
 from cedagp_jax.algorithms.validation import check_name
 from cedagp_jax.drivers.engineering.cheap import Limits, make_limits, refuse_equalities
-from cedagp_jax.drivers.program import ValueRule, compile_pattern
+from cedagp_jax.drivers.output import ValueRule, compile_pattern
 from cedagp_jax.drivers.tables import OWN_COLUMNS
 
 _FORMS = r"{ sum = { a = 1, b = 2 }, upper = 10 } or { pattern = 'stress = (\S+)', upper = 250 }"
