@@ -177,7 +177,9 @@ def test_scipy_callbacks_of_both_kinds():
         ({"bounds": None}, "needs bounds"),
         ({"options": {}}, "needs a budget"),
         ({"options": {"maxiter": 5}}, "valid: max_evals"),
-        ({"constraints": {"type": "ineq", "fun": sphere}}, "must be a LinearConstraint"),
+        ({"constraints": {"type": "ineq"}}, "needs a 'type' and a function"),
+        ({"constraints": {"type": "<", "fun": sphere}}, "valid: eq, ineq"),
+        ({"constraints": {"type": "eq", "fun": sphere}}, "equality that is not linear"),
     ],
 )
 def test_scipy_is_told_what_does_not_fit(keywords, complaint):

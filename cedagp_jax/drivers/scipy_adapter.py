@@ -1,5 +1,6 @@
 """`minimize` in the form that `scipy.optimize.minimize(method=...)` calls."""
 
+import contextlib
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -8,10 +9,13 @@ import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
 from cedagp_jax.algorithms.validation import check_name
+from cedagp_jax.drivers.box import make_box
 from cedagp_jax.drivers.minimize import minimize
+from cedagp_jax.drivers.scipy_constraints import ProbedEquality, as_objects, feasible_start
 
 _FROM_SCIPY = {"fun", "x0", "args", "bounds", "constraints", "callback"}
 _OPTIONS = [name for name in inspect.signature(minimize).parameters if name not in _FROM_SCIPY]
+_SUCCESS, _FAILURE, _CALLED_OFF = 0, 1, 99  # 99 is what SciPy gives its own methods
 
 
 def scipy_method(
@@ -25,11 +29,14 @@ def scipy_method(
     jac: Any = None,
     hess: Any = None,
     hessp: Any = None,
+    tol: float | None = None,
+    disp: bool = False,
     **options: Any,
 ) -> OptimizeResult:
     """Pass this as SciPy's `method`, with the keywords of `minimize` as SciPy's `options`.
 
-    It needs `bounds` and the option `max_evals` (or `maxfev`). Derivatives go unused.
+    It needs `bounds` and the option `max_evals` (or `maxfev`). Derivatives and `tol` go unused:
+    the search is global, so it goes on after one basin is resolved. `disp` prints the outcome.
     """
     if bounds is None:
         raise ValueError("this method needs bounds")
@@ -41,14 +48,39 @@ def scipy_method(
         raise ValueError("this method needs a budget: pass options={'max_evals': ...}")
     if isinstance(bounds, Bounds) and bounds.lb.size == 1:  # SciPy lets one pair stand for all
         bounds = [(bounds.lb.item(), bounds.ub.item())] * len(x0)
-    options.update(constraints=constraints, callback=_adapted(callback))
-    return minimize(fun, bounds, x0=x0, args=args, **options)
+    box, start = make_box(bounds, options.get("log_scale")), x0
+    if constraints := as_objects(constraints, box):
+        start = feasible_start(x0, box, constraints, options)  # type: ignore[assignment]
+    watcher = None if callback is None else _Callback(callback)
+    options.update(constraints=constraints, callback=watcher)
+    result = minimize(fun, bounds, x0=start, args=args, **options)
+    for each in constraints:
+        if result.success and isinstance(each, ProbedEquality) and not each.fits(result.x):
+            result.success = False
+            result.message += f", and {each.name} does not hold at x: it is not linear there"
+    result.status = _SUCCESS if result.success else _FAILURE
+    if watcher and watcher.stopped:
+        result.success, result.status = False, _CALLED_OFF
+    if disp:
+        print(f"Stopped after {result.nfev} evaluations at {result.fun:g}: {result.message}.")
+    return result
 
 
-def _adapted(callback: Callable[..., Any] | None) -> Callable[[OptimizeResult], Any] | None:
-    """SciPy tells its two kinds of callback apart by the parameter's name."""
-    if callback is None:
-        return None
-    if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
-        return lambda best: callback(intermediate_result=best)
-    return lambda best: callback(best.x)
+class _Callback:
+    """One of SciPy's two kinds of callback, which it tells apart by the parameter's name."""
+
+    def __init__(self, callback: Callable[..., Any]) -> None:
+        self._callback, self._takes_result, self.stopped = callback, False, False
+        with contextlib.suppress(ValueError):  # some built-in functions have no signature
+            parameters = inspect.signature(callback).parameters
+            self._takes_result = set(parameters) == {"intermediate_result"}
+
+    def __call__(self, best: OptimizeResult) -> bool:
+        call = self._callback
+        try:
+            returned = call(intermediate_result=best) if self._takes_result else call(best.x)
+        except StopIteration:
+            returned = True
+        # SciPy ignores what a callback returns, so a list or a count is no request to stop.
+        self.stopped |= returned is True or returned is np.True_
+        return self.stopped

@@ -1,0 +1,74 @@
+"""`scipy_method` against SciPy's conventions."""
+
+from collections import deque
+
+import numpy as np
+import pytest
+import scipy.optimize
+from host_support import QUICK, SQUARE, Recorded, sphere
+
+from cedagp_jax import scipy_method
+
+
+def solve(fun=sphere, x0=(0, 0), bounds=SQUARE, method=QUICK, options=(), **keywords):
+    options = {"max_evals": 40, **method, **dict(options)}
+    return scipy.optimize.minimize(
+        fun, x0, method=scipy_method, bounds=bounds, options=options, **keywords
+    )
+
+
+@pytest.mark.parametrize("disp", [False, True])
+def test_tol_and_disp_are_taken(capsys, disp):
+    result = solve(tol=1e-6, options={"disp": disp})
+    assert (result.status, result.success, result.nfev) == (0, True, 40)
+    assert capsys.readouterr().out.count(result.message) == disp
+
+
+def test_a_failure_has_status_1():
+    assert solve(lambda x: np.nan).status == solve(options={"target": -1}).status == 1
+
+
+@pytest.mark.parametrize(
+    "callback", [lambda xk: [xk], lambda xk: xk, lambda xk: 1, lambda xk: "ok", deque().append]
+)
+def test_what_a_callback_returns_does_not_stop_the_run(callback):
+    assert solve(callback=callback).nfev == 40
+
+
+@pytest.mark.parametrize("stop", [lambda xk: True, lambda xk: np.True_, lambda xk: next(iter([]))])
+def test_stop_iteration_and_true_stop_it_with_scipys_status(stop):
+    result = solve(callback=stop)
+    assert (result.nfev, result.status, result.success) == (1, 99, False)
+
+
+@pytest.mark.parametrize("x0", [(0, 0), (0.9, 0)])
+def test_inequalities_as_dicts_from_any_start(x0):
+    # Two of them, as in test_engineering.py, so that both use one compiled method.
+    constraints = [
+        {"type": "ineq", "fun": lambda x: 0.1 - x[0]},
+        {"type": "INEQ", "fun": lambda x, most: most - x[1], "args": (0.2,), "jac": None},
+    ]
+    fun = Recorded()
+    result = solve(fun, x0, method={}, constraints=constraints)
+    assert result.status == 0 and result.x == pytest.approx([0.1, 0.2], abs=1e-4)
+    assert (np.array(fun.calls) <= [0.1, 0.2]).all() and fun.calls[0][1] == pytest.approx(
+        0, abs=1e-6
+    )
+
+
+def test_a_linear_equality_as_a_dict():
+    shares = {"type": "eq", "fun": lambda x, total: np.sum(x) - total, "args": [1]}
+    result = solve(lambda x: x**2 @ [1, 2, 2], [1, 1, 1], [(0, 1)] * 3, {}, constraints=shares)
+    assert result.status == 0 and result.x == pytest.approx([0.5, 0.25, 0.25], abs=1e-2)
+    np.testing.assert_allclose(result.xs.sum(axis=1), 1)
+
+
+def test_an_equality_that_only_seemed_linear_is_no_success():
+    dented = {"type": "eq", "fun": lambda x: x[0] - 0.5 + (abs(x[0] - 0.5) < 1e-6)}
+    result = solve(x0=[0], bounds=[(0, 1)], method={}, constraints=dented)
+    assert result.status == 1 and "constraints[0] does not hold at x" in result.message
+
+
+def test_constraints_that_nothing_satisfies_cost_nothing():
+    result = solve(method={}, constraints={"type": "ineq", "fun": lambda x: x[0] - 2})
+    assert (result.status, result.nfev) == (1, 0) and result.maxcv == pytest.approx(1, abs=1e-3)
