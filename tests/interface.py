@@ -1,0 +1,94 @@
+"""The public interface as JSON. `python tests/interface.py` prints it, to pin a new release."""
+
+import argparse
+import dataclasses
+import importlib
+import inspect
+import json
+
+import cedagp_jax
+from cedagp_jax import algorithms
+from cedagp_jax.cli import optimize, run
+
+MODULES = [
+    "plot",
+    "problems",
+    "distributions.mixture",
+    "distributions.univariate",
+    "evolution.control",
+    "evolution.exchange",
+    "evolution.selection",
+    "evolution.subvectors",
+    "surrogates.gp",
+    "surrogates.gp_fit",
+    "surrogates.kernels",
+    "surrogates.rbf",
+]
+
+
+def describe():
+    """Each public name and flag, with its parameters in order if it has any."""
+    found = {}
+    for module in [cedagp_jax, *(importlib.import_module(f"cedagp_jax.{m}") for m in MODULES)]:
+        for name in getattr(module, "__all__", None) or _own_names(module):
+            found.update(_entries(f"{module.__name__}.{name}", getattr(module, name)))
+    for method in cedagp_jax.METHODS:
+        found.update({f"setting {method} {name}": [] for name in algorithms.setting_names(method)})
+    for name in [*cedagp_jax.problems.BENCHMARKS, *cedagp_jax.problems.KINETICS]:
+        found[f"problem {name}"] = []
+    commands = argparse.ArgumentParser().add_subparsers()
+    run.add_parser(commands)
+    optimize.add_parser(commands)
+    for command, parser in commands.choices.items():
+        found[f"cedagp {command}"] = _arguments(a for a in parser._actions if not a.option_strings)
+        for action in parser._actions:
+            values = 1 if action.nargs is None else action.nargs
+            need = " required" * action.required
+            for flag in action.option_strings:
+                found[f"cedagp {command} {flag}, {values} values{need}"] = []
+    return found
+
+
+def _arguments(actions):
+    return [action.dest + "=" * (not action.required) for action in actions]
+
+
+def _own_names(module):
+    """What `module` defines or lists as a constant, rather than what it merely imports."""
+    return [
+        name
+        for name, value in vars(module).items()
+        if not name.startswith("_")
+        and (name.isupper() or getattr(value, "__module__", None) == module.__name__)
+    ]
+
+
+def _entries(name, value):
+    if not callable(value):
+        return {name: []}
+    found = {name: _parameters(value)}
+    if inspect.isclass(value):
+        fields = (
+            [f.name for f in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+        )
+        for member in vars(value):
+            if not member.startswith("_") and member not in [
+                *fields,
+                *getattr(value, "_fields", ()),
+            ]:
+                found.update(_entries(f"{name}.{member}", getattr(value, member)))
+    return found
+
+
+def _parameters(function):
+    """`a` by place or name, `a/` by place, `.a` by name, `*a`, `**a`; `=` marks a default."""
+    forms = ["{}/", "{}", "*{}", ".{}", "**{}"]
+    return [
+        forms[each.kind].format(each.name) + "=" * (each.default is not each.empty)
+        for each in inspect.signature(function).parameters.values()
+    ]
+
+
+if __name__ == "__main__":
+    lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in describe().items())
+    print("{\n" + ",\n".join(lines) + "\n}")

@@ -1,0 +1,82 @@
+"""A program written against a release keeps working: the interface may grow, and nothing else."""
+
+import json
+from pathlib import Path
+
+import pytest
+from interface import describe
+
+from cedagp_jax.drivers.problem_file import read_problem
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def accepts(new, old):
+    """Whether the parameters `new` take every call that `old` took. See `interface._parameters`."""
+
+    def by_place(parameters):
+        return [each for each in parameters if each[0] not in ".*"]
+
+    def widens(now, was):
+        names = {was.rstrip("=")} | ({was.strip(".=")} if was[0] == "." else set())
+        same = now.rstrip("=") in names or ("/" in was and now[0] not in ".*")
+        return same and (now.endswith("=") or not was.endswith("="))
+
+    kept = by_place(new)[: len(by_place(old))]
+    if len(kept) < len(by_place(old)) or not all(map(widens, kept, by_place(old))):
+        return False
+    others = [each for each in new if each not in kept]
+    for was in (each for each in old if each[0] in ".*"):
+        if (now := next((each for each in others if widens(each, was)), None)) is None:
+            return False
+        others.remove(now)
+    return all(each.endswith("=") or each[0] == "*" for each in others)
+
+
+def test_every_released_name_takes_its_released_calls():
+    released, today = json.loads((FIXTURES / "4bb19db" / "interface.json").read_text()), describe()
+    assert [name for name in released if name not in today] == []
+    assert {
+        name: today[name] for name in released if not accepts(today[name], released[name])
+    } == {}
+
+
+@pytest.mark.parametrize(
+    ("new", "allowed"),
+    [
+        ("a b= .c=", True),
+        ("a= b= d= .e= .c= **more", True),
+        ("a b= c=", True),
+        ("a .c=", False),
+        ("a b=", False),
+        ("a b .c=", False),
+        ("a b= .c", False),
+        ("x b= .c=", False),
+        ("b= a= .c=", False),
+        ("a d= b= .c=", False),
+        ("a .b= .c=", False),
+        ("a/ b= .c=", False),
+        ("a b= .c= .d", False),
+    ],
+)
+def test_the_pin_allows_only_additions(new, allowed):
+    assert accepts(new.split(), ["a", "b=", ".c="]) is allowed
+
+
+def test_every_released_key_of_a_problem_file_is_read(tmp_path):
+    (tmp_path / "old.csv").write_text("a,n,cost,stress\n0.5,2,7,3\n")
+    (tmp_path / "problem.toml").write_text((FIXTURES / "4bb19db" / "every_key.toml").read_text())
+    problem = read_problem(tmp_path / "problem.toml", {})
+    plan, rules = problem.plan, problem.rules
+    assert problem.command.template == ["./simulate", "{a}", "{n}"]
+    assert (plan.max_evals, plan.method, plan.seed, plan.batch_size) == (50, "ceda-gp-plus", 3, 4)
+    assert plan.options == {"first_step": 0.1} and plan.demands.noisy
+    assert (rules.target, rules.max_time, problem.timeout, problem.workers) == (0.5, 600, 60, 2)
+    assert problem.output == tmp_path / "kept" and plan.given[1].tolist() == [[7, 3]]
+    assert problem.value.identity() == ["out.dat", r"cost = (\S+)"]
+    assert problem.measured["stress"].identity() == ["stress.dat", r"stress = (\S+)"]
+    assert plan.x0.tolist() == [0.5, 3] and plan.box.log.tolist() == [True, False]
+    identity = plan.identity()
+    assert identity["integrality"] == [False, True]
+    assert identity["expensive_constraints"] == [[1, 250]]
+    assert identity["constraints"]["inequalities"] == [([1, 2], [0, 10])]

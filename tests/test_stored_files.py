@@ -1,0 +1,100 @@
+"""Files that a release wrote open whole, and continue without paying again. Never rewrite them."""
+
+import json
+import runpy
+import shutil
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from host_support import Recorded, assert_same_history
+
+from cedagp_jax import minimize, read_history
+from cedagp_jax.cli import main
+from cedagp_jax.drivers.proposer import Proposer
+
+STORED = Path(__file__).parent / "fixtures" / "4bb19db"
+CALLS = runpy.run_path(str(STORED / "calls.py"))["CALLS"]
+PAID = 40
+
+
+def stored(name):
+    """Points and outputs, read without the package."""
+    records = map(json.loads, (STORED / f"{name}.jsonl").read_text().splitlines())
+    rows = sorted((row for row in records if "x" in row), key=lambda row: row["number"])
+    ys = np.array([[row["y"], *row.get("constraints", [])] for row in rows], dtype=float)
+    return np.array([row["x"] for row in rows]), ys.squeeze()
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_checkpoint_opens_whole(name):
+    xs, ys = read_history(STORED / f"{name}.jsonl")
+    assert len(xs) == PAID + ("warm_start" in CALLS[name][1])
+    np.testing.assert_equal((xs, ys), stored(name))
+
+
+@pytest.mark.parametrize("search", ["today's", "changed"])
+@pytest.mark.parametrize("name", CALLS)
+def test_a_checkpoint_continues_without_paying_again(name, search, tmp_path, monkeypatch):
+    def changed(self, state):
+        ask(self, state)
+        self._x = 0.999 * self._x
+
+    def resume(max_evals):
+        return minimize(fun, max_evals=max_evals, checkpoint=path, **keywords)
+
+    ask, (xs, ys) = Proposer._ask, stored(name)
+    if search == "changed":
+        monkeypatch.setattr(Proposer, "_ask", changed)
+    fun, keywords = Recorded(CALLS[name][0]), CALLS[name][1]
+    path = Path(shutil.copyfile(STORED / f"{name}.jsonl", tmp_path / "run.jsonl"))
+    written = path.read_bytes()
+    with warnings.catch_warnings(record=True) as warned:
+        warnings.filterwarnings("always", ".*as a warm start", RuntimeWarning)
+        finished = resume(PAID)
+        assert not fun.calls and path.read_bytes() == written
+        np.testing.assert_equal((finished.xs, finished.ys), (xs, ys))
+        longer = resume(PAID + 10)
+    assert search == "today's" or any("as a warm start" in str(each.message) for each in warned)
+    assert longer.nfev == PAID + len(fun.calls) == PAID + 10
+    np.testing.assert_equal((longer.xs, longer.ys[: len(ys)]), (np.vstack([xs, *fun.calls]), ys))
+    assert path.read_bytes().startswith(written) and longer.fun <= finished.fun
+    if keywords.get("noisy"):
+        assert np.allclose(finished.recommended_x, 0.3, atol=0.3)
+    else:
+        assert len(np.unique(longer.xs, axis=0)) == len(longer.xs)
+    # From here on the replay matches, so a warning is an error.
+    assert resume(PAID + 12).nfev == PAID + len(fun.calls) == PAID + 12
+    assert_same_history(resume(PAID), resume(PAID + 12))
+
+
+@pytest.mark.parametrize("name", ["plain", "noisy"])
+def test_a_warm_restart_does_not_buy_its_opening_again(name, tmp_path):
+    """The seed is the same, so a method that began anew would ask for the same points."""
+    lines = (STORED / f"{name}.jsonl").read_text().splitlines(keepends=True)
+    path, fun = tmp_path / "run.jsonl", Recorded(CALLS[name][0])
+    path.write_text("".join(line for line in lines if '"kind": "start"' not in line))
+    result = minimize(fun, max_evals=PAID + 10, checkpoint=path, **CALLS[name][1])
+    assert len(fun.calls) == 10
+    assert not any(np.array_equal(x, old) for x in fun.calls for old in result.xs[:7])
+
+
+def layout(value):
+    """The names and types in a JSON value. A list has those of its first item."""
+    if isinstance(value, dict):
+        return {(name, *rest) for name in value for rest in layout(value[name])} | {(dict,)}
+    if isinstance(value, list):
+        return {(list, *rest) for rest in layout(value[0])}
+    return {(type(value),)}
+
+
+def test_cedagp_run_still_writes_the_stored_fields(tmp_path):
+    command = "run griewank --method eda --seeds 2 --moved --max-evals 600 --quiet --json"
+    assert main([*command.split(), str(tmp_path / "run.json")]) == 0
+    old, new = (json.loads((folder / "run.json").read_text()) for folder in (STORED, tmp_path))
+    assert layout(old) <= layout(new)
+    for name in ("format_version", "function", "bounds", "shifts", "method", "seeds", "nfev"):
+        assert new[name] == old[name]
+    for name in ("x", "fun", "curves"):
+        assert np.shape(new[name]) == np.shape(old[name])
