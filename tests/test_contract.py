@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from cedagp_jax import METHODS, make_method, run
+from cedagp_jax.algorithms import Evaluations
 
 SMALL = {"population": 20, "elites": 2, "interval": 2, "fit_steps": 4, "noise_floor": 1e-4}
 CAPS = {"eda": 30_000, "eda-rbf": 6_000, "eda-gp": 6_000, "ceda-rbf": 3_300, "ceda-gp": 3_300}
@@ -108,3 +109,16 @@ def test_a_thousand_generations_past_convergence_leave_a_sound_state(name):
     best, *rest = jax.lax.scan(step, start, length=1100)[1]
     chex.assert_tree_all_finite((best, rest))
     assert best[100] < 1e-10 and np.all(np.diff(best) <= 0)
+
+
+@pytest.mark.parametrize("name", ["eda", "ceda-gp-plus"])
+def test_shapes_that_would_broadcast_are_refused(name):
+    method, params, _ = small(name)
+    key = jax.random.key(0)
+    state, batch = jax.eval_shape(lambda: method.ask(method.init(key, params), params))
+    with pytest.raises(ValueError, match="a value for every row"):
+        jax.eval_shape(method.tell, state, batch, jnp.ones(1), params)
+    with pytest.raises(ValueError, match="known needs points"):
+        jax.eval_shape(method.init, key, params, Evaluations(jnp.ones((4, 3)), jnp.ones(1)))
+    with pytest.raises(ValueError, match="one value of each setting"):
+        run(method, params._replace(beta=jnp.ones(2)), bumpy, key)

@@ -9,7 +9,8 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern, WhiteK
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.model_selection import LeaveOneOut, cross_val_predict
 
-from cedagp_jax.surrogates import gp, gp_fit, kernels, lbfgs, linalg, local_gp, rbf, scaling
+from cedagp_jax.numerics import bfgs, linalg
+from cedagp_jax.surrogates import gp, gp_fit, kernels, local_gp, rbf, scaling
 
 RNG = np.random.default_rng(0)
 X, X_NEW = RNG.normal(size=(90, 3)), RNG.normal(size=(15, 3))
@@ -69,18 +70,31 @@ def test_fit_reaches_the_likelihood_that_scikit_learn_does():
     assert likelihood() == pytest.approx(oracle.log_marginal_likelihood_value_, abs=1e-4)
 
 
+def test_a_rough_fit_keeps_the_factor_that_conditioning_would_find():
+    def rough(kernel):
+        curvature = bfgs.no_curvature(jnp.zeros(4))
+        return gp_fit.recondition(X, Y, gp_fit.Priors(), curvature, THETA, kernel, True, 20, 1.0)[0]
+
+    kept = jax.jit(rough, static_argnums=0)(kernels.squared_exponential)
+    theta = kept.theta
+    shape = ConstantKernel(float(theta.variance)) * RBF(np.asarray(theta.lengths) / np.sqrt(2))
+    oracle = GaussianProcessRegressor(shape, alpha=float(theta.noise), optimizer=None).fit(X, Y)
+    np.testing.assert_allclose(gp.predict(kept, X_NEW), oracle.predict(X_NEW, True), atol=1e-8)
+    assert np.isnan(rough(lambda a, b: -(a @ b.T)).weights).all()
+
+
 def test_a_descent_that_inherits_curvature_needs_fewer_steps():
     def error_after(steps, optimum, curvature):
         def loss(point):
-            return jnp.logspace(0, 2, 5) @ (point - optimum) ** 2
+            return jnp.logspace(0, 2, 5) @ (point - optimum) ** 2, None
 
-        point, curvature = lbfgs.descend(loss, jnp.zeros(5), curvature, steps, 1.0, 1e-12)
-        return loss(point), curvature
+        last = bfgs.descend(loss, jnp.zeros(5), curvature, steps, 1.0, 1e-12)
+        return last.loss, last.curvature
 
-    blank = lbfgs.no_curvature(jnp.zeros(5))
-    learned = error_after(15, jnp.ones(5), blank)[1]
+    blank = bfgs.no_curvature(jnp.zeros(5))
+    learned = error_after(30, jnp.ones(5), blank)[1]
     moved = jnp.array([0.5, -1, 0.3, 0.8, -0.6])
-    assert error_after(4, moved, learned)[0] < error_after(4, moved, blank)[0] / 100
+    assert error_after(4, moved, learned)[0] < error_after(4, moved, blank)[0] / 1e6
 
 
 def test_blocked_triangular_algebra_matches_numpy():

@@ -5,6 +5,8 @@ Methods search the unit box [0, 1]^d and minimise. Drivers map points to the use
 
 from typing import Any, NamedTuple, Protocol
 
+import chex
+import jax.numpy as jnp
 from jax import Array
 
 
@@ -20,6 +22,20 @@ class Evaluations(NamedTuple):
 
     x: Array
     y: Array
+
+
+def check_values(batch: Batch, y: Array) -> None:
+    """Refuse values that would broadcast over the batch's rows instead of matching them."""
+    _check_shape(y, (len(batch.x),), "tell needs a value for every row of the batch")
+
+
+def check_known(known: Evaluations, dim: int) -> None:
+    for part, shape in zip(known, [(len(known.x), dim), (len(known.x),)], strict=True):
+        _check_shape(part, shape, "known needs points (n, d) and their n values")
+
+
+def _check_shape(array: Array, shape: tuple[int, ...], rule: str) -> None:
+    chex.assert_shape(jnp.asarray(array), shape, exception_type=ValueError, custom_message=rule)
 
 
 class Method(Protocol):

@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from cedagp_jax.algorithms import sub_vectors, whole_vectors
-from cedagp_jax.algorithms.contract import Batch, Evaluations
+from cedagp_jax.algorithms.contract import Batch, Evaluations, check_values
 from cedagp_jax.algorithms.diagnostics import Diagnostics, model_error, spread
 from cedagp_jax.algorithms.judge import Judge, no_prediction
 from cedagp_jax.algorithms.settings import Config, Params
@@ -21,6 +21,8 @@ from cedagp_jax.algorithms.surrogate import Model, Surrogate
 from cedagp_jax.evolution import control
 from cedagp_jax.evolution.exchange import share_best
 from cedagp_jax.evolution.population import Population, join, newborn, remember
+from cedagp_jax.numerics import flow
+from cedagp_jax.numerics.batching import one_at_a_time
 from cedagp_jax.surrogates.gp import Prediction
 
 _LONGEST_INTERVAL = 4  # for adaptive control, in multiples of the starting interval
@@ -86,15 +88,20 @@ class PaperMethod:
     def ask(self, state: State, params: Params) -> tuple[State, Batch]:
         """The first population, or a new generation of both populations."""
         judge, starting = Judge(self.config, params), state.generation == 0
-        key, key_1, key_2 = jax.random.split(state.key, 3)
-        bred = whole_vectors.breed(key_2, state.whole, self.config)
+        key, draw = jax.random.split(state.key)
+        # One draw, since each compiles a generator of its own; 32 bits are random enough.
+        shape = 1 + self.coevolution, self.config.offspring, self.dim + 1
+        noise = jax.random.normal(draw, shape, "float32").astype(state.pending.x.dtype)
+        bred = whole_vectors.breed(noise[0], state.whole)
         prediction, sub = no_prediction(bred), state.sub
         if state.model is not None:
             predict = functools.partial(self.predict, state)
             bred, prediction = self._candidates_first(bred, predict(bred.x), judge)
         if sub is not None:
             context, elites_2 = state.context.x[0], state.whole.elites.x
-            sub, bests = sub_vectors.take_turns(key_1, sub, context, elites_2, predict, judge)
+            sub, bests = sub_vectors.take_turns(
+                noise[1, :, 1:], sub, context, elites_2, predict, judge
+            )
             complete = jnp.concatenate([bests, sub_vectors.complete_vectors(sub)])
             bred = join(bred, newborn(jnp.resize(complete, bred.x.shape)))
         pending = optax.tree.where(starting, state.pending, bred)
@@ -106,6 +113,7 @@ class PaperMethod:
         self, state: State, batch: Batch, y: Array, params: Params
     ) -> tuple[State, Diagnostics]:
         """Rebuild the surrogate if that is due, select, fit Eq. 4 and exchange."""
+        check_values(batch, y)
         judge, due = Judge(self.config, params), control.rebuild_due(state.control)
         told = state.pending._replace(x=batch.x).told(batch.needed, y)
         state = state._replace(pending=told, context=join(state.context, told).best())
@@ -115,7 +123,7 @@ class PaperMethod:
             error = model_error(population_2, state.prediction.mean, predicted)
             new = batch.needed | (state.generation == 0)
             state = state._replace(training=remember(state.training, told, new))
-            state = jax.lax.cond(due, lambda: self._rebuild(state, judge), lambda: state)
+            state = self._rebuilt_if(due, state, judge)
         whole = whole_vectors.learn(state.whole, population_2, state.prediction, judge)
         if self.coevolution:
             whole = whole._replace(elites=share_best(whole.elites, state.context))
@@ -174,18 +182,31 @@ class PaperMethod:
             rows = rows.at[best].set(0).at[0].set(best)
         return bred.take(rows), Prediction(prediction.mean[rows], prediction.std[rows])
 
-    def _rebuild(self, state: State, judge: Judge) -> State:
+    def _rebuilt_if(self, due: Array, state: State, judge: Judge) -> State:
         """Refit the surrogate, rescore population 2 and regroup population 1."""
         assert state.model is not None
-        model = self._surrogate.rebuild(state.model, state.training, judge.params)
-        prediction = self._surrogate.predict(model, state.pending.x[self._second])
+        relaxed, params = self.config.relaxed, judge.params
+        given = state.model, state.prediction, state.training, state.pending.x[self._second], params
+        last, prediction, training, x, params = given if relaxed else jax.lax.stop_gradient(given)
+
+        def refit() -> tuple[Model, Prediction]:
+            model = self._surrogate.rebuild(last, training, params)
+            return model, self._surrogate.predict(model, x)
+
+        # Truncation passes no derivative, and fits differ in length, so each seed takes its own.
+        if_due = functools.partial(flow.cond, due, refit, lambda: (last, prediction))
+        model, prediction = if_due() if relaxed else one_at_a_time(if_due)
         state = state._replace(model=model, prediction=prediction)
-        if state.sub is None:
+        if (old := state.sub) is None:
             return state
-        population_1 = state.pending.take(slice(self.config.population, None))
-        first = sub_vectors.from_exact_values(population_1, judge)
-        sub = optax.tree.where(state.generation == 0, first, state.sub)
-        return state._replace(sub=sub_vectors.regroup(sub, state.whole.selected, self.config))
+
+        def regroup() -> sub_vectors.SubVectors:
+            population_1 = state.pending.take(slice(self.config.population, None))
+            first = sub_vectors.from_exact_values(population_1, judge)
+            sub = optax.tree.where(state.generation == 0, first, old)
+            return sub_vectors.regroup(sub, state.whole.selected, self.config)
+
+        return state._replace(sub=flow.cond(due, regroup, lambda: old))
 
     def _next_control(self, state: State, error: Array) -> control.Control:
         fixed = control.advance(state.control)

@@ -13,6 +13,7 @@ from cedagp_jax.distributions import univariate
 from cedagp_jax.evolution.exchange import share_elites
 from cedagp_jax.evolution.population import Population, newborn
 from cedagp_jax.evolution.subvectors import Split, in_context, split
+from cedagp_jax.numerics import flow
 from cedagp_jax.surrogates.gp import Prediction
 
 
@@ -52,7 +53,7 @@ def complete_vectors(state: SubVectors) -> Array:
 
 
 def take_turns(
-    key: Array,
+    noise: Array,
     state: SubVectors,
     context: Array,
     elites_2: Array,
@@ -65,7 +66,6 @@ def take_turns(
     context of the next turn.
     """
     config, d = judge.config, len(context)
-    noise = jax.random.normal(key, (config.offspring, d), context.dtype)
     fitted = univariate.fit(state.x, state.weights)
     offspring = share_elites(univariate.sample(fitted, noise), elites_2 @ state.split.axes)
     candidates = jnp.concatenate([offspring, state.x[: config.elites]])
@@ -88,5 +88,5 @@ def take_turns(
         return (state, best), best
 
     turns = jnp.arange(min(config.subvectors, d))
-    (state, _), bests = jax.lax.scan(turn, (state, context), turns)
+    (state, _), bests = flow.scan(turn, (state, context), turns)
     return state, bests

@@ -10,15 +10,15 @@ from jax import Array
 
 from cedagp_jax.algorithms.settings import Config, Params
 from cedagp_jax.evolution.population import Population
+from cedagp_jax.numerics.bfgs import Curvature, no_curvature
 from cedagp_jax.surrogates import gp, gp_fit, rbf
-from cedagp_jax.surrogates.lbfgs import Curvature, no_curvature
 from cedagp_jax.surrogates.scaling import Scaling, fit_scaling, tame
 
 
 class Model(NamedTuple):
     """A fitted GP or network with its scalings.
 
-    `curvature` speeds up the next fit. `repairs` counts added jitter and failed fits.
+    `curvature` speeds up the next fit. `repairs` counts failed fits and added jitter.
     """
 
     inputs: Scaling
@@ -73,16 +73,14 @@ class Surrogate:
         config = self.config
         priors = gp_fit.Priors(params.length_pull, params.scale_pull, params.noise_floor)
         settings: dict[str, Any] = {
-            # At the noise floor the likelihood is flat in σ_n², and a warm start would stay there.
-            "start": last._replace(noise=jnp.maximum(last.noise, 1e-6)),
             "kernel": config.kernel,
             "learn_noise": config.learn_noise,
             "learning_rate": params.learning_rate,
         }
         if config.relaxed:  # implicit derivatives hold only at the optimum
-            theta = gp_fit.fit(x, y, priors, **settings)
-        else:
-            theta, curvature = gp_fit.refit(
-                x, y, priors, curvature, steps=config.fit_steps, **settings
-            )
-        return gp.condition(theta, x, y, config.kernel), curvature
+            # At the noise floor the likelihood is flat in σ_n², and a warm start would stay there.
+            start = last._replace(noise=jnp.maximum(last.noise, 1e-6))
+            theta = gp_fit.fit(x, y, priors, start=start, **settings)
+            return gp.condition(theta, x, y, config.kernel), curvature
+        steps = config.fit_steps
+        return gp_fit.recondition(x, y, priors, curvature, start=last, steps=steps, **settings)

@@ -31,12 +31,9 @@ def blank(config: Config, x: Array) -> WholeVectors:
     return WholeVectors(uniform, x[: config.selected], newborn(x[: config.elites]))
 
 
-def breed(key: Array, state: WholeVectors, config: Config) -> Population:
-    """Offspring from Eq. 4, followed by the elites."""
-    noise_key, pick_key = jax.random.split(key)
-    d, dtype = state.selected.shape[1], state.selected.dtype
-    noise = jax.random.normal(noise_key, (config.offspring, d), dtype)
-    picks = jax.random.uniform(pick_key, (config.offspring,), dtype)
+def breed(noise: Array, state: WholeVectors) -> Population:
+    """Offspring from Eq. 4 and standard normal `noise` (n, d + 1), followed by the elites."""
+    noise, picks = noise[:, 1:], (1 + jax.lax.erf(noise[:, 0] / 2**0.5)) / 2
     return join(newborn(mixture.sample(state.mixture, noise, picks)), state.elites)
 
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from cedagp_jax.numerics import linalg
+
 _PATH_MEMORY = 0.8
 _LARGEST_RESHAPE = 0.3
 _LARGEST_STEP = 0.3
@@ -72,7 +74,7 @@ def move_to(gaussian: Gaussian, mean: Array) -> Gaussian:
 
 def reshape(gaussian: Gaussian, log_growth: Array, stretch: Array) -> Gaussian:
     """Grow the step by exp(`log_growth`), and the whitened covariance by exp(`stretch` (d, d))."""
-    logs, directions = jnp.linalg.eigh(stretch)
+    logs, directions = linalg.eigh(stretch)
     logs = jnp.clip(logs, -_LARGEST_RESHAPE, _LARGEST_RESHAPE)
     factors = jnp.exp((logs - jnp.mean(logs)) / 2)[None]
     return gaussian._replace(

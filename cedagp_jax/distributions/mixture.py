@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
+
+from cedagp_jax.numerics import flow, linalg
 
 
 class Mixture(NamedTuple):
@@ -52,7 +53,7 @@ def fit(
     slices = jnp.linspace(-1, 1, components, dtype=x.dtype)
     responsibilities = jax.nn.softmax(-2 * (along[None] - slices[:, None]) ** 2, axis=0)
     start = _maximise(responsibilities, x, weights, shrinkage)
-    return jax.lax.fori_loop(0, steps, lambda _, now: em_step(now, x, weights, shrinkage), start)
+    return flow.repeat(steps, lambda now: em_step(now, x, weights, shrinkage), start)
 
 
 def scatter(x: Array, about: Array, weights: Array) -> Array:
@@ -78,16 +79,15 @@ def _factors(mixture: Mixture) -> Array:
     eps, d = jnp.finfo(mixture.means.dtype).eps, mixture.means.shape[1]
     identity = jnp.eye(d, dtype=mixture.means.dtype)[None]
     ridge = identity * (100 * d * eps * mixture.covariances + eps**2)
-    return jnp.linalg.cholesky(mixture.covariances + ridge)
+    return jax.vmap(linalg.cholesky)(mixture.covariances + ridge)
 
 
 def _log_joint(mixture: Mixture, x: Array) -> Array:
     """log ω_i N(x; μ_i, Σ_i): (p, n)."""
-    identity = jnp.eye(x.shape[1], dtype=x.dtype)
 
     def log_normal(mean: Array, factor: Array) -> Array:
-        white = (x - mean[None]) @ solve_triangular(factor, identity, lower=True).T
-        log_volume = jnp.sum(jnp.log(jnp.diag(factor))) + len(mean) / 2 * math.log(2 * math.pi)
+        white = (x - mean[None]) @ linalg.invert_factor(factor).T
+        log_volume = jnp.sum(jnp.log(linalg.diagonal(factor) * math.sqrt(2 * math.pi)))
         return -jnp.sum(white**2, axis=1) / 2 - log_volume
 
     log_normals = jax.vmap(log_normal)(mixture.means, _factors(mixture))

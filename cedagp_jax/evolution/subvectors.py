@@ -2,10 +2,11 @@
 
 from typing import Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from cedagp_jax.numerics import flow, linalg
 
 Decomposition = Literal["loadings", "rotation", "contiguous"]
 
@@ -30,7 +31,7 @@ def split(x: Array, count: int, how: Decomposition = "loadings") -> Split:
     if how == "contiguous":
         return Split(identity, blocks)
     deviations = x - jnp.mean(x, axis=0, keepdims=True)
-    components = jnp.linalg.eigh(deviations.T @ deviations)[1][:, ::-1]
+    components = linalg.eigh(deviations.T @ deviations)[1][:, ::-1]
     if how == "rotation":
         return Split(components, blocks)
 
@@ -38,7 +39,7 @@ def split(x: Array, count: int, how: Decomposition = "loadings") -> Split:
         loadings = jnp.where(group < 0, jnp.abs(components[:, block]), -1)
         return group.at[jnp.argmax(loadings)].set(block), None
 
-    return Split(identity, jax.lax.scan(claim, jnp.full(d, -1, jnp.int32), blocks)[0])
+    return Split(identity, flow.scan(claim, jnp.full(d, -1, jnp.int32), blocks)[0])
 
 
 def in_context(split: Split, turn: Array | int, candidates: Array, context: Array) -> Array:

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cedagp_jax.numerics.linalg import gram
 from cedagp_jax.surrogates import local_gp, warping
 from cedagp_jax.surrogates.kernels import Kernel
-from cedagp_jax.surrogates.linalg import gram
 from cedagp_jax.surrogates.scaling import lower_median, tame
 
 # Where asinh begins to squash a constraint, in typical deviations. The first is the identity.

@@ -6,16 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve, solve_triangular
 
+from cedagp_jax.numerics import linalg
 from cedagp_jax.surrogates.kernels import Kernel, squared_exponential
-from cedagp_jax.surrogates.linalg import (
-    cholesky,
-    gram,
-    invert_factor,
-    jittered_cholesky,
-    squared_lengths,
-)
 
 
 class Hyperparameters(NamedTuple):
@@ -57,7 +50,7 @@ def noisy_covariance(
     theta: Hyperparameters, x: Array, kernel: Kernel = squared_exponential
 ) -> Array:
     """K: Eq. 5 among (n, d) points, with σ_n² on the diagonal."""
-    return covariance(theta, x, x, kernel) + theta.noise * jnp.eye(len(x), dtype=x.dtype)
+    return linalg.plus_diagonal(covariance(theta, x, x, kernel), theta.noise)
 
 
 def log_likelihood(
@@ -68,49 +61,46 @@ def log_likelihood(
     return -(misfit + log_determinant + len(y) * math.log(2 * math.pi)) / 2
 
 
-@jax.custom_jvp
 def likelihood_terms(k: Array, y: Array) -> tuple[Array, Array]:
     """The two terms of Eq. 6 that depend on K (n, n): yᵀK⁻¹y and log|K|."""
-    factor = cholesky(k)
-    return _terms(factor, solve_triangular(factor, y, lower=True))
+    return terms_from_whitener(k, y, linalg.invert_factor(linalg.cholesky(k)))
 
 
-@likelihood_terms.defjvp
-def _equation_7(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """Eq. 7's terms, −yᵀK⁻¹ dK K⁻¹y and tr(K⁻¹ dK): cheaper than differentiating the factor."""
-    (k, y), (dk, dy) = primals, tangents
-    factor = cholesky(k)
-    whitener = invert_factor(factor)
+@jax.custom_jvp
+def terms_from_whitener(k: Array, y: Array, whitener: Array) -> tuple[Array, Array]:
+    """`likelihood_terms`, for a caller who has K's `whitener` L⁻¹ (n, n) and wants to keep it."""
     white = whitener @ y
-    weights = white @ whitener
+    return white @ white, -2 * jnp.sum(jnp.log(linalg.diagonal(whitener)))
+
+
+@terms_from_whitener.defjvp
+def _equation_7(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[tuple, tuple]:
+    """Eq. 7's terms, −yᵀK⁻¹ dK K⁻¹y and tr(K⁻¹ dK): cheaper than differentiating the factor."""
+    (_, y, whitener), (dk, dy, _) = primals, tangents
+    weights = whitener @ y @ whitener
     by_misfit = 2 * weights @ dy - jnp.sum(jnp.outer(weights, weights) * dk)
-    return _terms(factor, white), (by_misfit, jnp.sum(gram(whitener) * dk))
-
-
-def _terms(factor: Array, white: Array) -> tuple[Array, Array]:
-    return white @ white, 2 * jnp.sum(jnp.log(jnp.diag(factor)))
+    return terms_from_whitener(*primals), (by_misfit, jnp.sum(linalg.gram(whitener) * dk))
 
 
 def sensitivity(weights: Array, whitener: Array) -> Array:
     """∂L/∂K = ½ (K⁻¹y yᵀK⁻¹ − K⁻¹), from `weights` K⁻¹y (n,) and `whitener` L⁻¹ (n, n)."""
-    return (jnp.outer(weights, weights) - gram(whitener)) / 2
+    return (jnp.outer(weights, weights) - linalg.gram(whitener)) / 2
 
 
 def condition(
     theta: Hyperparameters, x: Array, y: Array, kernel: Kernel = squared_exponential
 ) -> Posterior:
     """Factor K once for inputs (n, d) and targets (n,), so that predictions are cheap."""
-    factor, jitters = jittered_cholesky(noisy_covariance(theta, x, kernel))
-    return Posterior(theta, x, cho_solve((factor, True), y), invert_factor(factor), jitters)
+    factor, jitters = linalg.jittered_cholesky(noisy_covariance(theta, x, kernel))
+    whitener = linalg.invert_factor(factor)
+    return Posterior(theta, x, whitener @ y @ whitener, whitener, jitters)
 
 
 def predict(gp: Posterior, x: Array, kernel: Kernel = squared_exponential) -> Prediction:
     """Eq. 9 and 10 at (m, d) points: mean k*ᵀK⁻¹y, variance k(x*, x*) − k*ᵀK⁻¹k*."""
     cross = covariance(gp.theta, gp.x, x, kernel)
     prior = jax.vmap(lambda row: covariance(gp.theta, row[None], row[None], kernel)[0, 0])(x)
-    variance = prior - squared_lengths(gp.whitener, cross)
+    variance = prior - linalg.squared_lengths(gp.whitener, cross)
     # Rounding can push the variance to zero, where the root has no derivative.
     floor = jnp.finfo(variance.dtype).eps * gp.theta.variance
     return Prediction(gp.weights @ cross, jnp.sqrt(jnp.maximum(variance, floor)))

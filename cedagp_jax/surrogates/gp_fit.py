@@ -7,11 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cedagp_jax.surrogates.gp import Hyperparameters, likelihood_terms, noisy_covariance
+from cedagp_jax.numerics import linalg
+from cedagp_jax.numerics.bfgs import Curvature, descend, no_curvature
+from cedagp_jax.surrogates import gp
+from cedagp_jax.surrogates.gp import Hyperparameters, Posterior
 from cedagp_jax.surrogates.kernels import Kernel, squared_exponential
-from cedagp_jax.surrogates.lbfgs import Curvature, descend, no_curvature
 
 _ROUGH = 0.5  # a tolerance in nats, below what changes a ranking
+_LEAST_LEARNED_NOISE = 0.03  # of the floor
 
 
 class Priors(NamedTuple):
@@ -45,22 +48,23 @@ def fit(
     learning_rate: Array | float = 1.0,
     tolerance: Array | float = 1e-20,
 ) -> Hyperparameters:
-    """The most probable Θ for inputs (n, d) and targets (n,), by L-BFGS from `start`.
+    """The most probable Θ for inputs (n, d) and targets (n,), by BFGS from `start`.
 
     Without `learn_noise`, σ_n² is the floor alone: the paper's jitter term. Derivatives with
     respect to `x`, `y` and `priors` come from the implicit function theorem, so they hold only
     as far as the fit has converged, and `start` and `learning_rate` have none.
     """
-    loss, from_logs = _loss_in_logs(x, y, priors, kernel, learn_noise)
+    loss = _loss_in_logs(x, y, priors, kernel, learn_noise)
 
     def solve(_: Callable[[Array], Array], logs: Array) -> Array:
-        return descend(loss, logs, no_curvature(logs), steps, learning_rate, tolerance)[0]
+        return descend(loss, logs, no_curvature(logs), steps, learning_rate, tolerance).point
 
     def solve_with_hessian(hessian_times: Callable[[Array], Array], vector: Array) -> Array:
-        return jnp.linalg.solve(jax.jacfwd(hessian_times)(jnp.zeros_like(vector)), vector)
+        return linalg.invert(jax.jacfwd(hessian_times)(jnp.zeros_like(vector))) @ vector
 
     first = jax.lax.stop_gradient(_to_logs(default_hyperparameters(x) if start is None else start))
-    return from_logs(jax.lax.custom_root(jax.grad(loss), first, solve, solve_with_hessian))
+    slope = jax.grad(lambda logs: loss(logs)[0])
+    return loss(jax.lax.custom_root(slope, first, solve, solve_with_hessian))[1].theta
 
 
 def refit(
@@ -75,38 +79,67 @@ def refit(
     steps: int,
     learning_rate: Array | float,
 ) -> tuple[Hyperparameters, Curvature]:
-    """A rough `fit` with no derivatives, which reuses the `curvature` that the last one met."""
+    """`recondition`, for a caller who wants Θ alone."""
+    posterior, curvature = recondition(
+        x, y, priors, curvature, start, kernel, learn_noise, steps, learning_rate
+    )
+    return posterior.theta, curvature
+
+
+def recondition(
+    x: Array,
+    y: Array,
+    priors: Priors,
+    curvature: Curvature,
+    start: Hyperparameters,
+    kernel: Kernel,
+    learn_noise: bool,
+    steps: int,
+    learning_rate: Array | float,
+) -> tuple[Posterior, Curvature]:
+    """The GP after a rough `fit` that reuses the `curvature` of the last one. No derivatives.
+
+    It keeps the factor of the fit's best step. If K had none at `start`, the weights are NaN.
+    """
     x, y, priors, start, learning_rate = jax.lax.stop_gradient((x, y, priors, start, learning_rate))
-    loss, from_logs = _loss_in_logs(x, y, priors, kernel, learn_noise)
-    logs, curvature = descend(loss, _to_logs(start), curvature, steps, learning_rate, _ROUGH)
-    return from_logs(logs), curvature
+    loss = _loss_in_logs(x, y, priors, kernel, learn_noise)
+    # Far below its floor the likelihood is flat in the learned noise, and a warm start would stay.
+    floor = _noise_floor(x, priors) * start.variance
+    start = start._replace(noise=jnp.maximum(start.noise - floor, _LEAST_LEARNED_NOISE * floor))
+    last = descend(loss, _to_logs(start), curvature, steps, learning_rate, _ROUGH)
+    weights = jnp.where(jnp.isfinite(last.loss), last.byproduct.weights, jnp.nan)
+    return last.byproduct._replace(weights=weights), last.curvature
 
 
 def _loss_in_logs(
     x: Array, y: Array, priors: Priors, kernel: Kernel, learn_noise: bool
-) -> tuple[Callable[[Array], Array], Callable[[Array], Hyperparameters]]:
-    """The priors' penalty minus Eq. 6, as a function of `_to_logs`; and the map back to Θ.
+) -> Callable[[Array], tuple[Array, Posterior]]:
+    """The priors' penalty minus Eq. 6, as a function of `_to_logs`; and the GP with that Θ.
 
     v0 has a closed form. Left in the search, it would add a narrow ridge and an exponential wall.
     """
-    n, eps = len(x), jnp.finfo(x.dtype).eps
-    floor = jnp.maximum(priors.noise_floor, 8 * n * eps).astype(x.dtype)
-    centre, count = _to_logs(default_hyperparameters(x)), n + priors.scale_pull
+    floor = _noise_floor(x, priors)
+    centre, count = _to_logs(default_hyperparameters(x)), len(x) + priors.scale_pull
 
-    def likeliest(logs: Array) -> tuple[Hyperparameters, Array]:
+    def loss(logs: Array) -> tuple[Array, Posterior]:
         lengths, share = jnp.exp(logs[:-1]), floor + (jnp.exp(logs[-1]) if learn_noise else 0)
-        unit = Hyperparameters(jnp.ones_like(floor), lengths, share)
-        misfit, log_determinant = likelihood_terms(noisy_covariance(unit, x, kernel), y)
+        k = gp.noisy_covariance(Hyperparameters(jnp.ones_like(floor), lengths, share), x, kernel)
+        whitener = linalg.invert_factor(linalg.cholesky(k))
+        misfit, log_determinant = gp.terms_from_whitener(k, y, whitener)
         variance = (misfit + priors.scale_pull) / count
-        return Hyperparameters(variance, lengths, share * variance), log_determinant
-
-    def loss(logs: Array) -> Array:
-        theta, log_determinant = likeliest(logs)
         uneven = jnp.sum((logs[:-1] - jnp.mean(logs[:-1])) ** 2)
         penalty = priors.length_pull * uneven + priors.scale_pull * jnp.sum((logs - centre) ** 2)
-        return (penalty + count * jnp.log(theta.variance) + log_determinant) / 2
+        theta = Hyperparameters(variance, lengths, share * variance)
+        weights = whitener @ y @ whitener / variance
+        posterior = Posterior(theta, x, weights, whitener * variance**-0.5, jnp.int32(0))
+        return (penalty + count * jnp.log(variance) + log_determinant) / 2, posterior
 
-    return loss, lambda logs: likeliest(logs)[0]
+    return loss
+
+
+def _noise_floor(x: Array, priors: Priors) -> Array:
+    """σ_n²/v0's least value. Below it, rounding would leave K without a factor."""
+    return jnp.maximum(priors.noise_floor, 8 * len(x) * jnp.finfo(x.dtype).eps).astype(x.dtype)
 
 
 def _to_logs(theta: Hyperparameters) -> Array:

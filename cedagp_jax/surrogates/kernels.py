@@ -12,15 +12,28 @@ from jax import Array
 Kernel = Callable[[Array, Array], Array]
 
 
+@jax.custom_jvp
 def squared_distances(a: Array, b: Array) -> Array:
     """|a_i − b_j|² for (n, d) and (m, d) points, as one matrix product."""
-    centre = jax.lax.stop_gradient(a[:1])  # far from the origin, the product would cancel badly
     # The spare row keeps XLA from updating the product in place, where exp is not vectorised.
-    a, b = jnp.concatenate([a, centre]) - centre, b - centre
+    left, right = _factors(jnp.concatenate([a, a[:1]]), b)
+    return jnp.abs(jax.lax.optimization_barrier(left @ right.T)[:-1])  # rounding can cross zero
+
+
+@squared_distances.defjvp
+def _slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Laid out so that reverse mode transposes no (n, m) matrix."""
+    (left, right), (by_a, by_b) = jax.jvp(_factors, primals, tangents)
+    left, by_b = jax.lax.optimization_barrier(left.T), jax.lax.optimization_barrier(by_b.T)
+    return squared_distances(*primals), by_a @ right.T + jnp.einsum("ki,kj->ij", left, by_b)
+
+
+def _factors(a: Array, b: Array) -> tuple[Array, Array]:
+    """Rows (n, d + 2) and (m, d + 2) whose products are the squared distances."""
+    centre = jax.lax.stop_gradient(a[:1])  # far from the origin, the product would cancel badly
+    a, b = a - centre, b - centre
     a2, b2 = jnp.sum(a**2, axis=1, keepdims=True), jnp.sum(b**2, axis=1, keepdims=True)
-    left, right = [a2, -2 * a, jnp.ones_like(a2)], [jnp.ones_like(b2), b, b2]
-    product = jax.lax.optimization_barrier(jnp.hstack(left) @ jnp.hstack(right).T)
-    return jnp.abs(product[:-1])  # rounding can cross zero
+    return jnp.hstack([a2, -2 * a, jnp.ones_like(a2)]), jnp.hstack([jnp.ones_like(b2), b, b2])
 
 
 def squared_exponential(a: Array, b: Array) -> Array:

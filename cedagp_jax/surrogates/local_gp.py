@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from cedagp_jax.numerics.linalg import cholesky, invert_factor
 from cedagp_jax.surrogates import warping
 from cedagp_jax.surrogates.gp import Prediction, sensitivity
 from cedagp_jax.surrogates.kernels import Kernel
-from cedagp_jax.surrogates.linalg import cholesky, invert_factor
 
 # One column per hyperparameter: the logarithms of the length scale and of the kernel's, the
 # noise's and the cross terms' variances, then the power of |z| by which kernel and noise grow.

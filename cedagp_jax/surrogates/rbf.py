@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cedagp_jax.numerics import linalg
 from cedagp_jax.surrogates.kernels import squared_exponential
 
 WIDTHS = (0.7, 2.0, 6.0, 18.0)
@@ -26,7 +27,7 @@ def fit(x: Array, y: Array) -> Network:
     ridges = jnp.maximum(jnp.asarray(RIDGES, x.dtype), 8 * n * jnp.finfo(x.dtype).eps)
 
     def best_ridge(width: Array) -> tuple[Array, Array]:
-        values, vectors = jnp.linalg.eigh(squared_exponential(x / width, x / width))
+        values, vectors = linalg.eigh(squared_exponential(x / width, x / width))
         gains = 1 / (jnp.maximum(values, 0)[:, None] + ridges[None, :])
         weights = vectors @ (gains * (y @ vectors)[:, None])
         left_out_errors = jnp.mean((weights / (vectors**2 @ gains)) ** 2, axis=0)

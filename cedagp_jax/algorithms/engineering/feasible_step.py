@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cedagp_jax.algorithms.engineering.grid import Grid
+from cedagp_jax.numerics import flow, linalg
 
 _NEWTON_STEPS = 24
 _BARRIER, _PENALTY = (0.2, 1e-4), (3.0, 1e3)  # μ and ρ, at the path's start and end
@@ -51,7 +52,7 @@ def minimise(
         return jnp.where(turn == 0, starts.at[1:].set(rounded), starts), (x, multipliers)
 
     turns = jnp.arange(1 + _ROUNDINGS_WITH_REALS)
-    x, multipliers = jax.lax.scan(solve, jnp.tile(start, (len(turns), 1)), turns)[1]
+    x, multipliers = flow.scan(solve, jnp.tile(start, (len(turns), 1)), turns)[1]
     return _best_new(surrogates, x[1:], known), multipliers[0]
 
 
@@ -75,8 +76,8 @@ def _descend(surrogates: Surrogates, start: Array, axes: Array) -> tuple[Array, 
             return values[0] + jnp.sum(_elastic(limits, *weights), axis=0)
 
         gradient, hessian_times = jax.linearize(jax.grad(lambda u: cost(u[None])[0]), u)
-        hessian = jax.vmap(hessian_times)(jnp.eye(len(u), dtype=dtype))
-        curvatures, directions = jnp.linalg.eigh(hessian)
+        hessian = jax.vmap(hessian_times)(flow.varying(jnp.eye(len(u), dtype=dtype)))
+        curvatures, directions = linalg.eigh(hessian)
         slopes = gradient @ directions
         move = directions @ (slopes / (jnp.maximum(jnp.abs(curvatures), jnp.abs(slopes)) + tiny))
         trials = u[None] - jnp.asarray(_LENGTHS, dtype)[:, None] * jnp.nan_to_num(move)[None]
@@ -85,7 +86,7 @@ def _descend(surrogates: Surrogates, start: Array, axes: Array) -> tuple[Array, 
 
     first, last = jnp.asarray((_BARRIER, _PENALTY), dtype).T
     path = jnp.geomspace(first, last, _NEWTON_STEPS, dtype=dtype)
-    u = jax.lax.scan(newton_step, jnp.zeros_like(start), path)[0]
+    u = flow.scan(newton_step, jnp.zeros_like(start), path)[0]
     x = start + axes @ u
     limits = (surrogates.mean(x[None])[1:] + margins(u))[:, 0]
     return jnp.clip(x, 0, 1), jax.grad(lambda c: jnp.sum(_elastic(c, *last)))(limits)

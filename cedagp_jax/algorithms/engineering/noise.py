@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cedagp_jax.algorithms.plus.whole_vectors import Search, training_frame
+from cedagp_jax.numerics import flow
 from cedagp_jax.surrogates import local_gp
 from cedagp_jax.surrogates.gp import sensitivity
 from cedagp_jax.surrogates.kernels import Kernel
@@ -50,7 +51,7 @@ def recommend(search: Search, y: Array, kernel: Kernel) -> Recommendation:
     scale = jnp.max(jnp.abs(y - middle)) + jnp.finfo(y.dtype).tiny
     targets = ((y - middle) / scale)[:, None]
 
-    def fit(step: int, last: tuple[local_gp.Tuning, local_gp.LocalGP]) -> tuple:
+    def fit(last: tuple[local_gp.Tuning, local_gp.LocalGP]) -> tuple:
         theta = last[0].theta.at[-1].set(0)
         factor = local_gp.factorise(theta, z, used, kernel)
         weights, variance, _ = local_gp.likeliest(factor, targets, 0 * targets)
@@ -60,7 +61,7 @@ def recommend(search: Search, y: Array, kernel: Kernel) -> Recommendation:
         tuning = local_gp.tune(last[0], jnp.nan_to_num(gradient), 1.0)
         return tuning, local_gp.LocalGP(theta, z, weights, factor.whitener, variance)
 
-    gp = jax.lax.fori_loop(0, _FITTING_STEPS, fit, (search.tuning, local_gp.blank(z)))[1]
+    gp = flow.repeat(_FITTING_STEPS, fit, (search.tuning, local_gp.blank(z)))[1]
     mean, std = local_gp.predict(gp, z, kernel)
     eligible = used & jnp.isfinite(search.training.y)
     best = jnp.argmin(jnp.where(eligible, mean + std, jnp.inf))

@@ -16,6 +16,7 @@ from cedagp_jax.algorithms.plus.whole_vectors import Search, WholeVectors
 from cedagp_jax.algorithms.start import best_known
 from cedagp_jax.distributions import adaptive
 from cedagp_jax.evolution.population import Population, join, newborn
+from cedagp_jax.numerics import flow
 
 _WEAK_INTERACTION = 0.05
 _LEAST_PATIENCE, _MOST_PATIENCE = 3, 30  # laps over the variables
@@ -61,7 +62,7 @@ class Coevolution:
         key, noise = self._draw(key, dtype)
         best, seen = newborn(jnp.full((1, self.dim), 0.5, dtype)), None
         if known is not None and len(known.y):
-            seen = best_known(known, self.sizes.training, dtype)
+            seen = best_known(known, self.sizes.training, self.dim, dtype)
         search, progress, design = self._open(runs.first_start(noise[0], params, seen), noise)
         if seen is not None:
             best, search = seen.best(), self._whole.record(search, seen.take(slice(None, None, -1)))
@@ -97,7 +98,7 @@ class Coevolution:
             return state, sub_vectors.propose(state.turn, noise[:count, 0])
 
         phases = [from_design, from_whole_vectors, from_sub_vectors]
-        return jax.lax.switch(state.phase, phases[: 2 + self.config.use_subvectors])
+        return flow.switch(state.phase, phases[: 2 + self.config.use_subvectors])
 
     def learn(self, state: State, told: Population, params: Params) -> State:
         """Take a generation's exact values."""
@@ -115,7 +116,7 @@ class Coevolution:
             return state._replace(turn=sub_vectors.learn(state.turn, told))
 
         phases = [into_design, into_whole_vectors, into_sub_vectors]
-        return jax.lax.switch(state.phase, phases[: 2 + self.config.use_subvectors])
+        return flow.switch(state.phase, phases[: 2 + self.config.use_subvectors])
 
     def _hand_over(self, state: State, noise: Array, params: Params) -> State:
         """Start the next phase if the current one is over."""
@@ -144,7 +145,7 @@ class Coevolution:
             interaction=interaction,
             searched=jnp.where(back, best, state.searched),
         )
-        return jax.lax.switch(
+        return flow.switch(
             jnp.where(to_sub, 1, jnp.where(polish | restart, 2, 0)),
             [
                 lambda: state,

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cedagp_jax.distributions.adaptive import Gaussian
+from cedagp_jax.numerics import flow, linalg
 
 _NEWTON_STEPS = 2
 _DAMPINGS = (0.0, 0.03, 0.1, 0.3, 0.6, 1.0, 2.0, 5.0, 20.0)
@@ -22,16 +23,16 @@ def minimise(model: Callable[[Array], Array], gaussian: Gaussian, radius: Array)
     tiny = jnp.finfo(dtype).tiny
     normals = gaussian.shape / jnp.linalg.norm(gaussian.shape, axis=1, keepdims=True)
 
-    def newton_step(_: int, x: Array) -> Array:
+    def newton_step(x: Array) -> Array:
         z = gaussian.whiten(x[None])[0]
         gradient, hessian_times = jax.linearize(jax.grad(lambda z: model(z[None])[0]), z)
-        hessian = jax.vmap(hessian_times)(jnp.eye(d, dtype=dtype))
+        hessian = jax.vmap(hessian_times)(flow.varying(jnp.eye(d, dtype=dtype)))
         # Variables that press against a face are held there by a stiff spring.
         slope = gradient @ gaussian.inverse
         held = ((x <= 0) & (slope > 0)) | ((x >= 1) & (slope < 0))
         pull = jnp.linalg.norm(gradient) / radius
         stiffness = _FACE_STIFFNESS * (jnp.max(jnp.abs(hessian)) + pull)
-        curvatures, directions = jnp.linalg.eigh(
+        curvatures, directions = linalg.eigh(
             hessian + stiffness * (normals.T * held[None]) @ normals
         )
         damped = jnp.abs(curvatures)[None] + pull * jnp.asarray(_DAMPINGS, dtype)[:, None] + tiny
@@ -42,4 +43,4 @@ def minimise(model: Callable[[Array], Array], gaussian: Gaussian, radius: Array)
         values = model(gaussian.whiten(points))
         return points[jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))]
 
-    return jax.lax.fori_loop(0, _NEWTON_STEPS, newton_step, gaussian.mean)
+    return flow.repeat(_NEWTON_STEPS, newton_step, gaussian.mean)

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from cedagp_jax.algorithms.contract import Batch, Evaluations
+from cedagp_jax.algorithms.contract import Batch, Evaluations, check_values
 from cedagp_jax.algorithms.plus.coevolution import Coevolution, State
 from cedagp_jax.algorithms.plus.settings import Config, Params, sizes
 from cedagp_jax.evolution.population import newborn
+from cedagp_jax.numerics.batching import one_at_a_time
 
 LARGEST_DIM = 200
 LARGEST_BATCH = 256
@@ -52,13 +53,15 @@ class Plus:
         return self._core.init(key, params, known)
 
     def ask(self, state: State, params: Params) -> tuple[State, Batch]:
-        state, x = self._core.propose(state, params)
+        state, x = one_at_a_time(lambda: self._core.propose(state, params))
         return state, Batch(x, jnp.ones(len(x), bool))
 
     def tell(
         self, state: State, batch: Batch, y: Array, params: Params
     ) -> tuple[State, Diagnostics]:
-        state = self._core.learn(state, newborn(batch.x).told(batch.needed, y), params)
+        check_values(batch, y)
+        told = newborn(batch.x).told(batch.needed, y)
+        state = one_at_a_time(lambda: self._core.learn(state, told, params))
         spread = jnp.sqrt(jnp.mean(state.search.gaussian.deviations**2))
         return state, Diagnostics(state.phase, spread, state.begun, state.repairs)
 

@@ -10,12 +10,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from cedagp_jax.distributions import univariate
 from cedagp_jax.distributions.adaptive import reflect
 from cedagp_jax.evolution import lines
 from cedagp_jax.evolution.population import Population, join
+from cedagp_jax.numerics import flow
 
 _CAPACITY = 128  # trials per variable
 _EXPLORE_EVERY = 5
@@ -82,7 +84,7 @@ def propose(turn: Turn, noise: Array) -> Array:
 
     lowest = jnp.min(turn.lines.rise, axis=1, keepdims=True)
     steps = turn.trials + jnp.arange(len(noise), dtype=jnp.int32), (1 + jnp.tanh(noise)) / 2
-    points = jax.lax.scan(trial, turn.lines._replace(rise=turn.lines.rise - lowest), steps)[1]
+    points = flow.scan(trial, turn.lines._replace(rise=turn.lines.rise - lowest), steps)[1]
     bests = turn.lines.t[jnp.arange(d), jnp.argmin(turn.lines.rise, axis=1)]
     joined = jnp.where(lowest[:, 0] < 0, bests, x)
     return points.at[0].set(jnp.where(jnp.min(lowest) < 0, joined, points[0]))
@@ -93,15 +95,16 @@ def learn(turn: Turn, told: Population) -> Turn:
     d, count = len(turn.first), len(told.y)
     rises, joining = told.y - turn.context.y[0], jnp.min(turn.lines.rise) < 0
 
-    def enter(row: Array, known: lines.Line) -> lines.Line:
+    def enter(known: lines.Line, row: Array) -> tuple[lines.Line, None]:
         variable = (turn.trials + row) % d
-        line = lines.insert(_row(known, variable), told.x[row, variable], rises[row])
-        return _with_row(known, variable, line)
+        old = _row(known, variable)
+        new = lines.insert(old, told.x[row, variable], rises[row])
+        return _with_row(known, variable, optax.tree.where(joining & (row == 0), old, new)), None
 
     # Gains that did not hold together were no gains.
     refuted = joining & ~(rises[0] < 0)
     known = turn.lines._replace(rise=jnp.where(refuted, jnp.abs(turn.lines.rise), turn.lines.rise))
-    known = jax.lax.fori_loop(joining.astype(jnp.int32), count, enter, known)
+    known = flow.scan(enter, known, jnp.arange(count))[0]
     context, trials = join(turn.context, told).best(), turn.trials + count
     at_context = jnp.where(known.t == context.x.T, known.rise, 0)
     rebased = known.rise - jnp.sum(at_context, axis=1, keepdims=True)

@@ -1,0 +1,1 @@
+"""Linear algebra, control flow and descent that hold under every JAX transformation."""

@@ -1,0 +1,127 @@
+"""Every factorisation and solve of the package, and products with their triangles.
+
+LAPACK sees one matrix at a time (`batching` says why), and the derivative rules need only products.
+"""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cedagp_jax.numerics import flow
+from cedagp_jax.numerics.batching import looped
+
+JITTER_ATTEMPTS = 5
+_SMALLEST_BLOCK = 72
+
+
+@jax.custom_jvp
+@looped
+def cholesky(matrix: Array) -> Array:
+    """The lower factor L of a symmetric (n, n) matrix; NaN if it is not positive definite."""
+    # LAPACK stores by columns, so the transpose is the one that needs no copy.
+    return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+
+
+@cholesky.defjvp
+def _cholesky_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    factor = cholesky(*primals)
+    whitener, identity = invert_factor(factor), jnp.eye(len(factor), dtype=factor.dtype)
+    return factor, factor @ (jnp.tril(whitener @ tangents[0] @ whitener.T) / (1 + identity))
+
+
+@jax.custom_jvp
+@looped
+def invert_factor(factor: Array) -> Array:
+    """L⁻¹ of a lower triangle (n, n)."""
+    return _invert_by_halves(factor)
+
+
+@jax.custom_jvp
+@looped
+def invert(matrix: Array) -> Array:
+    """The inverse of a small (n, n) matrix."""
+    return jnp.linalg.inv(matrix)
+
+
+invert_factor.defjvps(lambda change, inverse, _: -inverse @ jnp.tril(change) @ inverse)
+invert.defjvps(lambda change, inverse, _: -inverse @ change @ inverse)
+
+
+@jax.custom_jvp
+@looped
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The rising eigenvalues (n,) of a symmetric matrix, and its eigenvectors as columns (n, n)."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values, vectors
+
+
+@eigh.defjvp
+def _eigh_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    values, vectors = eigh(*primals)
+    turned = vectors.T @ (tangents[0] + tangents[0].T) @ vectors / 2
+    gaps = values[None] - values[:, None]
+    # Within a repeated eigenvalue any basis will do, so that one is held still.
+    rates = jnp.where(gaps == 0, 0, 1 / jnp.where(gaps == 0, 1, gaps))
+    return (values, vectors), (diagonal(turned), vectors @ (rates * turned))
+
+
+def jittered_cholesky(matrix: Array) -> tuple[Array, Array]:
+    """A factor of `matrix`, and how many times its diagonal had to be raised to get one.
+
+    Each attempt adds a hundred times more, up to `JITTER_ATTEMPTS`; past that the factor is NaN.
+    """
+
+    def raised(matrix: Array, attempts: Array) -> Array:
+        share = jnp.finfo(matrix.dtype).eps * 100 ** (attempts + 1).astype(matrix.dtype)
+        return plus_diagonal(matrix, jnp.where(attempts > 0, share, 0) * diagonal(matrix))
+
+    def fails(attempts: Array) -> Array:
+        factor = cholesky(raised(jax.lax.stop_gradient(matrix), attempts))
+        return ~jnp.isfinite(factor[-1, -1]) & (attempts < JITTER_ATTEMPTS)
+
+    attempts = flow.while_loop(fails, lambda count: count + 1, jnp.int32(0))
+    return cholesky(raised(matrix, attempts)), attempts
+
+
+def diagonal(matrix: Array) -> Array:
+    """The diagonal (n,) of (n, n), as a slice, which compiles to less than `jnp.diag` does."""
+    return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def plus_diagonal(matrix: Array, added: Array) -> Array:
+    """`matrix` (n, n) with `added`, () or (n,), on its diagonal."""
+    return matrix + jnp.where(jnp.eye(len(matrix), dtype=bool), jnp.reshape(added, (1, -1)), 0)
+
+
+def squared_lengths(lower: Array, columns: Array) -> Array:
+    """|L c|² (m,) for a lower triangle (n, n) and `columns` (n, m), skipping blocks of zeros."""
+    n = len(lower)
+    edges = np.linspace(0, n, 2 if n <= 2 * _SMALLEST_BLOCK else 4, dtype=int)
+    blocks = [lower[top:end, :end] @ columns[:end] for top, end in itertools.pairwise(edges)]
+    return jnp.sum(jnp.stack([jnp.sum(block**2, axis=0) for block in blocks]), axis=0)
+
+
+def gram(lower: Array) -> Array:
+    """LᵀL of a lower triangle (n, n), skipping blocks of zeros and those that symmetry gives."""
+    # On a CPU, XLA's product takes twice as long if it folds the transpose in.
+    upper = jax.lax.optimization_barrier(lower.T)
+    if len(lower) <= 2 * _SMALLEST_BLOCK:
+        return upper @ lower
+    half = len(lower) // 2
+    top, bottom = upper[:half] @ lower[:, :half], upper[half:, half:] @ lower[half:]
+    return jnp.concatenate([jnp.hstack([top, bottom[:, :half].T]), bottom])
+
+
+def _invert_by_halves(factor: Array) -> Array:
+    """Halving skips the zeros that one big solve would not."""
+    n = len(factor)
+    if n <= _SMALLEST_BLOCK:
+        identity = jnp.eye(n, dtype=factor.dtype)
+        return jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+    half = n // 2
+    top, bottom = _invert_by_halves(factor[:half, :half]), _invert_by_halves(factor[half:, half:])
+    corner = -bottom @ (factor[half:, :half] @ top)
+    return jnp.block([[top, jnp.zeros_like(corner.T)], [corner, bottom]])
