@@ -37,8 +37,11 @@ def timed(seeds, **keywords):
     shifts = f.shifts(range(seeds), 10)
     result = sweep(f.moved, f.bounds(10), seeds=seeds, per_seed=shifts, **keywords)
     return time.perf_counter() - start, result.fun.tolist()
-(cold, fun), (warm, _), (many, _) = timed(20), timed(20), timed(200)
-print(json.dumps([cold, warm, many, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, fun]))
+method, vectorize = sys.argv[1], sys.argv[2] == "vmap"
+(cold, fun), *warm = (timed(20, method=method, vectorize=vectorize) for _ in range(4))
+many = timed(200)[0] if sys.argv[1:] == ["ceda-gp", "threads"] else None
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+print(json.dumps(dict(cold=cold, warm=sorted(warm)[1][0], many=many, peak=peak, fun=fun)))
 """
 COLD = """
 import cedagp_jax
@@ -52,9 +55,10 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def fresh_python(program: str) -> str:
+def fresh_python(program: str, *arguments: str) -> str:
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    return subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
+    command = [sys.executable, "-c", program, *arguments]
+    return subprocess.check_output(command, timeout=900, env=environment, text=True)
 
 
 def rastrigin(x: np.ndarray) -> np.ndarray:
@@ -62,22 +66,32 @@ def rastrigin(x: np.ndarray) -> np.ndarray:
 
 
 def sweeps() -> list[Row]:
-    cold, warm, many, kibibytes, ours = json.loads(fresh_python(SWEEP))
+    ours, vmapped, plus, plus_vmapped = (
+        json.loads(fresh_python(SWEEP, method, path))
+        for method in ("ceda-gp", OURS)
+        for path in ("threads", "vmap")
+    )
     start = time.perf_counter()
     theirs = [
         numpy_baseline.ceda_gp(lambda u, s=shift: rastrigin(5.12 * (2 * u - 1) - s), 10, seed)
         for seed, shift in enumerate(RASTRIGIN.shifts(range(20), 10))
     ]
-    baseline, p = time.perf_counter() - start, mannwhitneyu(ours, theirs).pvalue
-    check = (
-        f"median errors {np.median(ours):.2g} and {np.median(theirs):.2g}, rank test p = {p:.2f}"
-    )
+    baseline, rows = time.perf_counter() - start, []
+    for work, found in (
+        ("`ceda-gp`, 20 seeds, compile included", ours),
+        ("The same, `vmap`", vmapped),
+    ):
+        medians = f"median errors {np.median(found['fun']):.2g} and {np.median(theirs):.2g}"
+        check = f"{medians}, rank test p = {mannwhitneyu(found['fun'], theirs).pvalue:.2f}"
+        rows.append(Row(work, found["cold"], "NumPy, one core", baseline, check))
+    rows.append(Row("`ceda-gp`, 20 seeds, compiled", ours["warm"], "NumPy, one core", baseline))
+    for name, together, apart in (("ceda-gp", vmapped, ours), (OURS, plus_vmapped, plus)):
+        work, note = f"`{name}`, 20 seeds, `vmap`, compiled", f"peak {together['peak']:.1f} GiB"
+        rows.append(Row(work, together["warm"], "the default path", apart["warm"], note))
+    note = f"peak {ours['peak']:.1f} GiB"
     return [
-        Row("`ceda-gp`, 20 seeds, compile included", cold, "NumPy, one core", baseline, check),
-        Row(
-            "The same, compiled", warm, "NumPy, one core", baseline, f"compile {cold - warm:.1f} s"
-        ),
-        Row("200 seeds, compiled", many, "20 seeds", warm, f"peak {kibibytes / 2**20:.1f} GiB"),
+        *rows,
+        Row("`ceda-gp`, 200 seeds, compiled", ours["many"], "20 seeds", ours["warm"], note),
     ]
 
 

@@ -10,7 +10,9 @@ from cedagp_jax.cli import main
 
 def test_run_prints_a_summary_and_writes_json_and_a_plot(tmp_path, capsys):
     record, picture = tmp_path / "out.json", tmp_path / "out.png"
-    arguments = "run griewank --method eda --seeds 3 --dim 2 --moved --set generations=4"
+    arguments = (
+        "run griewank --method eda --seeds 3 --dim 2 --moved --vectorize --set generations=4"
+    )
     assert main([*arguments.split(), "--json", str(record), "--plot", str(picture)]) == 0
     printed, saved = capsys.readouterr(), json.loads(record.read_text())
     summary = {name: float(value) for name, value in map(str.split, printed.out.splitlines()[1:])}

@@ -11,6 +11,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from cedagp_jax import sweep
+from cedagp_jax.drivers import sweep_chunks
 from cedagp_jax.problems import BENCHMARKS
 
 BOUNDS = [(-1, 1), (0.5, 0.5), (-1, 2)]
@@ -60,18 +61,21 @@ def test_a_seed_that_goes_nan_leaves_the_others_alone(vectorize):
     np.testing.assert_array_equal(broken.nfail, [0, broken.nfev[1], 0])
 
 
-def test_a_grid_of_25_settings_and_20_seeds_traces_once():
-    traces = []
+def test_a_grid_of_25_settings_and_20_seeds_compiles_once():
+    programs = sweep_chunks._jitted.cache_info().misses
 
     def fun(x):
-        traces.append(x)
         return sphere(x) + 0.1 * jnp.sin(30 * x[0])
 
     grid = {"alpha": np.linspace(0.2, 1, 5), "beta": np.linspace(-1, 1, 5)}
     options = TINY | {"generations": 5, "training_size": 30}
     result = sweep(fun, BOUNDS, seeds=20, options=options, grid=grid)
     alone = sweep(fun, BOUNDS, seeds=[7], options=options | {"alpha": 0.4, "beta": 0.5})
-    assert len(traces) == 1 and result.fun.shape == (5, 5, 20)
+    assert sweep_chunks._jitted.cache_info().misses == programs + 1 and result.fun.shape == (
+        5,
+        5,
+        20,
+    )
     np.testing.assert_array_equal(result.ys[1, 3, 7], alone.ys[0])
     assert not np.array_equal(result.ys[1, 3, 7], result.ys[1, 0, 7])
     table = result.table()

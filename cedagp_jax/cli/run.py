@@ -26,6 +26,11 @@ def add_parser(subparsers: Any) -> None:
     add("--bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="default: the paper's box")
     add("--max-evals", type=int, help="exact evaluations per run (default: the method's budget)")
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="a method's setting")
+    add(
+        "--vectorize",
+        action=argparse.BooleanOptionalAction,
+        help="run the seeds under vmap (default: on accelerators)",
+    )
     add("--json", type=Path, metavar="FILE", help="write the results")
     add("--plot", type=Path, metavar="FILE", help="write a convergence plot")
     add("--quiet", action="store_true", help="show no progress bar")
@@ -54,6 +59,7 @@ def _run(args: argparse.Namespace) -> int:
         max_evals=args.max_evals,
         options=options,
         per_seed=shifts,
+        vectorize=args.vectorize,
         progress=not args.quiet,
     )
 

@@ -14,11 +14,13 @@ from cedagp_jax.algorithms import Batch, Evaluations, Method, make_method
 from cedagp_jax.drivers.blas import one_blas_thread
 from cedagp_jax.drivers.box import Box
 from cedagp_jax.drivers.compiling import compiler_options
+from cedagp_jax.drivers.snapshot import with_current_parts
 
 
 def build_method(name: str, dim: int, settings: Mapping[str, Any]) -> tuple[Method, Any]:
     with _method_context():
-        return make_method(name, dim, **settings)
+        method, params = make_method(name, dim, **settings)
+        return with_current_parts(method), params
 
 
 class Proposer:

@@ -1,9 +1,8 @@
 """`sweep`: many independent runs of one method on a JAX objective, compiled once."""
 
-import functools
 import itertools
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
@@ -15,7 +14,7 @@ from cedagp_jax.algorithms import make_method
 from cedagp_jax.algorithms.validation import check_continuous, check_count, check_name
 from cedagp_jax.drivers.box import make_box
 from cedagp_jax.drivers.limits import MAX_VARIABLES
-from cedagp_jax.drivers.sweep_chunks import Jobs, Plan, run_chunks
+from cedagp_jax.drivers.sweep_chunks import Jobs, Plan, local_lanes, run_chunks
 from cedagp_jax.drivers.sweep_result import SweepResult
 
 _VECTORIZED_CHUNK = 20
@@ -55,8 +54,7 @@ def sweep(
         log_scale: one flag, or one per variable, for searching the logarithm.
         keep_points: whether to return every evaluated point, as `xs`.
         dtype: "float64" or "float32", whatever JAX's global flag says.
-        vectorize: whether a chunk runs under `vmap`. By default it does on accelerators; on a
-            CPU, a run to each core is faster.
+        vectorize: whether a chunk runs under `vmap`. By default it does on accelerators.
         chunk_size: runs per compiled call, which bounds working memory.
         executor: where to send the chunks, instead of this machine's cores.
         progress: whether to show a bar.
@@ -76,13 +74,11 @@ def sweep(
     _check_size(math.prod(shape), max_evals or algorithm.budget, keep_points * len(box.lower))
 
     vectorize = jax.default_backend() != "cpu" if vectorize is None else vectorize
-    usual = _VECTORIZED_CHUNK if vectorize else _REMOTE_CHUNK if executor else 1
-    size = min(
-        check_count("chunk_size", usual if chunk_size is None else chunk_size), math.prod(shape)
-    )
-    fun = fun if isinstance(fun, Hashable) else functools.partial(fun)
-    plan = Plan(algorithm, fun, max_evals, keep_points, vectorize, x64)
-    stacked = run_chunks(plan, box, _jobs(axes, params, per_seed), size, executor, progress)
+    total = math.prod(shape)
+    usual = _usual_chunk(total, vectorize, remote=executor is not None)
+    size = min(check_count("chunk_size", usual if chunk_size is None else chunk_size), total)
+    plan = Plan(algorithm, max_evals, keep_points, vectorize, x64)
+    stacked = run_chunks(plan, fun, box, _jobs(axes, params, per_seed), size, executor, progress)
     runs, x = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), stacked)
 
     finite = np.isfinite(runs.ys)
@@ -100,6 +96,15 @@ def sweep(
         spent=runs.spent,
         diagnostics=runs.diagnostics,
     )
+
+
+def _usual_chunk(runs: int, vectorize: bool, remote: bool) -> int:
+    if not vectorize:
+        return _REMOTE_CHUNK if remote else 1
+    if remote:
+        return _VECTORIZED_CHUNK
+    lanes = len(local_lanes())  # each gets equally many chunks
+    return math.ceil(runs / (lanes * math.ceil(runs / (lanes * _VECTORIZED_CHUNK))))
 
 
 def _seed_list(seeds: int | Iterable[int]) -> np.ndarray:

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import os
 import queue
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
@@ -11,15 +10,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import loky
 import numpy as np
-import scipy.linalg  # noqa: F401 (loads the BLAS that JAX calls, so that it can be limited)
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from cedagp_jax.algorithms.contract import Method
+from cedagp_jax.drivers.blas import one_blas_thread
 from cedagp_jax.drivers.box import Box
 from cedagp_jax.drivers.compiling import compiler_options
-from cedagp_jax.drivers.run import Run, run
+from cedagp_jax.drivers.run import Run, one_number, run
+from cedagp_jax.drivers.snapshot import Program, snapshot, with_current_parts
 
 
 class Jobs(NamedTuple):
@@ -32,29 +32,45 @@ class Jobs(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """What all runs share. Equal plans share one compiled program."""
+    """What all runs share. Equal plans and objectives share one compiled program."""
 
     method: Method
-    fun: Callable[..., Any]
     max_evals: int | None
     keep_points: bool
     vectorize: bool
     x64: bool
 
 
+def local_lanes() -> list[Any]:
+    """A device for each chunk that can run at once: every accelerator, or the CPU once a core."""
+    devices = jax.local_devices()
+    return devices[:1] * loky.cpu_count() if devices[0].platform == "cpu" else devices
+
+
 def run_chunks(
-    plan: Plan, box: Box, jobs: Jobs, size: int, executor: Executor | None, progress: bool
+    plan: Plan,
+    fun: Callable[..., Any],
+    box: Box,
+    jobs: Jobs,
+    size: int,
+    executor: Executor | None,
+    progress: bool,
 ) -> tuple[Run, np.ndarray]:
     """All the jobs, `size` at a time. Returns their runs and best points, stacked."""
     total = len(jobs.seeds)
     # The last chunk repeats its last job, so that every chunk has one shape and one compile.
     spans = [np.minimum(np.arange(at, at + size), total - 1) for at in range(0, total, size)]
     chunks = [jax.tree.map(lambda leaf, rows=rows: leaf[rows], jobs) for rows in spans]
+    plan, objective, numbers = _as_of_now(plan, fun, box, jobs)
     with contextlib.ExitStack() as stack:
         bar = stack.enter_context(tqdm(total=total, unit="run", disable=not progress))
-        task = functools.partial(_run_elsewhere, plan, box)
         if executor is None:
-            executor, task = stack.enter_context(_local_workers(plan, box, chunks[0]))
+            _check_callbacks(objective)
+            workers = _local_workers(plan, objective, (box, numbers), chunks[0])
+            executor, task = stack.enter_context(workers)
+        else:
+            shared = box, jax.device_get(numbers)
+            task = functools.partial(_run_elsewhere, plan, fun, objective.outline, shared)
         futures = [executor.submit(task, chunk) for chunk in chunks]
         try:
             for future in as_completed(futures):
@@ -67,16 +83,39 @@ def run_chunks(
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *results)
 
 
+def _as_of_now(
+    plan: Plan, fun: Callable[..., Any], box: Box, jobs: Jobs
+) -> tuple[Plan, Program, list[Any]]:
+    with jax.enable_x64(plan.x64):
+        x = jax.ShapeDtypeStruct(box.lower.shape, jnp.result_type(float))
+        extra = jax.tree.map(lambda leaf: leaf[0], jobs.extra)
+        current = dataclasses.replace(plan, method=with_current_parts(plan.method))
+        return current, *snapshot(functools.partial(one_number, fun), x, *extra)
+
+
+def _check_callbacks(objective: Program) -> None:
+    """A callback runs on a thread of XLA's, where JAX's global flag decides its precision."""
+    calls = [step for step in objective.callbacks if "debug" not in step.primitive.name]
+    atoms: list[Any] = [atom for step in calls for atom in (*step.invars, *step.outvars)]
+    types = {atom.aval.dtype.name for atom in atoms}
+    if types & {"float64", "int64", "uint64", "complex128"}:
+        with ThreadPoolExecutor(1) as fresh:
+            if not fresh.submit(lambda: jax.enable_x64.value).result():
+                raise ValueError(
+                    "fun has a callback, whose numbers JAX would round to 32 bits: use minimize, "
+                    "pass dtype='float32', or call jax.config.update('jax_enable_x64', True)"
+                )
+
+
 @contextlib.contextmanager
-def _local_workers(plan: Plan, box: Box, sample: Jobs) -> Iterator[tuple[Executor, Any]]:
+def _local_workers(
+    plan: Plan, objective: Program, shared: Any, sample: Jobs
+) -> Iterator[tuple[Executor, Any]]:
     """One thread for each core or accelerator. Compiled code releases the GIL."""
-    devices = jax.local_devices()
-    if devices[0].platform == "cpu":
-        # Batched LAPACK calls share one thread pool, and several at once can deadlock on it.
-        devices = devices[:1] * (1 if plan.vectorize else _cores())
-    programs = {device: _compile(plan, box, sample, device) for device in set(devices)}
+    lanes = local_lanes()
+    programs = {device: _compile(plan, objective, shared, sample, device) for device in set(lanes)}
     idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    for device in devices:
+    for device in lanes:
         idle.put(programs[device])
 
     def task(chunk: Jobs) -> Any:
@@ -86,43 +125,54 @@ def _local_workers(plan: Plan, box: Box, sample: Jobs) -> Iterator[tuple[Executo
         finally:
             idle.put(program)
 
-    with threadpool_limits(1, user_api="blas"), ThreadPoolExecutor(len(devices)) as pool:
+    with ThreadPoolExecutor(len(lanes)) as pool:
         yield pool, task
 
 
-def _run_elsewhere(plan: Plan, box: Box, chunk: Jobs) -> Any:
-    with threadpool_limits(1, user_api="blas"):
-        return _compile(plan, box, chunk, jax.local_devices()[0])(chunk)
+def _run_elsewhere(
+    plan: Plan, fun: Callable[..., Any], outline: str, shared: Any, chunk: Jobs
+) -> Any:
+    """A worker's copy of a module has its own globals, so the numbers come from the caller."""
+    plan, objective, _ = _as_of_now(plan, fun, shared[0], chunk)
+    if objective.outline != outline:
+        raise ValueError(
+            "fun computes something else on a worker than it does here: the worker has another "
+            "version of JAX, of fun's module or of a variable in that module"
+        )
+    _check_callbacks(objective)
+    return _compile(plan, objective, shared, chunk, jax.local_devices()[0])(chunk)
 
 
-def _compile(plan: Plan, box: Box, sample: Jobs, device: Any) -> Callable[[Jobs], Any]:
+def _compile(
+    plan: Plan, objective: Program, shared: Any, sample: Jobs, device: Any
+) -> Callable[[Jobs], Any]:
     with jax.enable_x64(plan.x64):
-        compiled = _jitted(plan).lower(*jax.device_put((box, sample), device)).compile()
+        shared, sample = jax.device_put((shared, sample), device)
+        compiled = _jitted(plan, objective).lower(*shared, sample).compile()
+    # A callback is the user's code, which keeps the user's BLAS threads.
+    limit = contextlib.nullcontext if objective.callbacks else one_blas_thread
 
     def program(chunk: Jobs) -> Any:
-        with jax.enable_x64(plan.x64):
-            return jax.device_get(compiled(*jax.device_put((box, chunk), device)))
+        with jax.enable_x64(plan.x64), limit():
+            return jax.device_get(compiled(*shared, jax.device_put(chunk, device)))
 
     return program
 
 
 @functools.lru_cache(maxsize=16)
-def _jitted(plan: Plan) -> Any:
-    def one_run(box: Box, job: Jobs) -> tuple[Run, jax.Array]:
-        def objective(unit: jax.Array) -> jax.Array:
-            return plan.fun(box.from_unit(unit, jnp), *job.extra)
+def _jitted(plan: Plan, objective: Program) -> Any:
+    def one_run(box: Box, numbers: list[Any], job: Jobs) -> tuple[Run, jax.Array]:
+        def fun(unit: jax.Array) -> jax.Array:
+            return objective(numbers, box.from_unit(unit, jnp), *job.extra)[0]
 
-        result = run(plan.method, job.params, objective, jax.random.key(job.seeds), plan.max_evals)
+        result = run(plan.method, job.params, fun, jax.random.key(job.seeds), plan.max_evals)
         best = jnp.argmin(jnp.where(jnp.isfinite(result.ys), result.ys, jnp.inf))
         xs = box.from_unit(result.xs, jnp)
         return result._replace(xs=xs if plan.keep_points else xs[:0], state=None), xs[best]
 
-    def chunk(box: Box, jobs: Jobs) -> Any:
-        each = functools.partial(one_run, box)
+    def chunk(box: Box, numbers: list[Any], jobs: Jobs) -> Any:
+        each = functools.partial(one_run, box, numbers)
         return jax.vmap(each)(jobs) if plan.vectorize else jax.lax.map(each, jobs)
 
-    return jax.jit(chunk, compiler_options=compiler_options())
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    on_cpu = jax.default_backend() == "cpu"
+    return jax.jit(chunk, compiler_options=compiler_options(plan.x64) if on_cpu else None)

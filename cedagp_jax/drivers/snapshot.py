@@ -1,0 +1,108 @@
+"""A user's JAX function as it is now, so that compiled programs are found by what it computes.
+
+Its identity will not do: a global, an array or an attribute that it reads may have changed since.
+"""
+
+import dataclasses
+import hashlib
+import re
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+
+from cedagp_jax.numerics.batching import equations
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """A traced function, less its numbers. Programs that compute the same are equal."""
+
+    jaxpr: Jaxpr = dataclasses.field(compare=False)
+    fingerprint: Hashable
+
+    def __call__(self, numbers: list[Any], *arguments: Any) -> list[Any]:
+        return jax.core.eval_jaxpr(self.jaxpr, numbers, *jax.tree.leaves(arguments))
+
+    @property
+    def callbacks(self) -> list[JaxprEqn]:
+        return [step for step in equations(self.jaxpr) if "callback" in step.params]
+
+    @property
+    def outline(self) -> str:
+        """A fingerprint that is less strict, and so means the same in another process."""
+        return _digest(re.sub(r"0x[0-9a-f]+", "", str(self.jaxpr)))
+
+
+def snapshot(function: Callable[..., Any], *arguments: Any) -> tuple[Program, list[Any]]:
+    """Trace `function` anew. Returns its program, and the arrays and floats that it read.
+
+    A float inside one of its loops or branches stays a part of the program.
+    """
+    traced = jax.make_jaxpr(lambda *given: function(*given))(*arguments)  # JAX caches by identity
+    slots, numbers = list(traced.jaxpr.constvars), list(traced.consts)
+
+    def lifted(atom: Any) -> Any:
+        kind = atom.aval.dtype if isinstance(atom.aval, jax.core.ShapedArray) else bool
+        if not (isinstance(atom, Literal) and jnp.issubdtype(kind, jnp.inexact)):
+            return atom
+        slots.append(Var(atom.aval))
+        numbers.append(np.asarray(atom.val, kind))
+        return slots[-1]
+
+    steps = [step.replace(invars=list(map(lifted, step.invars))) for step in traced.jaxpr.eqns]
+    program = Program(traced.jaxpr.replace(constvars=slots, eqns=steps), None)
+    return Program(program.jaxpr, _fingerprint(program, numbers, arguments)), numbers
+
+
+def with_current_parts(method: Any) -> Any:
+    """`method`, which equals an earlier one only if a user's kernel and score compute the same."""
+    shapes = (3, method.dim), (3,), ()
+    points, values, one = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes)
+    samples = {"kernel": (points, points), "score": (values, values, one, one)}
+    parts = {}
+    for name, arguments in samples.items():
+        if (part := getattr(method.config, name)) is not getattr(type(method.config), name):
+            program, numbers = snapshot(part, *arguments)
+            parts[name] = _Part(part, (program.fingerprint, _digest(*numbers)))
+    return dataclasses.replace(method, config=dataclasses.replace(method.config, **parts))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Part:
+    function: Callable[..., Any]
+    fingerprint: Hashable
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+
+def _fingerprint(program: Program, numbers: list[Any], arguments: tuple[Any, ...]) -> Hashable:
+    """The text for the compiler, and what that leaves out: nested arrays, and callbacks."""
+    text = jax.jit(program.__call__, keep_unused=True).lower(numbers, *arguments).as_text()
+    nested = []
+    for step in equations(program.jaxpr):
+        nested += [atom.val for atom in step.invars if isinstance(atom, Literal)]
+        for inner in jax.tree.leaves(list(step.params.values())):
+            nested += getattr(inner, "consts", [])
+    callees = (_by_identity(step.params["callback"]) for step in program.callbacks)
+    return _digest(text, *nested), *callees
+
+
+def _by_identity(callee: Any) -> Hashable:
+    try:
+        hash(callee)
+    except TypeError:
+        return object()
+    return callee
+
+
+def _digest(*parts: Any) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        is_key = isinstance(part, jax.Array) and jnp.issubdtype(part.dtype, jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(part) if is_key else part).tobytes())
+    return digest.hexdigest()

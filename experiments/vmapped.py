@@ -1,0 +1,91 @@
+"""Every method at its real size under `vmap`, again and again, beside the default path.
+
+python -m experiments.vmapped [--repeats 10]      (a hang ends it with a traceback)
+"""
+
+import argparse
+import faulthandler
+import functools
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.stats import mannwhitneyu
+
+from cedagp_jax import METHODS, make_method, run, sweep
+from cedagp_jax.problems import BENCHMARKS
+from experiments.store import markdown, publish, stored
+
+RASTRIGIN, SEEDS, DIM = BENCHMARKS["rastrigin"], 20, 10
+SHIFTS = RASTRIGIN.shifts(range(SEEDS), DIM)
+PATIENCE = 600  # seconds for one call
+SOLVED = 1e-8  # smaller errors count as ties
+
+
+def values(method: Any, params: Any, seed: jax.Array, shift: jax.Array) -> jax.Array:
+    def fun(unit: jax.Array) -> jax.Array:
+        return RASTRIGIN.moved(RASTRIGIN.half_width * (2 * unit - 1), shift)
+
+    return run(method, params, fun, jax.random.key(seed)).ys
+
+
+def repeated(work: Callable[[], Any], repeats: int) -> tuple[int, list[float]]:
+    """How many calls ended with finite results, and the last one's."""
+    ended = 0
+    for _ in range(repeats):
+        faulthandler.dump_traceback_later(PATIENCE, exit=True)
+        result = np.asarray(work())
+        ended += bool(np.isfinite(result).all())
+    faulthandler.cancel_dump_traceback_later()
+    return ended, result.tolist()
+
+
+def compare(name: str, repeats: int) -> list[str]:
+    def swept(vectorize: bool) -> np.ndarray:
+        problem = RASTRIGIN.moved, RASTRIGIN.bounds(DIM)
+        return sweep(*problem, name, SEEDS, per_seed=SHIFTS, vectorize=vectorize).fun
+
+    own = jax.jit(jax.vmap(functools.partial(values, *make_method(name, DIM))))
+    default, cells = np.maximum(swept(False), SOLVED), []
+    for work in (lambda: swept(True), lambda: jnp.nanmin(own(np.arange(SEEDS), SHIFTS), axis=1)):
+        ended, errors = repeated(work, repeats)
+        p = mannwhitneyu(default, np.maximum(errors, SOLVED)).pvalue
+        cells.append(f"{ended} of {repeats}, p = {np.nan_to_num(p, nan=1):.2f}")
+    return [f"`{name}`", *cells]
+
+
+def gradient() -> str:
+    """Ten generations, so three fits of 270 points."""
+    method, params = make_method("ceda-gp", DIM, relaxed=True, generations=10)
+
+    def outcome(params: Any, seed: jax.Array, shift: jax.Array) -> jax.Array:
+        return jnp.mean(jnp.log(values(method, params, seed, shift)[-100:]))
+
+    slopes, start = jax.jit(jax.vmap(jax.grad(outcome), (None, 0, 0))), time.perf_counter()
+    found = repeated(lambda: slopes(params, np.arange(SEEDS), SHIFTS).beta, 1)[1]
+    return (
+        f"A vmapped gradient through ten relaxed generations of `ceda-gp`, with 270 training "
+        f"points,\nends in {time.perf_counter() - start:.0f} s, compile included, and is finite "
+        f"for {np.isfinite(found).sum()} of {SEEDS} seeds."
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=10)
+    repeats = parser.parse_args().repeats
+    sentence = stored("vmapped/gradient", gradient)
+    rows = [
+        stored(f"vmapped/{name}-{repeats}", functools.partial(compare, name, repeats))
+        for name in METHODS
+    ]
+    table = markdown(["Method", "`sweep(vectorize=True)`", "Your own `vmap`"], rows)
+    publish("sweep.md", "vmapped", f"{table}\n\n{sentence}")
+
+
+if __name__ == "__main__":
+    with jax.enable_x64(True):
+        main()
