@@ -7,13 +7,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from cedagp_jax.adapters.scipy_method import scipy_method
     from cedagp_jax.algorithms import METHODS, make_method
     from cedagp_jax.drivers.minimize import minimize
     from cedagp_jax.drivers.optimizer import Optimizer
     from cedagp_jax.drivers.run import run
-    from cedagp_jax.drivers.scipy_adapter import scipy_method
     from cedagp_jax.drivers.sweep import sweep
-    from cedagp_jax.drivers.tables import read_history
+    from cedagp_jax.records.tables import read_history
 
 __all__ = [
     "METHODS",
@@ -31,9 +31,9 @@ _HOMES = {
     "Optimizer": "drivers.optimizer",
     "make_method": "algorithms",
     "minimize": "drivers.minimize",
-    "read_history": "drivers.tables",
+    "read_history": "records.tables",
     "run": "drivers.run",
-    "scipy_method": "drivers.scipy_adapter",
+    "scipy_method": "adapters.scipy_method",
     "sweep": "drivers.sweep",
 }
 

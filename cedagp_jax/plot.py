@@ -12,11 +12,11 @@ try:
 except ImportError as error:
     raise ImportError('plots need matplotlib: install the extra, pip install ".[plot]"') from error
 
-from cedagp_jax.algorithms.paper import PaperMethod, State
-from cedagp_jax.algorithms.sub_vectors import complete_vectors
+from cedagp_jax.algorithms.paper.method import PaperMethod, State
+from cedagp_jax.algorithms.paper.sub_vectors import complete_vectors
 from cedagp_jax.distributions.mixture import Mixture
-from cedagp_jax.drivers.box import make_box
 from cedagp_jax.drivers.sweep_result import SweepResult
+from cedagp_jax.space.box import make_box
 from cedagp_jax.surrogates.gp import Prediction
 
 __all__ = ["convergence", "gp_bands", "populations", "predicted_against_exact"]

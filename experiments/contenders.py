@@ -14,7 +14,7 @@ import numpy as np
 import scipy.optimize
 
 import cedagp_jax
-from cedagp_jax.drivers.box import make_box
+from cedagp_jax.space.box import make_box
 from experiments.suites import Meter
 
 Contender = Callable[[Meter, int], None]

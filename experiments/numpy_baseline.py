@@ -11,7 +11,7 @@ from scipy.linalg import blas, lapack
 from scipy.optimize import minimize
 from scipy.special import softmax
 
-from cedagp_jax.algorithms.settings import Config, Params
+from cedagp_jax.algorithms.paper.settings import Config, Params
 
 CONFIG, PARAMS = Config(), Params()
 SIZE, ELITES, SELECTED = CONFIG.population, CONFIG.elites, CONFIG.selected

@@ -13,7 +13,7 @@ from host_support import SQUARE, assert_same_history, sphere
 from cedagp_jax import Optimizer, minimize
 from cedagp_jax.algorithms import Batch
 from cedagp_jax.drivers import plan, proposer
-from cedagp_jax.drivers.workers import Workers
+from cedagp_jax.evaluation.workers import Workers
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,7 +14,7 @@ from host_support import QUICK, SQUARE
 
 from cedagp_jax import minimize, read_history
 from cedagp_jax.cli import main
-from cedagp_jax.drivers import process_tree
+from cedagp_jax.evaluation import process_tree
 
 SPHERE = """awk -v a="$1" -v b="$2" 'BEGIN { printf "%.17e\\n", (a-0.3)^2 + (b-0.3)^2 }' | tr e D"""
 VARIABLES = "[variables]\na = { bounds = [-1, 1] }\nb = { bounds = [-1, 1] }"

@@ -8,14 +8,14 @@ from host_support import SQUARE, Recorded
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from cedagp_jax import minimize
-from cedagp_jax.algorithms.engineering.grid import Axis, Grid
+from cedagp_jax.algorithms.plus.grid import Axis, Grid
+from cedagp_jax.cli.problem_file import read_problem
 from cedagp_jax.distributions.adaptive import round_gaussian
-from cedagp_jax.drivers.box import make_box
-from cedagp_jax.drivers.engineering.cheap import make_cheap
-from cedagp_jax.drivers.engineering.proposer import EngineeringProposer
-from cedagp_jax.drivers.engineering.region import Region
-from cedagp_jax.drivers.engineering.repair import Repair
-from cedagp_jax.drivers.problem_file import read_problem
+from cedagp_jax.drivers.placement import EngineeringProposer
+from cedagp_jax.space.box import make_box
+from cedagp_jax.space.cheap import make_cheap
+from cedagp_jax.space.region import Region
+from cedagp_jax.space.repair import Repair
 from experiments.engineering.constrained import confirmed_best
 from experiments.engineering.designs import DESIGNS
 

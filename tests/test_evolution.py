@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from cedagp_jax.algorithms.judge import Judge
-from cedagp_jax.algorithms.settings import Config, Params
+from cedagp_jax.algorithms.paper.judge import Judge
+from cedagp_jax.algorithms.paper.settings import Config, Params
 from cedagp_jax.evolution import control, exchange, lines, selection, subvectors
 from cedagp_jax.evolution.population import Population, remember
 from cedagp_jax.surrogates.gp import Prediction

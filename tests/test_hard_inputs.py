@@ -14,7 +14,7 @@ from scipy.optimize import Bounds
 
 from cedagp_jax import minimize, read_history
 from cedagp_jax.drivers import proposer
-from cedagp_jax.drivers.history import History
+from cedagp_jax.records.history import History
 from experiments.kills import run_with_kills
 
 # The method under test must bring a sphere to ACCURACY within BUDGET evaluations.

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from interface import describe
 
-from cedagp_jax.drivers.problem_file import read_problem
+from cedagp_jax.cli.problem_file import read_problem
 
 FIXTURES = Path(__file__).parent / "fixtures"
 

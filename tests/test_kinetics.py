@@ -10,8 +10,8 @@ from scipy.optimize import minimize
 
 from cedagp_jax import read_history
 from cedagp_jax.cli import main
-from cedagp_jax.drivers.box import make_box
 from cedagp_jax.problems import KINETICS
+from cedagp_jax.space.box import make_box
 
 ROOT = Path(__file__).parents[1]
 OPTIMA = {

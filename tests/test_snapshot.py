@@ -13,7 +13,7 @@ import pytest
 from cedagp_jax import make_method, sweep
 from cedagp_jax.drivers import sweep_chunks
 from cedagp_jax.drivers.proposer import build_method
-from cedagp_jax.drivers.snapshot import snapshot
+from cedagp_jax.evaluation.snapshot import snapshot
 
 TINY = {"population": 30, "elites": 3, "generations": 12}
 POINT = jax.ShapeDtypeStruct((3,), float)

@@ -5,11 +5,10 @@ import csv
 import numpy as np
 import pytest
 
-from cedagp_jax import read_history
-from cedagp_jax.drivers import limits
-from cedagp_jax.drivers.history import History, Request
-from cedagp_jax.drivers.numerals import read_number
-from cedagp_jax.drivers.tables import write_history
+from cedagp_jax import limits, read_history
+from cedagp_jax.records.history import History, Request
+from cedagp_jax.records.numerals import read_number
+from cedagp_jax.records.tables import write_history
 
 NAMES = ["débit", "k"]
 CLEAN = "débit,k,value\n0.5,1250.5,-0.001\n2.125,3,\n"

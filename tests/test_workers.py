@@ -24,8 +24,7 @@ import psutil
 import pytest
 from host_support import QUICK, SQUARE, Recorded, assert_same_history, bits, deadly, sphere
 
-from cedagp_jax import minimize, read_history
-from cedagp_jax.drivers import limits
+from cedagp_jax import limits, minimize, read_history
 
 
 def solve(fun=sphere, max_evals=60, **keywords):

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cedagp_jax.algorithms import settings as paper_settings
 from cedagp_jax.algorithms.contract import Batch, Evaluations, Method
-from cedagp_jax.algorithms.paper import PaperMethod
+from cedagp_jax.algorithms.paper import settings as paper_settings
+from cedagp_jax.algorithms.paper.method import PaperMethod
 from cedagp_jax.algorithms.plus import settings as plus_settings
 from cedagp_jax.algorithms.plus.method import Plus
-from cedagp_jax.algorithms.validation import check_choice, check_continuous, check_count, check_name
+from cedagp_jax.checks import check_choice, check_continuous, check_count, check_name
 
 __all__ = ["METHODS", "Batch", "Evaluations", "Method", "make_method", "setting_names"]
 

@@ -18,13 +18,13 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 from tqdm import tqdm
 
-from cedagp_jax.drivers.history import Evaluation, History
+from cedagp_jax.cli.problem_file import Problem, read_problem
 from cedagp_jax.drivers.loop import drive
-from cedagp_jax.drivers.problem_file import Problem, read_problem
-from cedagp_jax.drivers.program import Program
 from cedagp_jax.drivers.search import Search
-from cedagp_jax.drivers.tables import write_history
-from cedagp_jax.drivers.workers import Workers
+from cedagp_jax.evaluation.program import Program
+from cedagp_jax.evaluation.workers import Workers
+from cedagp_jax.records.history import Evaluation, History
+from cedagp_jax.records.tables import write_history
 
 _FAILURES_SHOWN = 5
 _SECONDS_BETWEEN_TABLES = 10

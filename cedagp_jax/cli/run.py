@@ -39,7 +39,7 @@ def add_parser(subparsers: Any) -> None:
 
 def _run(args: argparse.Namespace) -> int:
     # Imported here, so that `--help` does not wait for JAX.
-    from cedagp_jax.algorithms.validation import check_count, check_name
+    from cedagp_jax.checks import check_count, check_name
     from cedagp_jax.drivers.sweep import sweep
     from cedagp_jax.problems import BENCHMARKS
 
@@ -106,7 +106,7 @@ def _check_writable(path: Path) -> None:
 
 def _figure_for(path: Path) -> Any:
     from cedagp_jax import plot  # noqa: F401 (says how to install matplotlib)
-    from cedagp_jax.algorithms.validation import check_name
+    from cedagp_jax.checks import check_name
 
     from matplotlib.figure import Figure  # isort: skip
 

@@ -12,9 +12,9 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 from tqdm import tqdm
 
-from cedagp_jax.drivers.history import Evaluation
 from cedagp_jax.drivers.search import Search
-from cedagp_jax.drivers.workers import Task, Workers
+from cedagp_jax.evaluation.workers import Task, Workers
+from cedagp_jax.records.history import Evaluation
 
 
 @dataclasses.dataclass

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from cedagp_jax.algorithms import DEFAULT_METHOD
-from cedagp_jax.algorithms.validation import check_name
+from cedagp_jax.checks import check_name
 from cedagp_jax.drivers.loop import StopRules, drive
-from cedagp_jax.drivers.objective import Objective
 from cedagp_jax.drivers.plan import make_plan
 from cedagp_jax.drivers.search import Search
-from cedagp_jax.drivers.worker_jax import OnWorker
-from cedagp_jax.drivers.workers import callers_precision, open_workers
+from cedagp_jax.evaluation.objective import Objective
+from cedagp_jax.evaluation.worker_jax import OnWorker
+from cedagp_jax.evaluation.workers import callers_precision, open_workers
 
 
 def minimize(

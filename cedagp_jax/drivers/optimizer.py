@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from cedagp_jax.algorithms import DEFAULT_METHOD
-from cedagp_jax.drivers.history import Request
-from cedagp_jax.drivers.objective import as_outputs
 from cedagp_jax.drivers.plan import as_floats, make_plan
 from cedagp_jax.drivers.search import Search
+from cedagp_jax.evaluation.objective import as_outputs
+from cedagp_jax.records.history import Request
 
 _ROUNDING = 1e-5  # relative; a point may come back printed to six significant digits
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from cedagp_jax import limits
 from cedagp_jax.algorithms import METHODS, setting_names
-from cedagp_jax.algorithms.validation import check_count, check_name
-from cedagp_jax.drivers import limits
-from cedagp_jax.drivers.box import Box, make_box
-from cedagp_jax.drivers.engineering.demands import Demands, make_demands
-from cedagp_jax.drivers.engineering.proposer import engineering_method
+from cedagp_jax.checks import check_count, check_name
+from cedagp_jax.drivers.placement import engineering_method
 from cedagp_jax.drivers.proposer import build_method
+from cedagp_jax.space.box import Box, make_box
+from cedagp_jax.space.demands import Demands, make_demands
 
 _LARGEST_SEED = 2**63 - 1
 

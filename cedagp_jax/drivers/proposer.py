@@ -12,9 +12,9 @@ from jax import Array
 
 from cedagp_jax.algorithms import Batch, Evaluations, Method, make_method
 from cedagp_jax.drivers.blas import one_blas_thread
-from cedagp_jax.drivers.box import Box
 from cedagp_jax.drivers.compiling import compiler_options
-from cedagp_jax.drivers.snapshot import with_current_parts
+from cedagp_jax.evaluation.snapshot import with_current_parts
+from cedagp_jax.space.box import Box
 
 
 def build_method(name: str, dim: int, settings: Mapping[str, Any]) -> tuple[Method, Any]:

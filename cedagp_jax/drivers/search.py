@@ -17,13 +17,13 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from cedagp_jax.algorithms.plus.method import LARGEST_BATCH
-from cedagp_jax.drivers.checkpoint import Checkpoint
-from cedagp_jax.drivers.checkpoint_format import Start
-from cedagp_jax.drivers.engineering import results
-from cedagp_jax.drivers.engineering.proposer import EngineeringProposer
-from cedagp_jax.drivers.history import Evaluation, History, Request, point_key
+from cedagp_jax.drivers import results
+from cedagp_jax.drivers.placement import EngineeringProposer
 from cedagp_jax.drivers.plan import Plan
 from cedagp_jax.drivers.proposer import Proposer
+from cedagp_jax.records.checkpoint import Checkpoint
+from cedagp_jax.records.checkpoint_format import Start
+from cedagp_jax.records.history import Evaluation, History, Request, point_key
 
 MAX_IDLE_ROUNDS = 100
 _GROWTH_WORTH_A_RESTART = 1.5

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from cedagp_jax.algorithms import make_method
-from cedagp_jax.algorithms.validation import check_continuous, check_count, check_name
-from cedagp_jax.drivers.box import make_box
-from cedagp_jax.drivers.limits import MAX_VARIABLES
+from cedagp_jax.checks import check_continuous, check_count, check_name
 from cedagp_jax.drivers.sweep_chunks import Jobs, Plan, local_lanes, run_chunks
 from cedagp_jax.drivers.sweep_result import SweepResult
+from cedagp_jax.limits import MAX_VARIABLES
+from cedagp_jax.space.box import make_box
 
 _VECTORIZED_CHUNK = 20
 _REMOTE_CHUNK = 10

@@ -16,10 +16,10 @@ from tqdm import tqdm
 
 from cedagp_jax.algorithms.contract import Method
 from cedagp_jax.drivers.blas import one_blas_thread
-from cedagp_jax.drivers.box import Box
 from cedagp_jax.drivers.compiling import compiler_options
 from cedagp_jax.drivers.run import Run, one_number, run
-from cedagp_jax.drivers.snapshot import Program, snapshot, with_current_parts
+from cedagp_jax.evaluation.snapshot import Program, snapshot, with_current_parts
+from cedagp_jax.space.box import Box
 
 
 class Jobs(NamedTuple):

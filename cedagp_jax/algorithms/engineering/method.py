@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from cedagp_jax.algorithms.contract import Batch, Evaluations
-from cedagp_jax.algorithms.engineering import noise
 from cedagp_jax.algorithms.engineering.vectors import (
     EngineeringVectors,
     Features,
     best_first,
     feasible_values,
 )
+from cedagp_jax.algorithms.plus import noise
 from cedagp_jax.algorithms.plus.coevolution import Coevolution, State
 from cedagp_jax.algorithms.plus.method import Diagnostics, Plus
 from cedagp_jax.algorithms.plus.settings import Params, sizes

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from cedagp_jax.algorithms.engineering import feasible_step, noise
-from cedagp_jax.algorithms.engineering.grid import Grid
-from cedagp_jax.algorithms.plus import whole_vectors
+from cedagp_jax.algorithms.plus import feasible_step, noise, whole_vectors
 from cedagp_jax.algorithms.plus.adaptation import Forecast
+from cedagp_jax.algorithms.plus.grid import Grid
 from cedagp_jax.algorithms.plus.settings import Params
 from cedagp_jax.algorithms.plus.whole_vectors import Search, WholeVectors
 from cedagp_jax.distributions import adaptive

@@ -7,11 +7,11 @@ import numpy as np
 
 from cedagp_jax.algorithms import Evaluations
 from cedagp_jax.algorithms.engineering.method import Engineering
-from cedagp_jax.algorithms.engineering.noise import Recommendation
 from cedagp_jax.algorithms.engineering.vectors import Features
-from cedagp_jax.drivers.engineering.demands import Demands
-from cedagp_jax.drivers.history import point_key
+from cedagp_jax.algorithms.plus.noise import Recommendation
 from cedagp_jax.drivers.proposer import Proposer
+from cedagp_jax.records.history import point_key
+from cedagp_jax.space.demands import Demands
 
 _FREE_REPEATS = 8  # in a row; they cost nothing, and let a finished run reach its restart
 _LONGEST_WALK = 50_000

@@ -8,10 +8,10 @@ import threading
 from collections.abc import Sequence
 from pathlib import Path
 
-from cedagp_jax.drivers.command import Command
-from cedagp_jax.drivers.history import Evaluation, Request
-from cedagp_jax.drivers.output import ValueRule, last_words
-from cedagp_jax.drivers.process_tree import end_programs, kill_group
+from cedagp_jax.evaluation.command import Command
+from cedagp_jax.evaluation.output import ValueRule, last_words
+from cedagp_jax.evaluation.process_tree import end_programs, kill_group
+from cedagp_jax.records.history import Evaluation, Request
 
 _UNREADABLE_TRIES = 10
 

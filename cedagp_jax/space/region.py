@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
-from cedagp_jax.algorithms.engineering.grid import Axis, Grid
-from cedagp_jax.drivers.box import Box
-from cedagp_jax.drivers.engineering.cheap import INEQUALITY_TOLERANCE, Cheap, Limits
+from cedagp_jax.algorithms.plus.grid import Axis, Grid
+from cedagp_jax.space.box import Box
+from cedagp_jax.space.cheap import INEQUALITY_TOLERANCE, Cheap, Limits
 
 _LARGEST_INTEGER = 1e12  # the unit box resolves a cell at this size to three digits
 _RELUCTANCE = 1e-6  # to solve for an integer variable, which may not come out whole

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cedagp_jax.drivers import limits
-from cedagp_jax.drivers.history import Evaluation, History
+from cedagp_jax import limits
+from cedagp_jax.records.history import Evaluation, History
 
 FORMAT = "cedagp-checkpoint"
 VERSION = 1

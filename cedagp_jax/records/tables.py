@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from cedagp_jax.drivers import limits
-from cedagp_jax.drivers.checkpoint_format import is_checkpoint, read_checkpoint
-from cedagp_jax.drivers.history import History
-from cedagp_jax.drivers.numerals import CellReader
-from cedagp_jax.drivers.text import read_text
+from cedagp_jax import limits
+from cedagp_jax.records.checkpoint_format import is_checkpoint, read_checkpoint
+from cedagp_jax.records.history import History
+from cedagp_jax.records.numerals import CellReader
+from cedagp_jax.records.text import read_text
 
 OWN_COLUMNS = ("evaluation", "value", "failure", "folder")
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cedagp_jax.algorithms.engineering.grid import Grid
+from cedagp_jax.algorithms.plus.grid import Grid
 from cedagp_jax.numerics import flow, linalg
 
 _NEWTON_STEPS = 24

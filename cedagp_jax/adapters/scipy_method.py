@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
-from cedagp_jax.algorithms.validation import check_name
-from cedagp_jax.drivers.box import make_box
+from cedagp_jax.adapters.scipy_constraints import ProbedEquality, as_objects, feasible_start
+from cedagp_jax.checks import check_name
 from cedagp_jax.drivers.minimize import minimize
-from cedagp_jax.drivers.scipy_constraints import ProbedEquality, as_objects, feasible_start
+from cedagp_jax.space.box import make_box
 
 _FROM_SCIPY = {"fun", "x0", "args", "bounds", "constraints", "callback"}
 _OPTIONS = [name for name in inspect.signature(minimize).parameters if name not in _FROM_SCIPY]

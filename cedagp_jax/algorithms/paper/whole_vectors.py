@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cedagp_jax.algorithms.judge import Judge
-from cedagp_jax.algorithms.settings import Config
+from cedagp_jax.algorithms.paper.judge import Judge
+from cedagp_jax.algorithms.paper.settings import Config
 from cedagp_jax.distributions import mixture
 from cedagp_jax.evolution.population import Population, join, newborn
 from cedagp_jax.surrogates.gp import Prediction

@@ -11,7 +11,7 @@ from typing import Any
 
 import loky
 
-from cedagp_jax.drivers.worker_jax import call_pickled
+from cedagp_jax.evaluation.worker_jax import call_pickled
 
 
 class LocalProcesses(Executor):

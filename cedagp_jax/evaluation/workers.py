@@ -14,12 +14,12 @@ from typing import Any
 import jax
 import loky
 
-from cedagp_jax.algorithms.validation import check_count
-from cedagp_jax.drivers import limits
-from cedagp_jax.drivers.cluster import Cluster
-from cedagp_jax.drivers.history import Evaluation, Request
-from cedagp_jax.drivers.processes import LocalProcesses, MendedPool, fresh_process
-from cedagp_jax.drivers.worker_jax import Precision
+from cedagp_jax import limits
+from cedagp_jax.checks import check_count
+from cedagp_jax.evaluation.cluster import Cluster
+from cedagp_jax.evaluation.processes import LocalProcesses, MendedPool, fresh_process
+from cedagp_jax.evaluation.worker_jax import Precision
+from cedagp_jax.records.history import Evaluation, Request
 
 Task = Callable[[Request], Evaluation]
 

@@ -9,8 +9,8 @@ from itertools import islice
 import numpy as np
 import scipy.optimize
 
-from cedagp_jax.drivers.engineering.region import Region
-from cedagp_jax.drivers.history import point_key
+from cedagp_jax.records.history import point_key
+from cedagp_jax.space.region import Region
 
 _SAMPLES, _STARTS = 64, 8  # of the search for a first feasible point
 _INSIDE = 1e-11  # a projection aims this far inside, in typical sizes of the constraint

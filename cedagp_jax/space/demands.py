@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from cedagp_jax.algorithms.validation import check_choice, check_count
-from cedagp_jax.drivers import limits
-from cedagp_jax.drivers.box import Box, flags_per_variable
-from cedagp_jax.drivers.engineering.cheap import Limits, make_cheap
-from cedagp_jax.drivers.engineering.region import Region, whole_bounds
-from cedagp_jax.drivers.engineering.repair import Repair
-from cedagp_jax.drivers.history import Evaluation
+from cedagp_jax import limits
+from cedagp_jax.checks import check_choice, check_count
+from cedagp_jax.records.history import Evaluation
+from cedagp_jax.space.box import Box, flags_per_variable
+from cedagp_jax.space.cheap import Limits, make_cheap
+from cedagp_jax.space.region import Region, whole_bounds
+from cedagp_jax.space.repair import Repair
 
 _CAPABLE_METHOD = "ceda-gp-plus"
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from cedagp_jax.drivers.history import Evaluation, Request
-from cedagp_jax.drivers.worker_jax import ForkedJaxError
+from cedagp_jax.evaluation.worker_jax import ForkedJaxError
+from cedagp_jax.records.history import Evaluation, Request
 
 
 @dataclasses.dataclass(frozen=True)

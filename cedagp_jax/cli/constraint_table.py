@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import LinearConstraint
 
-from cedagp_jax.algorithms.validation import check_name
-from cedagp_jax.drivers.engineering.cheap import Limits, make_limits, refuse_equalities
-from cedagp_jax.drivers.output import ValueRule, compile_pattern
-from cedagp_jax.drivers.tables import OWN_COLUMNS
+from cedagp_jax.checks import check_name
+from cedagp_jax.evaluation.output import ValueRule, compile_pattern
+from cedagp_jax.records.tables import OWN_COLUMNS
+from cedagp_jax.space.cheap import Limits, make_limits, refuse_equalities
 
 _FORMS = r"{ sum = { a = 1, b = 2 }, upper = 10 } or { pattern = 'stress = (\S+)', upper = 250 }"
 

@@ -6,17 +6,17 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from cedagp_jax import limits
 from cedagp_jax.algorithms import DEFAULT_METHOD
-from cedagp_jax.algorithms.validation import check_choice, check_name
-from cedagp_jax.drivers import limits
-from cedagp_jax.drivers.command import HERE, Command
-from cedagp_jax.drivers.engineering.constraint_table import read_constraints
+from cedagp_jax.checks import check_choice, check_name
+from cedagp_jax.cli.constraint_table import read_constraints
 from cedagp_jax.drivers.loop import StopRules, check_seconds
-from cedagp_jax.drivers.output import ValueRule, compile_pattern
 from cedagp_jax.drivers.plan import Plan, make_plan
-from cedagp_jax.drivers.tables import OWN_COLUMNS, read_history
-from cedagp_jax.drivers.text import read_text
-from cedagp_jax.drivers.workers import check_worker_count
+from cedagp_jax.evaluation.command import HERE, Command
+from cedagp_jax.evaluation.output import ValueRule, compile_pattern
+from cedagp_jax.evaluation.workers import check_worker_count
+from cedagp_jax.records.tables import OWN_COLUMNS, read_history
+from cedagp_jax.records.text import read_text
 
 _REQUIRED = ("command", "max_evals", "variables")
 _TEXT = ("method", "output", "value_file", "value_pattern", "warm_start", "warm_start_value")

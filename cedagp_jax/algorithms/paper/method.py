@@ -11,13 +11,13 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from cedagp_jax.algorithms import sub_vectors, whole_vectors
 from cedagp_jax.algorithms.contract import Batch, Evaluations, check_values
 from cedagp_jax.algorithms.diagnostics import Diagnostics, model_error, spread
-from cedagp_jax.algorithms.judge import Judge, no_prediction
-from cedagp_jax.algorithms.settings import Config, Params
+from cedagp_jax.algorithms.paper import sub_vectors, whole_vectors
+from cedagp_jax.algorithms.paper.judge import Judge, no_prediction
+from cedagp_jax.algorithms.paper.settings import Config, Params
+from cedagp_jax.algorithms.paper.surrogate import Model, Surrogate
 from cedagp_jax.algorithms.start import first_population
-from cedagp_jax.algorithms.surrogate import Model, Surrogate
 from cedagp_jax.evolution import control
 from cedagp_jax.evolution.exchange import share_best
 from cedagp_jax.evolution.population import Population, join, newborn, remember

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cedagp_jax.algorithms.judge import Judge, no_prediction
-from cedagp_jax.algorithms.settings import Config
+from cedagp_jax.algorithms.paper.judge import Judge, no_prediction
+from cedagp_jax.algorithms.paper.settings import Config
 from cedagp_jax.distributions import univariate
 from cedagp_jax.evolution.exchange import share_elites
 from cedagp_jax.evolution.population import Population, newborn

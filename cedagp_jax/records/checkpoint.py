@@ -11,9 +11,9 @@ from typing import Any
 
 import filelock
 
-from cedagp_jax.drivers import checkpoint_format as records
-from cedagp_jax.drivers.checkpoint_format import Saved, Start
-from cedagp_jax.drivers.history import Evaluation
+from cedagp_jax.records import checkpoint_format as records
+from cedagp_jax.records.checkpoint_format import Saved, Start
+from cedagp_jax.records.history import Evaluation
 
 _NO_FLOCK = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL}
 _RECLAIM_SECONDS = 0.2  # one try removes the marker of a dead run, and the next takes the lock

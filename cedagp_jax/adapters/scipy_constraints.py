@@ -8,10 +8,10 @@ import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from cedagp_jax.algorithms import DEFAULT_METHOD
-from cedagp_jax.algorithms.validation import check_name
-from cedagp_jax.drivers.box import Box
-from cedagp_jax.drivers.engineering.cheap import EQUALITY_TOLERANCE
-from cedagp_jax.drivers.engineering.demands import make_demands
+from cedagp_jax.checks import check_name
+from cedagp_jax.space.box import Box
+from cedagp_jax.space.cheap import EQUALITY_TOLERANCE
+from cedagp_jax.space.demands import make_demands
 
 _PROBES = 32
 

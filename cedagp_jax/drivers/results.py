@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from cedagp_jax.drivers.engineering.demands import Demands
-from cedagp_jax.drivers.engineering.proposer import EngineeringProposer
+from cedagp_jax.drivers.placement import EngineeringProposer
 from cedagp_jax.drivers.proposer import Proposer
+from cedagp_jax.space.demands import Demands
 
 NOWHERE_FEASIBLE = "no point was found that satisfies the cheap constraints"
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from cedagp_jax.algorithms.settings import Config, Params
+from cedagp_jax.algorithms.paper.settings import Config, Params
 from cedagp_jax.evolution.population import Population
 from cedagp_jax.evolution.selection import Selection, failures_last, relaxed_truncate, truncate
 from cedagp_jax.surrogates.gp import Prediction

@@ -6,8 +6,8 @@ import re
 from collections import deque
 from pathlib import Path
 
-from cedagp_jax.drivers.numerals import NUMERAL, read_number, whole_numeral
-from cedagp_jax.drivers.text import encoding_of
+from cedagp_jax.records.numerals import NUMERAL, read_number, whole_numeral
+from cedagp_jax.records.text import encoding_of
 
 _TAIL_BYTES = 16 * 2**20  # the value is looked for in this much of the output's end
 _LONGEST_LABEL = 200

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from cedagp_jax.algorithms.settings import Config, Params
+from cedagp_jax.algorithms.paper.settings import Config, Params
 from cedagp_jax.evolution.population import Population
 from cedagp_jax.numerics.bfgs import Curvature, no_curvature
 from cedagp_jax.surrogates import gp, gp_fit, rbf

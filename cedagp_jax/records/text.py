@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from cedagp_jax.drivers import limits
+from cedagp_jax import limits
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKS = {

@@ -1,0 +1,1 @@
+"""`minimize` in the forms that other libraries call."""

@@ -1,0 +1,1 @@
+"""Getting a value for a point: functions, workers and outside programs."""

@@ -1,0 +1,1 @@
+"""Where a search may go: the box, scales, integers and constraints."""
