@@ -10,7 +10,7 @@ from typing import Any, Literal
 import jax
 
 _ANY_SIGN = {"alpha", "beta"}
-_POSITIVE = {"learning_rate", "temperature"}
+_POSITIVE = {"learning_rate", "temperature", "trust_radius", "reach"}
 
 
 def check_name(kind: str, name: object, valid: Iterable[str]) -> None:

@@ -24,14 +24,16 @@ class Evaluations(NamedTuple):
     y: Array
 
 
-def check_values(batch: Batch, y: Array) -> None:
+def check_values(batch: Batch, y: Array, constraints: int = 0) -> None:
     """Refuse values that would broadcast over the batch's rows instead of matching them."""
-    _check_shape(y, (len(batch.x),), "tell needs a value for every row of the batch")
+    shape = (len(batch.x), 1 + constraints) if constraints else (len(batch.x),)
+    _check_shape(y, shape, "tell needs a value for every row of the batch")
 
 
-def check_known(known: Evaluations, dim: int) -> None:
-    for part, shape in zip(known, [(len(known.x), dim), (len(known.x),)], strict=True):
-        _check_shape(part, shape, "known needs points (n, d) and their n values")
+def check_known(known: Evaluations, dim: int, constraints: int = 0) -> None:
+    n, rule = len(known.x), "known needs points (n, d) and their n values"
+    _check_shape(known.x, (n, dim), rule)
+    _check_shape(known.y, (n, 1 + constraints) if constraints else (n,), rule)
 
 
 def _check_shape(array: Array, shape: tuple[int, ...], rule: str) -> None:

@@ -1,4 +1,4 @@
-"""A problem file's table [constraints], read and checked. docs/engineering.md describes it."""
+"""A problem file's table [constraints], read and checked. docs/constraints.md describes it."""
 
 import math
 from collections.abc import Sequence

@@ -1,15 +1,12 @@
-"""A proposer whose points keep the cheap constraints, and whose method hears of all of them."""
+"""Between a method's unit box and the user's space: points go out, and values come back."""
 
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
 from cedagp_jax.algorithms import Evaluations
-from cedagp_jax.algorithms.engineering.method import Engineering
-from cedagp_jax.algorithms.engineering.vectors import Features
-from cedagp_jax.algorithms.plus.noise import Recommendation
-from cedagp_jax.drivers.proposer import Proposer
+from cedagp_jax.algorithms.plus.grid import Grid
+from cedagp_jax.algorithms.plus.settings import Parts
 from cedagp_jax.records.history import point_key
 from cedagp_jax.space.demands import Demands
 
@@ -17,61 +14,60 @@ _FREE_REPEATS = 8  # in a row; they cost nothing, and let a finished run reach i
 _LONGEST_WALK = 50_000
 
 
-def engineering_method(plain: Any, demands: Demands) -> Engineering:
-    """The `plain` ceda-gp-plus, fitted out for `demands`."""
+def parts_for(demands: Demands) -> Parts:
+    """What `ceda-gp-plus` must be given. It models the cheap constraints too."""
     region = demands.region
     cheap = len(region.relaxed_excess(np.full(len(region.searched), 0.5)))
-    features = Features(demands.expensive.sides + cheap, region.grid, demands.noisy)
-    return Engineering(plain.dim, plain.config, features)
+    grid = region.grid if region.grid.axes else Grid()
+    return Parts(demands.expensive.sides + cheap, grid, demands.noisy)
 
 
-class EngineeringProposer(Proposer):
-    """Values are rows: the objective, then the expensive constraints. `anchor` (d,) is feasible."""
+class Placement:
+    """Places a method's points so that they keep the cheap `demands`, given the `known` (n, d).
 
-    def __init__(
-        self,
-        method: Engineering,
-        params: Any,
-        seed: int,
-        demands: Demands,
-        known: tuple[np.ndarray, np.ndarray],
-        anchor: np.ndarray,
-    ) -> None:
-        self._demands, self._region, self._anchor = demands, demands.region, anchor
-        self._asked, self._repeats = set(map(point_key, known[0])), 0
-        super().__init__(method, params, seed, demands.region.box, known, method.config.batch_size)
+    `exhausted` says why there will be no new points, once that is known.
+    """
 
-    def recommend(self) -> Recommendation:
-        """From the evaluations told so far; its point is in the unit box."""
-        return self._inspect(Engineering.recommend)
+    def __init__(self, demands: Demands, known: np.ndarray) -> None:
+        self._demands, self._region = demands, demands.region
+        self._anchor = demands.feasible_point(known)
+        self._asked, self._repeats = set(map(point_key, known)), 0
+        self.exhausted: str | None = None
 
-    def _known(self, xs: np.ndarray, ys: np.ndarray) -> Evaluations | None:
-        # A point that misses an equality has no place in the method's box.
-        solved = np.array([self._region.completed(x) for x in xs]).reshape(xs.shape)
-        rows = np.isclose(solved, xs, rtol=1e-9, atol=0).all(axis=1)
-        if not rows.any():
-            return None
-        return Evaluations(self._region.to_unit(xs[rows]), self._outputs(xs[rows], ys[rows]))  # type: ignore[arg-type]
-
-    def _told(self, values: list[Any]) -> np.ndarray:
-        return self._outputs(self.points, np.array(values))
-
-    def _place(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def place(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The points (n, d) to evaluate for the method's `unit` (n, k), and the rows to tell it."""
+        region = self._region
+        if not (region.cheap or region.grid.axes):
+            return region.box.from_unit(unit), unit
         points = np.array([self._settle(row) for row in unit])
-        moved = (points != [self._region.point(row) for row in unit]).any(axis=1, keepdims=True)
-        return points, np.where(moved, self._region.to_unit(points), unit)
+        moved = (points != [region.point(row) for row in unit]).any(axis=1, keepdims=True)
+        return points, np.where(moved, region.to_unit(points), unit)
 
-    def _outputs(self, xs: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The method's rows (n, 1 + m) for points (n, d) and their `values`."""
+    def outputs(self, xs: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """What to tell of points (n, d) and `values`: (n,), or with constraints (n, 1 + m)."""
+        if not self._demands.constrained:
+            return values
         values = values.reshape(len(xs), -1)
         cheap = np.array([self._region.excess(x) for x in xs])
         # Rounding in an equality must not make a point that was admitted look infeasible.
         admitted = np.array([[self._region.admits(x)] for x in xs])
         cheap = np.clip(cheap, -1e300, np.where(admitted, 0, 1e300))
-        return np.hstack([values[:, :1], self._demands.expensive.excess(values[:, 1:]), cheap])
+        rows = np.hstack([values[:, :1], self._demands.expensive.excess(values[:, 1:]), cheap])
+        return rows if rows.shape[1] > 1 else rows[:, 0]
+
+    def known(self, xs: np.ndarray, values: np.ndarray) -> Evaluations | None:
+        """Earlier evaluations, for `init`. One that misses an equality has no place in its box."""
+        if self._region.cheap:
+            solved = np.array([self._region.completed(x) for x in xs]).reshape(xs.shape)
+            rows = np.isclose(solved, xs, rtol=1e-9, atol=0).all(axis=1)
+            xs, values = xs[rows], values[rows]
+        if not len(xs):
+            return None
+        return Evaluations(self._region.to_unit(xs), self.outputs(xs, values))  # type: ignore[arg-type]
 
     def _settle(self, unit: np.ndarray) -> np.ndarray:
         """The point (d,) to evaluate for the method's `unit` (k,)."""
+        assert self._anchor is not None
         x = self._anchor = self._demands.repair.feasible(unit, self._anchor)
         if self._demands.noisy or self.exhausted:
             return x

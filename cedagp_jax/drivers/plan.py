@@ -11,7 +11,7 @@ import numpy as np
 from cedagp_jax import limits
 from cedagp_jax.algorithms import METHODS, setting_names
 from cedagp_jax.checks import check_count, check_name
-from cedagp_jax.drivers.placement import engineering_method
+from cedagp_jax.drivers.placement import parts_for
 from cedagp_jax.drivers.proposer import build_method
 from cedagp_jax.space.box import Box, make_box
 from cedagp_jax.space.demands import Demands, make_demands
@@ -47,7 +47,9 @@ class Plan:
         """The method and its continuous settings."""
         settings = {**self.options, **({"batch_size": batch_size} if self.batched else {})}
         method, params = build_method(self.method, max(self.dim, 1), settings)
-        return engineering_method(method, self.demands) if self.demands.used() else method, params
+        if self.demands.used():
+            method = dataclasses.replace(method, parts=parts_for(self.demands))  # type: ignore[type-var]
+        return method, params
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint must share with this plan to be resumed by it, as JSON values."""

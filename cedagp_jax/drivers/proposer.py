@@ -11,10 +11,13 @@ import numpy as np
 from jax import Array
 
 from cedagp_jax.algorithms import Batch, Evaluations, Method, make_method
+from cedagp_jax.algorithms.plus.method import Plus
+from cedagp_jax.algorithms.plus.noise import Recommendation
 from cedagp_jax.drivers.blas import one_blas_thread
 from cedagp_jax.drivers.compiling import compiler_options
+from cedagp_jax.drivers.placement import Placement
 from cedagp_jax.evaluation.snapshot import with_current_parts
-from cedagp_jax.space.box import Box
+from cedagp_jax.space.demands import Demands
 
 
 def build_method(name: str, dim: int, settings: Mapping[str, Any]) -> tuple[Method, Any]:
@@ -24,33 +27,31 @@ def build_method(name: str, dim: int, settings: Mapping[str, Any]) -> tuple[Meth
 
 
 class Proposer:
-    """A run of `method` on `box`, started from the `known` points and values.
+    """A run of `method` within `demands`, started from the `known` points and values.
 
     `points` (n, d) are those that the current round needs values for. A generation is handed out
     `batch_size` points a round, or whole if that is None; JAX is called only between generations.
-    `exhausted` says why there will be no new points, once that is known.
     """
-
-    exhausted: str | None = None
 
     def __init__(
         self,
         method: Method,
         params: Any,
         seed: int,
-        box: Box,
+        demands: Demands,
         known: tuple[np.ndarray, np.ndarray],
         batch_size: int | None,
     ) -> None:
-        self._method, self._params, self._box, self._batch_size = method, params, box, batch_size
-        evaluations = self._known(*known) if len(known[1]) else None
+        self._method, self._params, self._batch_size = method, params, batch_size
+        self.placement = Placement(demands, known[0])
+        evaluations = self.placement.known(*known)
         with _method_context():
             self._ask(_jit(_init)(method, jax.random.key(seed), params, evaluations))
         self._hand_out()
 
     def advance(self, values: list[Any]) -> None:
         """Take the `values` of `points`, and move to the next round."""
-        self._values.extend(self._told(values))
+        self._values.extend(self.placement.outputs(self.points, np.array(values, float)))
         if not len(self._later_rows):
             y = np.full((len(self._x), *np.shape(self._values)[1:]), np.nan)
             y[self._needed] = self._values
@@ -58,6 +59,11 @@ class Proposer:
             with _method_context():
                 self._ask(_jit(_tell)(self._method, self._state, batch, y, self._params))
         self._hand_out()
+
+    def recommend(self) -> Recommendation:
+        """Under noise, from the evaluations told so far. Its point is in the unit box."""
+        with _method_context():
+            return jax.device_get(_jit(Plus.recommend)(self._method, self._state))
 
     def _ask(self, state: Any) -> None:
         # Queued behind `tell`, so a generation waits for the device once; fusing the two would
@@ -70,22 +76,7 @@ class Proposer:
     def _hand_out(self) -> None:
         rows = self._later_rows[: self._batch_size]
         self._later_rows = self._later_rows[len(rows) :]
-        self.points, self._x[rows] = self._place(self._x[rows])
-
-    def _known(self, xs: np.ndarray, ys: np.ndarray) -> Evaluations | None:
-        return Evaluations(self._box.to_unit(xs), ys)  # type: ignore[arg-type]
-
-    def _told(self, values: list[Any]) -> np.ndarray:
-        return np.array(values, float)
-
-    def _place(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The points to evaluate for the method's `unit` rows, and the rows to tell it of."""
-        return self._box.from_unit(unit), unit
-
-    def _inspect(self, question: Callable[..., Any]) -> Any:
-        """What `question(method, state)` gives, as NumPy arrays."""
-        with _method_context():
-            return jax.device_get(_jit(question)(self._method, self._state))
+        self.points, self._x[rows] = self.placement.place(self._x[rows])
 
     def __getstate__(self) -> bytes:
         return pickle.dumps(vars(self))

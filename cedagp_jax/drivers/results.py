@@ -5,7 +5,6 @@ import math
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from cedagp_jax.drivers.placement import EngineeringProposer
 from cedagp_jax.drivers.proposer import Proposer
 from cedagp_jax.space.demands import Demands
 
@@ -29,9 +28,9 @@ def add_recommendation(result: OptimizeResult, demands: Demands, proposer: Propo
     """Until the GP has a feasible point to judge, all three fields are NaN."""
     result.recommended_x = np.full_like(result.x, np.nan)
     result.estimated_fun = result.standard_error = math.nan
-    if not isinstance(proposer, EngineeringProposer):
+    if proposer is None:
         return
-    unit, value, standard_error = proposer.recommend()
+    unit, value, standard_error = proposer.recommend()[:3]
     if np.isfinite(value):
         distances = np.abs(demands.region.to_unit(result.xs) - unit).max(axis=1)
         nearest = (result.xs[row] for row in np.argsort(distances, kind="stable"))

@@ -18,7 +18,6 @@ from scipy.optimize import OptimizeResult
 
 from cedagp_jax.algorithms.plus.method import LARGEST_BATCH
 from cedagp_jax.drivers import results
-from cedagp_jax.drivers.placement import EngineeringProposer
 from cedagp_jax.drivers.plan import Plan
 from cedagp_jax.drivers.proposer import Proposer
 from cedagp_jax.records.checkpoint import Checkpoint
@@ -95,8 +94,8 @@ class Search:
         if not self.plan.dim:
             equalities = " and equalities" * bool(len(self.plan.box.free))
             return f"the bounds{equalities} pin every variable"
-        if self._proposer and self._proposer.exhausted:
-            return self._proposer.exhausted
+        if self._proposer and self._proposer.placement.exhausted:
+            return self._proposer.placement.exhausted
         if self._idle_rounds >= MAX_IDLE_ROUNDS:
             return f"{MAX_IDLE_ROUNDS} rounds in a row brought no new point"
         return None
@@ -177,15 +176,8 @@ class Search:
     def _launch(self, start: Start) -> None:
         plan, known = self.plan, self.history.arrays(before=start.number)
         method, params = plan.build(start.batch_size)
-        if plan.demands.used():
-            anchor = plan.demands.feasible_point(known[0])
-            assert anchor is not None
-            self._proposer = EngineeringProposer(
-                method, params, plan.seed, plan.demands, known, anchor
-            )
-        else:
-            batch_size = start.batch_size if plan.batched else None
-            self._proposer = Proposer(method, params, plan.seed, plan.box, known, batch_size)
+        batch_size = start.batch_size if plan.batched else None
+        self._proposer = Proposer(method, params, plan.seed, plan.demands, known, batch_size)
         self._seen = set(map(point_key, known[0]))
         self._asked: dict[int, bytes] = {}
         self._next_number, self._idle_rounds, self._waiting = start.number, 0, {}

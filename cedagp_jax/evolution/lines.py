@@ -1,5 +1,6 @@
 """Global search along one variable: parabolas where they promise a gain, and gaps otherwise."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -42,10 +43,30 @@ def typical_rise(line: Line) -> Array:
     return (roots / jnp.maximum(jnp.sum(counted), 1)) ** 2
 
 
-def next_position(line: Line, explore: Array, resolution: Array, jitter: Array) -> Array:
-    """Where to evaluate next. Gains below `resolution` are ignored; `jitter` is in [0, 1]."""
+def holds(line: Line, t: Array) -> Array:
+    """Which of the positions `t` (p,) the line has, to within rounding."""
+    return jnp.any(jnp.abs(t[:, None] - line.t[None]) <= jnp.finfo(t.dtype).eps, axis=1)
+
+
+def next_position(
+    line: Line,
+    explore: Array,
+    resolution: Array,
+    jitter: Array,
+    snap: Callable[[Array], Array] | None = None,
+) -> Array:
+    """Where to evaluate next. Gains below `resolution` are ignored; `jitter` is in [0, 1].
+
+    `snap` moves positions (p,) to the nearest that are allowed.
+    """
     vertex, promising = _parabola(line, resolution)
-    return jnp.where(promising & ~explore, vertex, _easiest_gap(line, jitter))
+    positions, ease = _gaps(line, jitter)
+    positions = jnp.append(vertex, positions)
+    merits = jnp.append(jnp.where(promising & ~explore, jnp.inf, -1), ease)
+    if snap is not None:
+        positions = snap(positions)
+        merits = jnp.where(holds(line, positions), 0, merits)
+    return positions[jnp.argmax(merits)]
 
 
 def _parabola(line: Line, resolution: Array) -> tuple[Array, Array]:
@@ -66,8 +87,8 @@ def _parabola(line: Line, resolution: Array) -> tuple[Array, Array]:
     return b[best] + shift, hopes[best] < -resolution
 
 
-def _easiest_gap(line: Line, jitter: Array) -> Array:
-    """A point in the gap where the gentlest dip would beat the context (the STEP rule)."""
+def _gaps(line: Line, jitter: Array) -> tuple[Array, Array]:
+    """A point in each gap (k + 1,), and how gentle a dip there would beat the context (STEP)."""
     held, typical = jnp.isfinite(line.t), typical_rise(line)
     rise = jnp.where(jnp.isnan(line.rise), typical, jnp.maximum(line.rise, 0))
     scaled = jnp.minimum(rise / jnp.where(typical > 0, typical, 1), 1e6)
@@ -76,10 +97,9 @@ def _easiest_gap(line: Line, jitter: Array) -> Array:
     edges = jnp.pad(jnp.where(held, line.t, 1), 1, constant_values=(0, 1))
     gap = jnp.arange(len(edges) - 1)
     outer = (gap == 0) | (gap == last + 1)
-    best = jnp.argmax(jnp.diff(edges) * (1 + outer) / (heights[:-1] + heights[1:]))
-    low, high = edges[best], edges[best + 1]
+    ease = jnp.diff(edges) * (1 + outer) / (heights[:-1] + heights[1:])
     # A line that falls toward a face tries the face itself.
-    to_low = (best == 0) & (last > 1) & (line.rise[0] <= 0)
-    to_high = (best == last + 1) & (last > 1) & (line.rise[last] <= 0)
-    share = jnp.where(best == 0, 0.25, jnp.where(best == last + 1, 0.55, 0.4)) + 0.2 * jitter
-    return jnp.where(to_low, 0, jnp.where(to_high, 1, low + share * (high - low)))
+    to_low = (gap == 0) & (last > 1) & (line.rise[0] <= 0)
+    to_high = (gap == last + 1) & (last > 1) & (line.rise[last] <= 0)
+    share = jnp.where(gap == 0, 0.25, jnp.where(gap == last + 1, 0.55, 0.4)) + 0.2 * jitter
+    return jnp.where(to_low, 0, jnp.where(to_high, 1, edges[:-1] + share * jnp.diff(edges))), ease

@@ -8,23 +8,22 @@ from jax import Array
 from cedagp_jax.algorithms.plus.settings import Params
 from cedagp_jax.distributions import adaptive
 
-_FOLLOW_RATE = 0.1
-# Draws are kept this much longer than a successful local step, when none and when all succeed.
-_DRAWS_PER_REACH = (3.2, 1.7)
-_PERSISTENCE_RATE = 0.03
+_SURE_REACH = 1.7  # `params.reach`, when all local steps succeed
 
 
 class Forecast(NamedTuple):
     """What the GP said of a generation, kept until the exact values arrive.
 
     `centre` (d,) is that of the selected candidates, `metric` (d, d) the likelihood's gradient and
-    `clarity` the GP's signal over its doubt. `local` says whether point 0 is the local step.
+    `clarity` the GP's signal over its doubt. `local` says whether point 0 is the local step,
+    and `binding` whether a constraint held that step back.
     """
 
     centre: Array
     metric: Array
     clarity: Array
     local: Array
+    binding: Array
 
 
 class Verdict(NamedTuple):
@@ -35,8 +34,8 @@ class Verdict(NamedTuple):
 
 
 def no_forecast(centre: Array) -> Forecast:
-    d, dtype = len(centre), centre.dtype
-    return Forecast(centre, jnp.zeros((d, d), dtype), jnp.zeros((), dtype), jnp.bool_(False))
+    d, dtype, no = len(centre), centre.dtype, jnp.bool_(False)
+    return Forecast(centre, jnp.zeros((d, d), dtype), jnp.zeros((), dtype), no, no)
 
 
 def adapt(
@@ -63,11 +62,11 @@ def adapt(
     # A successful local step shows how far the optimum is; otherwise the search cools. Both go
     # faster when the GP sees clearly, and moves that persist in one direction work against them.
     reach = jnp.linalg.norm(gaussian.whiten(x[:1]))
-    wanted = reach * ((1 - success) * _DRAWS_PER_REACH[0] + success * _DRAWS_PER_REACH[1])
-    follow = _FOLLOW_RATE * jnp.clip(jnp.log(wanted), -1, 1)
+    wanted = reach * ((1 - success) * params.reach + success * _SURE_REACH)
+    follow = params.follow_rate * jnp.clip(jnp.log(wanted), -1, 1)
     growth = jnp.where(improved, follow, -params.cooling_rate * jnp.sqrt(trust))
-    growth *= cooling * jnp.exp(forecast.clarity / 2)
-    growth += _PERSISTENCE_RATE * (moved.path @ moved.path - 1)
+    growth *= cooling * jnp.exp(params.clarity_gain * forecast.clarity)
+    growth += params.persistence_rate * (moved.path @ moved.path - 1)
     growth = jnp.clip(more_points * fewer_variables**0.8 * growth, -1, 0.5)
 
     # The shape stretches along the way travelled, and toward the GP's likeliest metric.

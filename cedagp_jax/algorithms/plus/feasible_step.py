@@ -11,7 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cedagp_jax.algorithms.plus import model
 from cedagp_jax.algorithms.plus.grid import Grid
+from cedagp_jax.algorithms.plus.observed import Observed
+from cedagp_jax.algorithms.plus.settings import Params, Setup
+from cedagp_jax.distributions import adaptive
 from cedagp_jax.numerics import flow, linalg
 
 _NEWTON_STEPS = 24
@@ -20,6 +24,18 @@ _LENGTHS = (0.0, 1.5, 1.0, 0.7, 0.5, 0.35, 0.25, 0.12, 0.06, 0.02, 0.005)
 _WALL = 30.0  # the box and the trust region outweigh the modelled constraints
 _MARGIN = 0.5  # standard deviations by which a constraint is predicted to hold
 _ROUNDINGS_WITH_REALS, _ROUNDINGS_ALONE = 4, 32
+_BINDING = 0.01  # the least multiplier of a constraint that holds the step back
+
+
+class Step(NamedTuple):
+    """The point `x` (d,), and whether a constraint is `binding` there.
+
+    `prices` (m,) turn a predicted violation into a loss of the objective.
+    """
+
+    x: Array
+    prices: Array
+    binding: Array
 
 
 class Surrogates(NamedTuple):
@@ -29,18 +45,48 @@ class Surrogates(NamedTuple):
     std: Callable[[Array], Array]
 
 
-def minimise(
-    surrogates: Surrogates, start: Array, axes: Array, grid: Grid, noise: Array, known: Array
-) -> tuple[Array, Array]:
-    """As `_descend`, but on the `grid`: the relaxed solution is rounded in several ways.
+def blocked(setup: Setup, fitted: model.Model, x: Array) -> Array:
+    """Whether any of the points (p, d) may break a constraint."""
+    means, stds = model.predict(setup, fitted, x)
+    return jnp.any(means[1:] + _MARGIN * stds[1:] > 0)
 
-    `noise` (p, d) is standard normal. `known` (n, d) are the evaluated points, best first.
+
+def minimise(
+    setup: Setup,
+    fitted: model.Model,
+    gaussian: adaptive.Gaussian,
+    training: Observed,
+    draws: Array,
+    params: Params,
+) -> Step:
+    """The best feasible grid point in the trust region. `draws` (p, d) are standard normal."""
+    grid, known = setup.parts.grid, training.x[training.best_first()]
+    means = model.mean(setup, fitted, grid.snap(adaptive.sample(gaussian, draws)))
+    scales = jnp.std(means, axis=1, keepdims=True) + 1e-9 * jnp.abs(fitted.gp.offsets)
+    scales = jnp.where(scales > 0, scales, 1)
+    surrogates = Surrogates(
+        lambda x: model.mean(setup, fitted, x) / scales,
+        lambda x: model.predict(setup, fitted, x).std / scales,
+    )
+    axes = params.trust_radius * gaussian.axes
+    x, multipliers = _descend_on_grid(surrogates, gaussian.mean, axes, grid, draws, known)
+    # Any penalty above the multipliers makes the constrained optimum the merit's minimum.
+    prices = (1 + 2 * multipliers) * scales[0] / scales[1:, 0]
+    return Step(x, prices, jnp.any(multipliers > _BINDING))
+
+
+def _descend_on_grid(
+    surrogates: Surrogates, start: Array, axes: Array, grid: Grid, draws: Array, known: Array
+) -> tuple[Array, Array]:
+    """As `_descend`, with the relaxed solution rounded in several ways.
+
+    `known` (n, d) are the evaluated points, best first.
     """
     if not grid.axes:
         return _descend(surrogates, start, axes)
     if grid.whole.all():
         relaxed, multipliers = _descend(surrogates, start, axes)
-        x = _roundings(relaxed, known[0], grid, noise[: _ROUNDINGS_ALONE - 2])
+        x = _roundings(relaxed, known[0], grid, draws[: _ROUNDINGS_ALONE - 2])
         return _best_new(surrogates, x, known), multipliers
 
     # Turn 0 is the relaxed problem; each later one holds a rounding and moves the real variables.
@@ -48,7 +94,7 @@ def minimise(
     def solve(starts: Array, turn: Array) -> tuple[Array, tuple[Array, Array]]:
         held = grid.whole[:, None] & (turn > 0)
         x, multipliers = _descend(surrogates, starts[turn], jnp.where(held, 0, axes))
-        rounded = _roundings(x, known[0], grid, noise[: _ROUNDINGS_WITH_REALS - 2])
+        rounded = _roundings(x, known[0], grid, draws[: _ROUNDINGS_WITH_REALS - 2])
         return jnp.where(turn == 0, starts.at[1:].set(rounded), starts), (x, multipliers)
 
     turns = jnp.arange(1 + _ROUNDINGS_WITH_REALS)
@@ -92,9 +138,9 @@ def _descend(surrogates: Surrogates, start: Array, axes: Array) -> tuple[Array, 
     return jnp.clip(x, 0, 1), jax.grad(lambda c: jnp.sum(_elastic(c, *last)))(limits)
 
 
-def _roundings(relaxed: Array, incumbent: Array, grid: Grid, noise: Array) -> Array:
-    """Grid points (2 + p, d): nearest to `relaxed`, the `incumbent`, and random from `noise`."""
-    random = relaxed[None] + grid.cells(relaxed)[None] * noise / 2
+def _roundings(relaxed: Array, incumbent: Array, grid: Grid, draws: Array) -> Array:
+    """Grid points (2 + p, d): nearest to `relaxed`, the `incumbent`, and random from `draws`."""
+    random = relaxed[None] + grid.cells(relaxed)[None] * draws / 2
     return grid.snap(jnp.concatenate([jnp.stack([relaxed, incumbent]), random]))
 
 

@@ -23,9 +23,9 @@ class Axis(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    """The integer `axes` among `dim` variables."""
+    """The integer `axes` among `dim` variables. Without any, it changes nothing."""
 
-    dim: int
+    dim: int = 0
     axes: tuple[Axis, ...] = ()
 
     @property

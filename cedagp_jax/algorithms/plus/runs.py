@@ -8,13 +8,14 @@ import optax
 from jax import Array
 from jax.typing import DTypeLike
 
-from cedagp_jax.algorithms.plus.settings import Params
+from cedagp_jax.algorithms.plus.observed import Observed
+from cedagp_jax.algorithms.plus.settings import Params, Setup
 from cedagp_jax.algorithms.plus.whole_vectors import Search
 from cedagp_jax.distributions import adaptive
-from cedagp_jax.evolution.population import Population
+from cedagp_jax.surrogates.scaling import lower_median
 
-_POLISH_STEP = 1e-3
-_HOPELESS = 10  # a run this many spreads above the best value will not catch up
+_POLISH_STEP, _NOISY_POLISH_STEP = 1e-3, 2e-2
+_NOISY_PATIENCE = 50  # evaluations per variable
 _CLEAR = 0.8  # the clarity at which a lack of gain means that there is none to be had
 
 
@@ -27,30 +28,46 @@ class Start(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """A run's `evaluations` and `best` value, and the evaluations it has been `stalled` for."""
+    """A run's `evaluations` and `best` value, and the evaluations it has been `stalled` for.
+
+    Under noise one value proves nothing, so gains are falls in the `level` of the latest ones.
+    """
 
     evaluations: Array
     best: Array
+    level: Array
     stalled: Array
-
-    def after(self, told: Population) -> "Progress":
-        count, lowest = len(told.y), jnp.min(told.y)
-        gained = self.best - lowest > 100 * jnp.finfo(lowest.dtype).eps * jnp.abs(lowest)
-        stalled = jnp.where(gained, 0, self.stalled + count)
-        return Progress(self.evaluations + count, jnp.minimum(self.best, lowest), stalled)
 
 
 def no_progress(dtype: DTypeLike) -> Progress:
-    return Progress(jnp.int32(0), jnp.asarray(jnp.inf, dtype), jnp.int32(0))
+    worst = jnp.asarray(jnp.inf, dtype)
+    return Progress(jnp.int32(0), worst, worst, jnp.int32(0))
 
 
-def first_start(noise: Array, params: Params, seen: Population | None) -> Start:
+def progressed(setup: Setup, progress: Progress, search: Search, told: Observed) -> Progress:
+    """After a generation that `search` has not yet recorded."""
+    lowest, level, spread = jnp.min(told.y), progress.level, jnp.nan_to_num(search.spread, posinf=0)
+    least = jnp.maximum(100 * jnp.finfo(lowest.dtype).eps * jnp.abs(lowest), 1e-8 * spread)
+    gained = progress.best - lowest > least
+    if setup.parts.noisy:
+        latest = search.training.followed_by(told).y[-10 * setup.dim :]
+        median = lower_median(latest, jnp.isfinite(latest))
+        gained = (median < level - spread / 5) | (progress.evaluations < len(latest))
+        level = jnp.where(gained, median, level)
+    if setup.parts.constraints:  # until a point is feasible, less violation is a gain
+        gained |= jnp.isinf(progress.best) & jnp.any(search.training.beaten_by(told))
+    stalled = jnp.where(gained, 0, progress.stalled + len(told.x))
+    best = jnp.minimum(progress.best, lowest)
+    return Progress(progress.evaluations + len(told.x), best, level, stalled)
+
+
+def first_start(noise: Array, params: Params, seen: Observed | None) -> Start:
     """At the best point `seen`, or else where the standard normal `noise` (d,) says."""
     anywhere = Start(_somewhere(noise, 0.4), params.first_step, 1.0)
     if seen is None:
         return anywhere
     near = Start(seen.x[0], _step_among(seen, jnp.asarray(params.first_step) / 2), 1.0)
-    return optax.tree.where(jnp.isfinite(seen.y[0]), near, anywhere)
+    return optax.tree.where(jnp.isfinite(seen.outputs[0, 0]), near, anywhere)
 
 
 def restart(noise: Array, params: Params, runs: Array) -> Start:
@@ -60,22 +77,38 @@ def restart(noise: Array, params: Params, runs: Array) -> Start:
     return optax.tree.where(runs % 2 == 0, quick, wide)
 
 
-def polishing(x: Array) -> Start:
-    return Start(x, _POLISH_STEP, 1.0)
+def polishing(setup: Setup, x: Array) -> Start:
+    return Start(x, _NOISY_POLISH_STEP if setup.parts.noisy else _POLISH_STEP, 1.0)
 
 
-def spent(search: Search, progress: Progress, best: Array) -> Array:
+def spent(setup: Setup, search: Search, progress: Progress, best: Array, params: Params) -> Array:
     """Whether the run has converged, or can no longer catch up with the `best` value so far."""
-    spread, size, d = search.spread, jnp.abs(progress.best), len(search.gaussian.mean)
+    spread, size, d = search.spread, jnp.abs(progress.best), setup.dim
     flat = spread <= 50 * jnp.finfo(spread.dtype).eps * size
     # The spread lags by half a training set, so a smooth minimum is recognised by its lack of gain.
     settled = (progress.stalled >= 6 + 2 * d) & (search.forecast.clarity > _CLEAR)
     converged = jnp.isfinite(spread) & (flat | (settled & (spread <= 1e-6 * size)))
-    hopeless = jnp.min(search.training.y) - best > _HOPELESS * spread
-    return converged | hopeless | adaptive.degenerate(search.gaussian)
+    hopeless = jnp.min(search.training.y) - best > params.hopeless_gap * spread
+    # Noise, a grid or a constraint can keep the spread from ever falling.
+    if setup.parts.noisy:
+        stuck = progress.stalled > _noisy_patience(setup)
+    else:
+        hemmed_in = search.forecast.binding | jnp.isinf(spread) | bool(setup.parts.grid.axes)
+        stuck = hemmed_in & (progress.stalled > (30 + 2 * d) * setup.generation)
+    return converged | hopeless | stuck | adaptive.degenerate(search.gaussian)
 
 
-def _step_among(seen: Population, widest: Array) -> Array:
+def averaged(setup: Setup, progress: Progress) -> Array:
+    """Whether a noisy run has enough points for its estimate to be believed."""
+    return progress.evaluations >= _noisy_patience(setup)
+
+
+def _noisy_patience(setup: Setup) -> int:
+    """Past a full training set, staying on would average nothing more."""
+    return min(setup.training, _NOISY_PATIENCE * setup.dim)
+
+
+def _step_among(seen: Observed, widest: Array) -> Array:
     """The step that an earlier search had reached, judged by its best points (best first)."""
     n, d = seen.x.shape
     if n < 2 * (d + 1):

@@ -1,4 +1,4 @@
-"""Settings of `ceda-gp-plus`, and the sizes that follow from dimension and batch size."""
+"""Settings of `ceda-gp-plus`, the parts that a problem adds, and the sizes that follow."""
 
 import dataclasses
 import math
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from cedagp_jax.algorithms.plus.grid import Grid
 from cedagp_jax.evolution.selection import Score, equation_1
 from cedagp_jax.surrogates.kernels import Kernel, matern72
 
@@ -27,34 +28,66 @@ class Config:
 class Params(NamedTuple):
     """Continuous settings. The rates are per generation of two points in ten variables."""
 
-    alpha: Array | float = 0.7
-    beta: Array | float = 0.2
-    first_step: Array | float = 0.2
-    mean_rate: Array | float = 0.6
-    cooling_rate: Array | float = 0.03
-    metric_rate: Array | float = 0.14
-    path_rate: Array | float = 0.1
+    alpha: Array | float = 0.7  # Eq. 1's weight on ŷ
+    beta: Array | float = 0.2  # and on σ̂
+    first_step: Array | float = 0.2  # a run's first deviation, in box widths
+    mean_rate: Array | float = 0.6  # how fast the mean follows the selected candidates
+    cooling_rate: Array | float = 0.03  # how fast the step size falls
+    metric_rate: Array | float = 0.14  # how fast the shape follows the likelihood
+    path_rate: Array | float = 0.1  # and the way travelled
+    follow_rate: Array | float = 0.1  # how fast the step size follows a successful local step
+    persistence_rate: Array | float = 0.03  # and grows while the mean keeps its direction
+    clarity_gain: Array | float = 0.5  # how much a clear GP hastens cooling and following
+    reach: Array | float = 3.2  # draws' length in successful local steps, when those are rare
+    trust_radius: Array | float = 1.9  # of the local step, in lengths of a typical draw
+    step_pull: Array | float = 0.25  # the local step's share in where the mean goes
+    rarest_step: Array | float = 0.15  # the least share of generations that pay for a local step
+    look_ahead: Array | float = 2.5  # local steps by which candidates lead, when all succeed
+    weak_interaction: Array | float = 0.05  # below it the sub-vectors get an early turn
+    head_start: Array | float = 4.0  # evaluations per variable before that turn
+    patience: Array | float = 30.0  # the most laps that a turn goes on without gain
+    hopeless_gap: Array | float = 10.0  # spreads above the best value at which a run is given up
 
 
 PRESETS: dict[str, dict[str, Any]] = {"default": {}}
 
 
-class Sizes(NamedTuple):
-    """Points in a `generation`, an `opening` design, the `training` set and the `candidates`."""
+class Parts(NamedTuple):
+    """What a problem adds to the search.
 
+    Each value comes with so many `constraints`, which hold where they are at most 0. The `grid`
+    has the integer variables, and `noisy` says whether values are.
+    """
+
+    constraints: int = 0
+    grid: Grid = Grid()
+    noisy: bool = False
+
+
+class Setup(NamedTuple):
+    """All that is static: the problem, the `config` and the sizes.
+
+    They count the points in a `generation`, an `opening`, the `training` set and the `candidates`.
+    """
+
+    dim: int
+    config: Config
+    parts: Parts
     generation: int
     opening: int
     training: int
     candidates: int
 
 
-def sizes(dim: int, config: Config) -> Sizes:
+def make_setup(dim: int, config: Config, parts: Parts) -> Setup:
     # In many variables one point teaches little and a refit costs much, so refits are spaced out.
     generation = _round_up(max(2, 1 + dim // 5), config.batch_size)
     opening = _round_up(max(7, dim + 2), generation)
-    training = min(config.training_size, 14 + 13 * dim)
+    # Only many points average noise out.
+    training = config.training_size if parts.noisy else min(config.training_size, 14 + 13 * dim)
+    training = max(training, opening, 2 * generation)
     candidates = 2 * generation * max(4, 32 // generation)
-    return Sizes(generation, opening, max(training, opening, 2 * generation), candidates)
+    return Setup(dim, config, parts, generation, opening, training, candidates)
 
 
 def _round_up(count: int, multiple: int) -> int:

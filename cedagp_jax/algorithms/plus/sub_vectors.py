@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from cedagp_jax.algorithms.plus.grid import Grid
+from cedagp_jax.algorithms.plus.settings import Setup
 from cedagp_jax.distributions import univariate
 from cedagp_jax.distributions.adaptive import reflect
 from cedagp_jax.evolution import lines
@@ -30,7 +32,7 @@ class Turn(NamedTuple):
 
     `first` (d,) holds each variable's first trial. `trials` counts the turn's evaluations, and
     `gained_at` is that count when the context last fell significantly, to the value `mark`.
-    `opened_with` is the context's value when the turn began.
+    `opened_with` is the context's value when the turn began, and `asked` (g, d) the latest points.
     """
 
     lines: lines.Line
@@ -40,29 +42,26 @@ class Turn(NamedTuple):
     gained_at: Array
     mark: Array
     opened_with: Array
+    asked: Array
 
 
-def start(context: Population, deviations: Array, score: Callable[[Array], Array]) -> Turn:
+def start(
+    setup: Setup, context: Population, deviations: Array, score: Callable[[Array], Array]
+) -> Turn:
     """Open a turn. `score`, Eq. 1 on the shared GP, picks each variable's first trial."""
     x, d = context.x[0], len(deviations)
     noise = jnp.tile(jnp.asarray(_OPENING_DRAWS, x.dtype)[:, None], (1, d))
     draws = reflect(univariate.sample(univariate.Univariate(x, deviations**2), noise))
+    draws = setup.parts.grid.snap(draws)
     complete = jnp.where(jnp.eye(d, dtype=bool)[None], draws[:, :, None], x[None, None])
     best = jnp.argmin(score(complete.reshape(-1, d)).reshape(-1, d), axis=0)
     empty = jax.vmap(lines.through, in_axes=(0, None))(x, _CAPACITY)
-    return Turn(
-        empty,
-        context,
-        draws[best, jnp.arange(d)],
-        jnp.int32(0),
-        jnp.int32(0),
-        context.y[0],
-        context.y[0],
-    )
+    none, y, asked = jnp.int32(0), context.y[0], jnp.tile(x, (setup.generation, 1))
+    return Turn(empty, context, draws[best, jnp.arange(d)], none, none, y, y, asked)
 
 
-def propose(turn: Turn, noise: Array) -> Array:
-    """One complete vector for each entry of the standard normal `noise` (g,): (g, d).
+def propose(turn: Turn, grid: Grid, noise: Array) -> Turn:
+    """Ask for one complete vector for each entry of the standard normal `noise` (g,).
 
     When several variables gained in one generation, only the best moved the context. The first
     vector then joins the others' gains to it.
@@ -74,11 +73,15 @@ def propose(turn: Turn, noise: Array) -> Array:
         (lap, variable), jitter = divmod(step[0], d), step[1]
         line = _row(known, variable)
         explore = lap % _EXPLORE_EVERY == _EXPLORE_EVERY - 1
-        t = lines.next_position(line, explore, resolution, jitter)
+
+        def snap(t: Array) -> Array:
+            return grid.snap(jnp.tile(t[:, None], (1, d)))[:, variable]
+
+        t = lines.next_position(line, explore, resolution, jitter, snap if grid.axes else None)
         mirrored = 2 * x[variable] - turn.first[variable]
         opening = jnp.where(lap == 0, turn.first[variable], mirrored)
-        fresh = (lap < 2) & (opening >= 0) & (opening <= 1) & ~jnp.any(line.t == opening)
-        t = jnp.where(fresh, opening, t)
+        inside, opening = (opening >= 0) & (opening <= 1), snap(opening[None])
+        t = jnp.where((lap < 2) & inside & ~lines.holds(line, opening)[0], opening[0], t)
         awaited = lines.insert(line, t, jnp.asarray(jnp.nan, x.dtype))
         return _with_row(known, variable, awaited), x.at[variable].set(t)
 
@@ -87,12 +90,15 @@ def propose(turn: Turn, noise: Array) -> Array:
     points = flow.scan(trial, turn.lines._replace(rise=turn.lines.rise - lowest), steps)[1]
     bests = turn.lines.t[jnp.arange(d), jnp.argmin(turn.lines.rise, axis=1)]
     joined = jnp.where(lowest[:, 0] < 0, bests, x)
-    return points.at[0].set(jnp.where(jnp.min(lowest) < 0, joined, points[0]))
+    return turn._replace(asked=points.at[0].set(jnp.where(jnp.min(lowest) < 0, joined, points[0])))
 
 
 def learn(turn: Turn, told: Population) -> Turn:
     """Enter a generation's values on their lines, and move the context to the best."""
     d, count = len(turn.first), len(told.y)
+    # A point that a driver moved, to keep a constraint, marks its place on the line as blocked.
+    moved = jnp.any(jnp.abs(told.x - turn.asked) > 4 * jnp.finfo(told.x.dtype).eps, axis=1)
+    told = Population(turn.asked, jnp.where(moved, jnp.inf, told.y), told.exact)
     rises, joining = told.y - turn.context.y[0], jnp.min(turn.lines.rise) < 0
 
     def enter(known: lines.Line, row: Array) -> tuple[lines.Line, None]:
@@ -112,21 +118,19 @@ def learn(turn: Turn, told: Population) -> Turn:
     significant = turn.mark - context.y[0] > _SIGNIFICANT * jnp.min(
         jax.vmap(lines.typical_rise)(known)
     )
-    return Turn(
-        known,
-        context,
-        turn.first,
-        trials,
-        jnp.where(significant, trials, turn.gained_at),
-        jnp.where(significant, context.y[0], turn.mark),
-        turn.opened_with,
+    return turn._replace(
+        lines=known,
+        context=context,
+        trials=trials,
+        gained_at=jnp.where(significant, trials, turn.gained_at),
+        mark=jnp.where(significant, context.y[0], turn.mark),
     )
 
 
-def finished(turn: Turn, patience: Array, generation: int) -> Array:
+def finished(turn: Turn, patience: Array) -> Array:
     """Whether `patience` laps have brought no significant gain, or the lines are full."""
     d = len(turn.first)
-    full = turn.trials + generation > (_CAPACITY - 1) * d
+    full = turn.trials + len(turn.asked) > (_CAPACITY - 1) * d
     return full | (turn.trials - turn.gained_at >= patience * d)
 
 

@@ -1,4 +1,4 @@
-"""The tables of docs/engineering.md. Finished runs are kept, so the command resumes."""
+"""The tables of docs/constraints.md. Finished runs are kept, so the command resumes."""
 
 import argparse
 import functools
@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from experiments.engineering import constrained, noisy
-from experiments.engineering.designs import DESIGNS
+from experiments.parts import constrained, noisy, ripples
+from experiments.parts.designs import DESIGNS
 from experiments.store import markdown, publish, stored
 
 SEEDS = 20
@@ -18,7 +18,7 @@ def runs(contender: str, name: str, run: Callable[[int], Any], redo: bool) -> li
     """One outcome per seed. Only our own runs are ever redone."""
     redo = redo and contender == "ceda-gp-plus"
     return [
-        stored(f"engineering/{name}/{contender}/{seed}", functools.partial(run, seed), redo)
+        stored(f"parts/{name}/{contender}/{seed}", functools.partial(run, seed), redo)
         for seed in range(SEEDS)
     ]
 
@@ -62,14 +62,25 @@ def noise_table(redo: bool) -> str:
     return markdown(["", *noisy.PROBLEMS], zip(labels, *columns, strict=True))
 
 
+def ripples_table(redo: bool) -> str:
+    rows = []
+    for added in ripples.RASTRIGIN:
+        run = functools.partial(ripples.rastrigin_error, added)
+        errors = np.array(runs("ceda-gp-plus", added.replace(" ", "-"), run, redo))
+        rows.append([added, f"{np.sum(errors < 1e-8)} of {SEEDS}", f"{np.median(errors):.1e}"])
+    left = sum(runs("ceda-gp-plus", "basins", ripples.leaves_poor_basin, redo))
+    table = markdown(["Added to the problem", "Below 1e-8", "Median error"], rows)
+    return f"{table}\n\nUnder noise, {left} of {SEEDS} runs recommend the deeper bowl."
+
+
 def main() -> None:
-    tables = {"designs": design_table, "noise": noise_table}
+    tables = {"designs": design_table, "noise": noise_table, "ripples": ripples_table}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=tables, help="make one table")
     parser.add_argument("--redo", action="store_true", help="run ours again; keep the peers' runs")
     args = parser.parse_args()
     for marker in [args.only] if args.only else tables:
-        publish("engineering.md", marker, tables[marker](args.redo))
+        publish("constraints.md", marker, tables[marker](args.redo))
 
 
 if __name__ == "__main__":

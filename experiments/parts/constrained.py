@@ -11,7 +11,7 @@ import scipy.optimize
 from scipy.optimize import NonlinearConstraint
 
 import cedagp_jax
-from experiments.engineering.designs import Design
+from experiments.parts.designs import Design
 
 # The peers approach a limit from either side, so they may pass it by this share of its size.
 PEER_TOLERANCE = 1e-6

@@ -1,1 +1,0 @@
-"""`ceda-gp-plus` for problems with constraints, integer variables or noise."""

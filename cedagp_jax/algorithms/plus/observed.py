@@ -1,0 +1,59 @@
+"""Evaluated points with all their outputs: the objective, then any constraints."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cedagp_jax.evolution.population import Population
+from cedagp_jax.evolution.selection import failures_last
+from cedagp_jax.surrogates.scaling import lower_median
+
+
+class Observed(NamedTuple):
+    """Points `x` (n, d) and `outputs` (n, 1 + m), which are +inf unless `exact` (n,) and sound."""
+
+    x: Array
+    outputs: Array
+    exact: Array
+
+    @property
+    def y(self) -> Array:
+        """The objective (n,), or +inf where a constraint is broken."""
+        return jnp.where(jnp.all(self.outputs[:, 1:] <= 0, axis=1), self.outputs[:, 0], jnp.inf)
+
+    @property
+    def population(self) -> Population:
+        return Population(self.x, self.y, self.exact)
+
+    def take(self, rows: Array | slice) -> "Observed":
+        return Observed(self.x[rows], self.outputs[rows], self.exact[rows])
+
+    def followed_by(self, newer: "Observed") -> "Observed":
+        """Equally many rows, with the `newer` ones last."""
+        return jax.tree.map(lambda old, new: jnp.concatenate([old, new])[len(new) :], self, newer)
+
+    def best_first(self) -> Array:
+        """An order (n,): the feasible rows by value, then the others by scaled violation."""
+        return jnp.lexsort((self.outputs[:, 0], _violations(self.outputs)))
+
+    def beaten_by(self, newer: "Observed") -> Array:
+        """Which of the `newer` rows (g,) would come first in that order."""
+        violations, n = _violations(jnp.concatenate([self.outputs, newer.outputs])), len(self.x)
+        return (newer.y < jnp.min(self.y)) | (violations[n:] < jnp.min(violations[:n]))
+
+
+def observe(x: Array, outputs: Array, exact: Array) -> Observed:
+    """Points (n, d) with `outputs` (n,) or (n, 1 + m). One that is not finite fails its row."""
+    outputs = jnp.reshape(outputs, (len(x), -1)).astype(x.dtype)
+    sound = jnp.all(jnp.isfinite(outputs), axis=1) & exact
+    return Observed(jnp.clip(x, 0, 1), jnp.where(sound[:, None], outputs, jnp.inf), exact)
+
+
+def _violations(outputs: Array) -> Array:
+    if outputs.shape[1] == 1:
+        return jnp.zeros_like(outputs[:, 0])
+    sizes = jnp.abs(outputs[:, 1:])
+    typical = jax.vmap(lower_median, in_axes=1)(sizes, sizes > 0)
+    return failures_last(jnp.sum(jnp.maximum(outputs[:, 1:], 0) / typical[None], axis=1))

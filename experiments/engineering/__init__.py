@@ -1,1 +1,0 @@
-"""Constraints, integers and noise, beside the peers: python -m experiments.engineering"""

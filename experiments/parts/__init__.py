@@ -1,0 +1,1 @@
+"""Constraints, integers and noise, beside the peers: python -m experiments.parts"""
