@@ -12,7 +12,8 @@ try:
 except ImportError as error:
     raise ImportError('plots need matplotlib: install the extra, pip install ".[plot]"') from error
 
-from cedagp_jax.algorithms.paper.method import PaperMethod, State
+from cedagp_jax.algorithms.paper.method import PaperMethod
+from cedagp_jax.algorithms.paper.state import State
 from cedagp_jax.algorithms.paper.sub_vectors import complete_vectors
 from cedagp_jax.distributions.mixture import Mixture
 from cedagp_jax.drivers.sweep_result import SweepResult

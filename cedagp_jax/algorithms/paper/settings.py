@@ -55,6 +55,27 @@ class Config:
             )
 
 
+class Setup(NamedTuple):
+    """All that is static: the dimension, the `config`, and which of Fig. 1's parts there are."""
+
+    dim: int
+    config: Config
+    surrogate: Literal["gp", "rbf"] | None
+    coevolution: bool
+
+    @property
+    def rows(self) -> int:
+        return self.config.population * (1 + self.coevolution)
+
+    @property
+    def turns(self) -> int:
+        return min(self.config.subvectors, self.dim)
+
+    @property
+    def adaptive(self) -> bool:
+        return self.config.control == "adaptive" and self.surrogate is not None
+
+
 class Params(NamedTuple):
     """Continuous settings: traced, so they can be vmapped and differentiated with one compile."""
 

@@ -1,6 +1,5 @@
 """The paper's surrogate on raw evaluations: standardise, rebuild a GP or RBF network, score."""
 
-import dataclasses
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -28,59 +27,59 @@ class Model(NamedTuple):
     repairs: Array
 
 
-@dataclasses.dataclass(frozen=True)
-class Surrogate:
-    """Builds and queries a `Model` of one `kind`."""
+def blank(kind: Literal["gp", "rbf"], training: Population) -> Model:
+    """A model of the right shapes that predicts zero, for the state before any value."""
+    x, zeros = jnp.zeros_like(training.x), jnp.zeros_like(training.y)
+    one, none = jnp.ones((), x.dtype), jnp.int32(0)
+    theta = gp_fit.default_hyperparameters(x)
+    posterior = gp.Posterior(theta, x, zeros, jnp.diag(zeros + 1), none)
+    fitted = posterior if kind == "gp" else rbf.Network(x, one, zeros)
+    curvature = no_curvature(jnp.append(theta.lengths, one))
+    return Model(Scaling(x[0], x[0] + 1), Scaling(zeros[0], one), fitted, curvature, none)
 
-    kind: Literal["gp", "rbf"]
-    config: Config
 
-    def blank(self, training: Population) -> Model:
-        """A model of the right shapes that predicts zero, for the state before any value."""
-        x, zeros = jnp.zeros_like(training.x), jnp.zeros_like(training.y)
-        one, none = jnp.ones((), x.dtype), jnp.int32(0)
-        theta = gp_fit.default_hyperparameters(x)
-        posterior = gp.Posterior(theta, x, zeros, jnp.diag(zeros + 1), none)
-        fitted = posterior if self.kind == "gp" else rbf.Network(x, one, zeros)
-        curvature = no_curvature(jnp.append(theta.lengths, one))
-        return Model(Scaling(x[0], x[0] + 1), Scaling(zeros[0], one), fitted, curvature, none)
+def rebuild(config: Config, last: Model, training: Population, params: Params) -> Model:
+    """Section 3.4.1, warm-started. If the fit fails, the `last` model stays."""
+    values = tame(training.y)
+    inputs, outputs = fit_scaling(training.x), fit_scaling(values)
+    x, y = jax.vmap(inputs.apply)(training.x), outputs.apply(values)
+    if isinstance(last.fitted, gp.Posterior):
+        posterior, curvature = _fit_gp(config, last.fitted.theta, last.curvature, x, y, params)
+        model = Model(inputs, outputs, posterior, curvature, last.repairs + posterior.jitters)
+    else:
+        model = Model(inputs, outputs, rbf.fit(x, y), last.curvature, last.repairs)
+    sound = jnp.all(jnp.isfinite(model.fitted.weights))
+    return optax.tree.where(sound, model, last._replace(repairs=last.repairs + 1))
 
-    def rebuild(self, last: Model, training: Population, params: Params) -> Model:
-        """Section 3.4.1, warm-started. If the fit fails, the `last` model stays."""
-        values = tame(training.y)
-        inputs, outputs = fit_scaling(training.x), fit_scaling(values)
-        x, y = jax.vmap(inputs.apply)(training.x), outputs.apply(values)
-        if isinstance(last.fitted, gp.Posterior):
-            posterior, curvature = self._fit_gp(last.fitted.theta, last.curvature, x, y, params)
-            model = Model(inputs, outputs, posterior, curvature, last.repairs + posterior.jitters)
-        else:
-            model = Model(inputs, outputs, rbf.fit(x, y), last.curvature, last.repairs)
-        sound = jnp.all(jnp.isfinite(model.fitted.weights))
-        return optax.tree.where(sound, model, last._replace(repairs=last.repairs + 1))
 
-    def predict(self, model: Model, x: Array) -> gp.Prediction:
-        """ŷ and σ̂ at (m, d) points of the unit box, in the objective's units."""
-        x = jax.vmap(model.inputs.apply)(x)
-        if isinstance(model.fitted, gp.Posterior):
-            mean, std = gp.predict(model.fitted, x, self.config.kernel)
-        else:
-            mean, std = rbf.predict(model.fitted, x), jnp.zeros_like(x[:, 0])
-        return gp.Prediction(model.outputs.undo(mean), model.outputs.spread * std)
+def predict(config: Config, model: Model, x: Array) -> gp.Prediction:
+    """ŷ and σ̂ at (m, d) points of the unit box, in the objective's units."""
+    x = jax.vmap(model.inputs.apply)(x)
+    if isinstance(model.fitted, gp.Posterior):
+        mean, std = gp.predict(model.fitted, x, config.kernel)
+    else:
+        mean, std = rbf.predict(model.fitted, x), jnp.zeros_like(x[:, 0])
+    return gp.Prediction(model.outputs.undo(mean), model.outputs.spread * std)
 
-    def _fit_gp(
-        self, last: gp.Hyperparameters, curvature: Curvature, x: Array, y: Array, params: Params
-    ) -> tuple[gp.Posterior, Curvature]:
-        config = self.config
-        priors = gp_fit.Priors(params.length_pull, params.scale_pull, params.noise_floor)
-        settings: dict[str, Any] = {
-            "kernel": config.kernel,
-            "learn_noise": config.learn_noise,
-            "learning_rate": params.learning_rate,
-        }
-        if config.relaxed:  # implicit derivatives hold only at the optimum
-            # At the noise floor the likelihood is flat in σ_n², and a warm start would stay there.
-            start = last._replace(noise=jnp.maximum(last.noise, 1e-6))
-            theta = gp_fit.fit(x, y, priors, start=start, **settings)
-            return gp.condition(theta, x, y, config.kernel), curvature
-        steps = config.fit_steps
-        return gp_fit.recondition(x, y, priors, curvature, start=last, steps=steps, **settings)
+
+def _fit_gp(
+    config: Config,
+    last: gp.Hyperparameters,
+    curvature: Curvature,
+    x: Array,
+    y: Array,
+    params: Params,
+) -> tuple[gp.Posterior, Curvature]:
+    priors = gp_fit.Priors(params.length_pull, params.scale_pull, params.noise_floor)
+    settings: dict[str, Any] = {
+        "kernel": config.kernel,
+        "learn_noise": config.learn_noise,
+        "learning_rate": params.learning_rate,
+    }
+    if config.relaxed:  # implicit derivatives hold only at the optimum
+        # At the noise floor the likelihood is flat in σ_n², and a warm start would stay there.
+        start = last._replace(noise=jnp.maximum(last.noise, 1e-6))
+        theta = gp_fit.fit(x, y, priors, start=start, **settings)
+        return gp.condition(theta, x, y, config.kernel), curvature
+    steps = config.fit_steps
+    return gp_fit.recondition(x, y, priors, curvature, start=last, steps=steps, **settings)
