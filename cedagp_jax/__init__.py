@@ -7,24 +7,14 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from cedagp_jax.adapters.scipy_method import scipy_method
-    from cedagp_jax.algorithms import METHODS, make_method
-    from cedagp_jax.drivers.minimize import minimize
-    from cedagp_jax.drivers.optimizer import Optimizer
-    from cedagp_jax.drivers.run import run
-    from cedagp_jax.drivers.sweep import sweep
-    from cedagp_jax.records.tables import read_history
-
-__all__ = [
-    "METHODS",
-    "Optimizer",
-    "make_method",
-    "minimize",
-    "read_history",
-    "run",
-    "scipy_method",
-    "sweep",
-]
+    from cedagp_jax.adapters.scipy_method import scipy_method as scipy_method
+    from cedagp_jax.algorithms import METHODS as METHODS
+    from cedagp_jax.algorithms import make_method as make_method
+    from cedagp_jax.drivers.minimize import minimize as minimize
+    from cedagp_jax.drivers.optimizer import Optimizer as Optimizer
+    from cedagp_jax.drivers.run import run as run
+    from cedagp_jax.drivers.sweep import sweep as sweep
+    from cedagp_jax.records.tables import read_history as read_history
 
 _HOMES = {
     "METHODS": "algorithms",
@@ -36,6 +26,7 @@ _HOMES = {
     "scipy_method": "adapters.scipy_method",
     "sweep": "drivers.sweep",
 }
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

@@ -1,4 +1,4 @@
-"""Checks of users' settings against the declared fields, with errors that name the cause."""
+"""Checks of users' arguments and settings, with errors that name the cause."""
 
 import difflib
 import math
@@ -24,7 +24,7 @@ def check_name(kind: str, name: object, valid: Iterable[str]) -> None:
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
     """`value` as an int. A whole float such as 1e4 will do."""
-    whole = _is_number(value) and value == int(value)
+    whole = is_number(value) and value == int(value)
     if not whole or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)
@@ -50,16 +50,22 @@ def check_continuous(name: str, value: Any) -> Any:
     """A continuous setting. A traced value cannot be looked at, and passes."""
     if isinstance(value, jax.core.Tracer):
         return value
-    number = value.item() if getattr(value, "shape", None) == () else value
-    if not _is_number(number):
+    if not is_number(value):
         raise ValueError(f"{name} must be a finite number, not {value!r}")
-    if name in _POSITIVE and number <= 0:
-        raise ValueError(f"{name} must be positive, not {number}")
-    if name not in _ANY_SIGN and number < 0:
-        raise ValueError(f"{name} must not be negative, not {number}")
+    if name in _POSITIVE and value <= 0:
+        raise ValueError(f"{name} must be positive, not {value}")
+    if name not in _ANY_SIGN and value < 0:
+        raise ValueError(f"{name} must not be negative, not {value}")
     return value
 
 
-def _is_number(value: Any) -> bool:
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    return real and math.isfinite(value)
+def check_seconds(name: str, seconds: Any) -> None:
+    if not (is_number(seconds, finite=False) and seconds > 0):
+        raise ValueError(f"{name} must be a positive number of seconds, not {seconds!r}")
+
+
+def is_number(value: Any, finite: bool = True) -> bool:
+    """Whether `value` is a real number, or an array of no axes that holds one. NaN is none."""
+    number = value.item() if getattr(value, "shape", None) == () else value
+    real = isinstance(number, numbers.Real) and not isinstance(number, bool)
+    return real and (math.isfinite(number) if finite else not math.isnan(number))

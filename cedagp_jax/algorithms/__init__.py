@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -19,15 +20,15 @@ __all__ = ["METHODS", "Batch", "Evaluations", "Method", "make_method", "setting_
 
 
 class _Recipe(NamedTuple):
+    """How to `assemble` a method, and the module with its `Config`, `Params` and `PRESETS`."""
+
     assemble: Callable[[int, Any], Method]
-    config: Any
-    params: Any
-    presets: Mapping[str, Mapping[str, Any]]
+    settings: ModuleType
 
 
 def _from_paper(surrogate: Any, coevolution: bool) -> _Recipe:
     assemble = functools.partial(PaperMethod, surrogate=surrogate, coevolution=coevolution)
-    return _Recipe(assemble, paper_settings.Config, paper_settings.Params, paper_settings.PRESETS)
+    return _Recipe(assemble, paper_settings)
 
 
 _RECIPES = {
@@ -36,9 +37,7 @@ _RECIPES = {
     "eda-gp": _from_paper("gp", coevolution=False),
     "ceda-rbf": _from_paper("rbf", coevolution=True),
     "ceda-gp": _from_paper("gp", coevolution=True),
-    "ceda-gp-plus": _Recipe(
-        Plus, plus_settings.Config, plus_settings.Params, plus_settings.PRESETS
-    ),
+    "ceda-gp-plus": _Recipe(Plus, plus_settings),
 }
 METHODS = tuple(_RECIPES)
 DEFAULT_METHOD = "ceda-gp-plus"
@@ -47,9 +46,9 @@ DEFAULT_METHOD = "ceda-gp-plus"
 def setting_names(name: str) -> tuple[str, ...]:
     """The settings that method `name` takes."""
     check_name("method", name, METHODS)
-    recipe = _RECIPES[name]
-    choices = (field.name for field in dataclasses.fields(recipe.config))
-    return ("preset", *choices, *recipe.params._fields)
+    recipe = _RECIPES[name].settings
+    choices = (field.name for field in dataclasses.fields(recipe.Config))
+    return ("preset", *choices, *recipe.Params._fields)
 
 
 def make_method(name: str, dim: int, /, **settings: Any) -> tuple[Method, Any]:
@@ -64,12 +63,12 @@ def make_method(name: str, dim: int, /, **settings: Any) -> tuple[Method, Any]:
     valid = setting_names(name)
     for setting in settings:
         check_name("setting", setting, valid)
-    recipe, preset = _RECIPES[name], settings.pop("preset", "default")
-    check_name("preset", preset, recipe.presets)
-    settings = {**recipe.presets[preset], **settings}
-    declared = {field.name: field.type for field in dataclasses.fields(recipe.config)}
+    (assemble, recipe), preset = _RECIPES[name], settings.pop("preset", "default")
+    check_name("preset", preset, recipe.PRESETS)
+    settings = {**recipe.PRESETS[preset], **settings}
+    declared = {field.name: field.type for field in dataclasses.fields(recipe.Config)}
     choices = {k: check_choice(k, v, declared[k]) for k, v in settings.items() if k in declared}
     continuous = {k: check_continuous(k, v) for k, v in settings.items() if k not in declared}
     as_float = functools.partial(jnp.asarray, dtype=jnp.result_type(float))
-    params = jax.tree.map(as_float, recipe.params(**continuous))
-    return recipe.assemble(check_count("dim", dim), recipe.config(**choices)), params
+    params = jax.tree.map(as_float, recipe.Params(**continuous))
+    return assemble(check_count("dim", dim), recipe.Config(**choices)), params

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from cedagp_jax import limits
 from cedagp_jax.algorithms import DEFAULT_METHOD
-from cedagp_jax.checks import check_choice, check_name
+from cedagp_jax.checks import check_choice, check_name, check_seconds
 from cedagp_jax.cli.constraint_table import read_constraints
-from cedagp_jax.drivers.loop import StopRules, check_seconds
+from cedagp_jax.drivers.loop import StopRules
 from cedagp_jax.drivers.plan import Plan, make_plan
 from cedagp_jax.evaluation.command import HERE, Command
 from cedagp_jax.evaluation.output import ValueRule, compile_pattern

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import math
-import numbers
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -12,6 +11,7 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 from tqdm import tqdm
 
+from cedagp_jax.checks import check_seconds, is_number
 from cedagp_jax.drivers.search import Search
 from cedagp_jax.evaluation.workers import Task, Workers
 from cedagp_jax.records.history import Evaluation
@@ -26,7 +26,7 @@ class StopRules:
     callback: Callable[[OptimizeResult], Any] | None = None
 
     def __post_init__(self) -> None:
-        if self.target is not None and not _is_real(self.target):
+        if self.target is not None and not is_number(self.target, finite=False):
             raise ValueError(f"target must be a number, not {self.target!r}")
         if self.max_time is not None:
             check_seconds("max_time", self.max_time)
@@ -104,17 +104,6 @@ def _saving_what_finished(search: Search, workers: Workers) -> Iterator[None]:
     finally:
         if unseen := [new for new in workers.abandon() if not search.history.numbered(new.number)]:
             search.record(unseen)
-
-
-def check_seconds(name: str, seconds: Any) -> None:
-    if not (_is_real(seconds) and seconds > 0):
-        raise ValueError(f"{name} must be a positive number of seconds, not {seconds!r}")
-
-
-def _is_real(value: Any) -> bool:
-    number = value.item() if getattr(value, "shape", None) == () else value
-    real = isinstance(number, numbers.Real) and not isinstance(number, bool)
-    return real and not math.isnan(number)
 
 
 class _Bar(tqdm):

@@ -90,16 +90,8 @@ def _fingerprint(program: Program, numbers: list[Any], arguments: tuple[Any, ...
         nested += [atom.val for atom in step.invars if isinstance(atom, Literal)]
         for inner in jax.tree.leaves(list(step.params.values())):
             nested += getattr(inner, "consts", [])
-    callees = (_by_identity(step.params["callback"]) for step in program.callbacks)
+    callees = (step.params["callback"] for step in program.callbacks)
     return _digest(text, *nested), *callees
-
-
-def _by_identity(callee: Any) -> Hashable:
-    try:
-        hash(callee)
-    except TypeError:
-        return object()
-    return callee
 
 
 def _digest(*parts: Any) -> str:

@@ -14,12 +14,14 @@ from experiments.store import markdown, publish, stored
 SEEDS = 20
 
 
-def runs(contender: str, name: str, run: Callable[[int], Any], redo: bool) -> list[Any]:
+def runs(
+    contender: str, name: str, run: Callable[[int], Any], redo: bool, seeds: int = SEEDS
+) -> list[Any]:
     """One outcome per seed. Only our own runs are ever redone."""
     redo = redo and contender == "ceda-gp-plus"
     return [
         stored(f"parts/{name}/{contender}/{seed}", functools.partial(run, seed), redo)
-        for seed in range(SEEDS)
+        for seed in range(seeds)
     ]
 
 
@@ -66,8 +68,10 @@ def ripples_table(redo: bool) -> str:
     rows = []
     for added in ripples.RASTRIGIN:
         run = functools.partial(ripples.rastrigin_error, added)
-        errors = np.array(runs("ceda-gp-plus", added.replace(" ", "-"), run, redo))
-        rows.append([added, f"{np.sum(errors < 1e-8)} of {SEEDS}", f"{np.median(errors):.1e}"])
+        errors = np.array(runs("ceda-gp-plus", added.replace(" ", "-"), run, redo, 10))
+        rows.append(
+            [added, f"{np.sum(errors < 1e-8)} of {len(errors)}", f"{np.median(errors):.1e}"]
+        )
     left = sum(runs("ceda-gp-plus", "basins", ripples.leaves_poor_basin, redo))
     table = markdown(["Added to the problem", "Below 1e-8", "Median error"], rows)
     return f"{table}\n\nUnder noise, {left} of {SEEDS} runs recommend the deeper bowl."

@@ -26,13 +26,6 @@ class Forecast(NamedTuple):
     binding: Array
 
 
-class Verdict(NamedTuple):
-    """Whether the generation's local step `improved`, and such steps' running rate of `success`."""
-
-    improved: Array
-    success: Array
-
-
 def no_forecast(centre: Array) -> Forecast:
     d, dtype, no = len(centre), centre.dtype, jnp.bool_(False)
     return Forecast(centre, jnp.zeros((d, d), dtype), jnp.zeros((), dtype), no, no)
@@ -42,15 +35,16 @@ def adapt(
     gaussian: adaptive.Gaussian,
     forecast: Forecast,
     x: Array,
-    verdict: Verdict,
+    improved: Array,
+    success: Array,
     cooling: Array,
     params: Params,
 ) -> adaptive.Gaussian:
-    """The Gaussian after the generation `x` (g, d).
+    """The Gaussian after the generation `x` (g, d), whose local step may have `improved`.
 
     Rates rise with the points in a generation and fall with the variables; the powers are tuned.
     """
-    (count, d), (improved, success) = x.shape, verdict
+    count, d = x.shape
     trust = jnp.minimum(0.3 + 1.4 * success, 1)  # low on rough functions, where moves are luck
     more_points, fewer_variables = (count / 2) ** 0.7, 10 / d
 

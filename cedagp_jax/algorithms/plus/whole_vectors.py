@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cedagp_jax.algorithms.plus import feasible_step, local_step, model, noise
-from cedagp_jax.algorithms.plus.adaptation import Forecast, Verdict, adapt, no_forecast
+from cedagp_jax.algorithms.plus.adaptation import Forecast, adapt, no_forecast
 from cedagp_jax.algorithms.plus.observed import Observed, observe
 from cedagp_jax.algorithms.plus.settings import Params, Setup
 from cedagp_jax.distributions import adaptive
@@ -68,7 +68,8 @@ def propose(
     search = search._replace(model=fitted)
     step = _local_step(setup, search, draws, params)
     # Along a valley, the next fit needs points where the search is going, not where it was.
-    lead = params.look_ahead * search.success**2 * setup.config.use_local_step
+    steered = setup.config.use_local_step and not setup.parts.noisy
+    lead = steered * params.look_ahead * search.success**2
     ahead = gaussian._replace(mean=gaussian.mean + lead * (step.x - gaussian.mean))
     candidates = grid.snap(adaptive.sample(ahead, draws))
     means, stds = model.predict(setup, fitted, candidates)
@@ -92,7 +93,7 @@ def learn(setup: Setup, search: Search, told: Observed, params: Params) -> Searc
         improved &= noise.trusted(forecast.clarity)
         cooling *= noise.cooling(forecast.clarity)
     success = search.success + jnp.where(forecast.local, 0.1 * (improved - search.success), 0)
-    gaussian = adapt(search.gaussian, forecast, told.x, Verdict(improved, success), cooling, params)
+    gaussian = adapt(search.gaussian, forecast, told.x, improved, success, cooling, params)
     gaussian = setup.parts.grid.keep_moving(gaussian)
     return record(search._replace(gaussian=gaussian, success=success), told)
 
