@@ -1,14 +1,12 @@
-"""The examples in the README and in the pages on the pure core, and the docs' links."""
+"""The examples in the README and the docs, and their links."""
 
 import doctest
 import re
-from pathlib import Path
 
 import pytest
+from support import ROOT, blocks
 
-from cedagp_jax import algorithms
-
-ROOT = Path(__file__).parents[1]
+from cedagp_jax import algorithms, read_history
 
 
 def run_examples(page):
@@ -45,3 +43,23 @@ def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+@pytest.mark.parametrize("page", ["minimize.md", "checkpoints.md"])
+def test_the_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(blocks(page, "python"))
+    exec(re.sub(r"max_evals=\d{3,}", "max_evals=100", code), {})  # long runs are cut short
+
+
+def test_the_sample_checkpoint_opens(tmp_path):
+    (tmp_path / "sample.jsonl").write_text(*blocks("checkpoints.md", "json"))
+    assert read_history(tmp_path / "sample.jsonl")[0].shape == (3, 2)
+
+
+def test_the_problem_file_is_the_example_that_test_kinetics_runs():
+    assert blocks("optimize.md", "toml") == [(ROOT / "examples/gas_oil/problem.toml").read_text()]
+
+
+def test_the_examples_of_constraints_integers_and_noise_run():
+    exec("\n".join(blocks("engineering.md", "python")), {})

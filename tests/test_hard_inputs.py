@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from host_support import QUICK, SQUARE, Recorded, assert_same_history, sphere
 from scipy.optimize import Bounds
+from support import QUICK, SQUARE, Recorded, assert_same_history, sphere
 
 from cedagp_jax import minimize, read_history
 from cedagp_jax.drivers import proposer

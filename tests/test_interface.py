@@ -1,14 +1,12 @@
 """A program written against a release keeps working: the interface may grow, and nothing else."""
 
 import json
-from pathlib import Path
 
 import pytest
 from interface import describe
+from support import FIXTURES
 
 from cedagp_jax.cli.problem_file import read_problem
-
-FIXTURES = Path(__file__).parent / "fixtures"
 
 
 def accepts(new, old):

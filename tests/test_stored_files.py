@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from host_support import Recorded, assert_same_history
+from support import FIXTURES, Recorded, assert_same_history
 
 from cedagp_jax import minimize, read_history
 from cedagp_jax.cli import main
 from cedagp_jax.drivers.proposer import Proposer
 
-STORED = Path(__file__).parent / "fixtures" / "4bb19db"
+STORED = FIXTURES / "4bb19db"
 CALLS = runpy.run_path(str(STORED / "calls.py"))["CALLS"]
 PAID = 40
 

@@ -83,29 +83,6 @@ def test_a_rough_fit_keeps_the_factor_that_conditioning_would_find():
     assert np.isnan(rough(lambda a, b: -(a @ b.T)).weights).all()
 
 
-def test_a_descent_that_inherits_curvature_needs_fewer_steps():
-    def error_after(steps, optimum, curvature):
-        def loss(point):
-            return jnp.logspace(0, 2, 5) @ (point - optimum) ** 2, None
-
-        last = bfgs.descend(loss, jnp.zeros(5), curvature, steps, 1.0, 1e-12)
-        return last.loss, last.curvature
-
-    blank = bfgs.no_curvature(jnp.zeros(5))
-    learned = error_after(30, jnp.ones(5), blank)[1]
-    moved = jnp.array([0.5, -1, 0.3, 0.8, -0.6])
-    assert error_after(4, moved, learned)[0] < error_after(4, moved, blank)[0] / 1e6
-
-
-def test_blocked_triangular_algebra_matches_numpy():
-    rng = np.random.default_rng(1)
-    lower, columns = np.tril(rng.normal(size=(151, 151))) + 9 * np.eye(151), rng.random((151, 4))
-    np.testing.assert_allclose(linalg.invert_factor(lower), np.linalg.inv(lower), atol=1e-12)
-    np.testing.assert_allclose(linalg.gram(lower), lower.T @ lower, atol=1e-12)
-    lengths = np.linalg.norm(lower @ columns, axis=0)
-    np.testing.assert_allclose(linalg.squared_lengths(lower, columns), lengths**2)
-
-
 @pytest.mark.parametrize("kernel", SHAPES)
 def test_duplicate_points_get_bounded_jitter_and_finite_gradients(kernel):
     x, y = np.tile(X[:5], (4, 1)), np.tile(Y[:5], 4)

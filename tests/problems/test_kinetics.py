@@ -1,19 +1,17 @@
 """The kinetics fits against SciPy's integrator, and the example program against them."""
 
-from pathlib import Path
-
 import jax
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.optimize import minimize
+from support import ROOT
 
 from cedagp_jax import read_history
 from cedagp_jax.cli import main
 from cedagp_jax.problems import KINETICS
 from cedagp_jax.space.box import make_box
 
-ROOT = Path(__file__).parents[1]
 OPTIMA = {
     "alpha_pinene": 1e-5 * np.array([5.926, 2.963, 2.047, 27.45, 3.998]),
     "gas_oil": np.array([11.847, 8.345, 1.001]),

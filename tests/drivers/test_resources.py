@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import pytest
-from host_support import QUICK, SQUARE, sphere
+from support import QUICK, SQUARE, sphere
 from threadpoolctl import ThreadpoolController
 
 from cedagp_jax import Optimizer, minimize

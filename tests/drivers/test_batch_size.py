@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from host_support import SQUARE, assert_same_history, sphere
+from support import SQUARE, assert_same_history, sphere
 
 from cedagp_jax import Optimizer, minimize
 from cedagp_jax.algorithms import Batch

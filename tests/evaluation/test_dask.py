@@ -7,7 +7,7 @@ import time
 import jax
 import numpy as np
 import pytest
-from host_support import QUICK, SQUARE, assert_same_history, bits, deadly, sphere
+from support import QUICK, SQUARE, assert_same_history, bits, deadly, sphere
 
 from cedagp_jax import minimize
 

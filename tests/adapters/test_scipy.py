@@ -5,9 +5,10 @@ from collections import deque
 import numpy as np
 import pytest
 import scipy.optimize
-from host_support import QUICK, SQUARE, Recorded, sphere
+from scipy.optimize import LinearConstraint
+from support import QUICK, SQUARE, Recorded, assert_same_history, sphere
 
-from cedagp_jax import scipy_method
+from cedagp_jax import minimize, scipy_method
 
 
 def solve(fun=sphere, x0=(0, 0), bounds=SQUARE, method=QUICK, options=(), **keywords):
@@ -43,7 +44,7 @@ def test_stop_iteration_and_true_stop_it_with_scipys_status(stop):
 
 @pytest.mark.parametrize("x0", [(0, 0), (0.9, 0)])
 def test_inequalities_as_dicts_from_any_start(x0):
-    # Two of them, as in test_engineering.py, so that both use one compiled method.
+    # Two of them, as in test_cheap_constraints.py, so that both use one compiled method.
     constraints = [
         {"type": "ineq", "fun": lambda x: 0.1 - x[0]},
         {"type": "INEQ", "fun": lambda x, most: most - x[1], "args": (0.2,), "jac": None},
@@ -72,3 +73,48 @@ def test_an_equality_that_only_seemed_linear_is_no_success():
 def test_constraints_that_nothing_satisfies_cost_nothing():
     result = solve(method={}, constraints={"type": "ineq", "fun": lambda x: x[0] - 2})
     assert (result.status, result.nfev) == (1, 0) and result.maxcv == pytest.approx(1, abs=1e-3)
+
+
+def test_scipy_passes_its_constraints_on():
+    band = LinearConstraint([1, 1], -0.5, 0.5)
+    result = scipy.optimize.minimize(
+        np.sum, [0, 0], method=scipy_method, bounds=SQUARE, constraints=band, options={"maxfev": 30}
+    )
+    assert result.fun == pytest.approx(-0.5, abs=1e-3)
+
+
+def through_scipy(bounds=SQUARE, options=None, **keywords):
+    options = {"max_evals": 60, **QUICK} if options is None else options
+    return scipy.optimize.minimize(
+        sphere, [0, 0], method=scipy_method, bounds=bounds, options=options, **keywords
+    )
+
+
+@pytest.mark.parametrize("bounds", [SQUARE, scipy.optimize.Bounds(-1, 1)])
+def test_scipy_makes_the_same_run(bounds):
+    assert_same_history(
+        through_scipy(bounds), minimize(sphere, SQUARE, max_evals=60, x0=[0, 0], **QUICK)
+    )
+
+
+def test_scipy_callbacks_of_both_kinds():
+    points, values = [], []
+    result = through_scipy(callback=lambda xk: points.append(xk))
+    through_scipy(callback=lambda intermediate_result: values.append(intermediate_result.fun))
+    assert sphere(points[-1]) == values[-1] == result.fun
+
+
+@pytest.mark.parametrize(
+    ("keywords", "complaint"),
+    [
+        ({"bounds": None}, "needs bounds"),
+        ({"options": {}}, "needs a budget"),
+        ({"options": {"maxiter": 5}}, "valid: max_evals"),
+        ({"constraints": {"type": "ineq"}}, "needs a 'type' and a function"),
+        ({"constraints": {"type": "<", "fun": sphere}}, "valid: eq, ineq"),
+        ({"constraints": {"type": "eq", "fun": sphere}}, "equality that is not linear"),
+    ],
+)
+def test_scipy_is_told_what_does_not_fit(keywords, complaint):
+    with pytest.raises(ValueError, match=complaint):
+        through_scipy(**keywords)

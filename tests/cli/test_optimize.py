@@ -10,7 +10,7 @@ import time
 
 import numpy as np
 import pytest
-from host_support import QUICK, SQUARE
+from support import QUICK, SQUARE
 
 from cedagp_jax import minimize, read_history
 from cedagp_jax.cli import main

@@ -13,12 +13,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from host_support import QUICK, SQUARE, Recorded, assert_same_history, sphere
+from support import FIXTURES, QUICK, SQUARE, Recorded, assert_same_history, sphere
 
 from cedagp_jax import minimize, read_history
 from cedagp_jax.drivers.proposer import Proposer
 
-VERSION_1 = Path(__file__).parent / "fixtures" / "checkpoint_v1.jsonl"
+VERSION_1 = FIXTURES / "checkpoint_v1.jsonl"
 
 
 @pytest.fixture

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from host_support import QUICK, SQUARE, Recorded, assert_same_history, sphere
+from support import QUICK, SQUARE, Recorded, sphere
 
-from cedagp_jax import minimize, scipy_method, sweep
+from cedagp_jax import minimize, sweep
 from cedagp_jax.drivers import proposer
 
 
@@ -150,38 +150,3 @@ def test_bad_arguments_are_refused_before_any_file_is_made(tmp_path, keywords, c
     with pytest.raises(ValueError, match=complaint):
         solve(checkpoint=tmp_path / "run.jsonl", **keywords)
     assert not list(tmp_path.iterdir())
-
-
-def through_scipy(bounds=SQUARE, options=None, **keywords):
-    options = {"max_evals": 60, **QUICK} if options is None else options
-    return scipy.optimize.minimize(
-        sphere, [0, 0], method=scipy_method, bounds=bounds, options=options, **keywords
-    )
-
-
-@pytest.mark.parametrize("bounds", [SQUARE, scipy.optimize.Bounds(-1, 1)])
-def test_scipy_makes_the_same_run(bounds):
-    assert_same_history(through_scipy(bounds), solve(x0=[0, 0]))
-
-
-def test_scipy_callbacks_of_both_kinds():
-    points, values = [], []
-    result = through_scipy(callback=lambda xk: points.append(xk))
-    through_scipy(callback=lambda intermediate_result: values.append(intermediate_result.fun))
-    assert sphere(points[-1]) == values[-1] == result.fun
-
-
-@pytest.mark.parametrize(
-    ("keywords", "complaint"),
-    [
-        ({"bounds": None}, "needs bounds"),
-        ({"options": {}}, "needs a budget"),
-        ({"options": {"maxiter": 5}}, "valid: max_evals"),
-        ({"constraints": {"type": "ineq"}}, "needs a 'type' and a function"),
-        ({"constraints": {"type": "<", "fun": sphere}}, "valid: eq, ineq"),
-        ({"constraints": {"type": "eq", "fun": sphere}}, "equality that is not linear"),
-    ],
-)
-def test_scipy_is_told_what_does_not_fit(keywords, complaint):
-    with pytest.raises(ValueError, match=complaint):
-        through_scipy(**keywords)

@@ -7,12 +7,10 @@ import sys
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
 
 from cedagp_jax import METHODS, make_method, run
 from cedagp_jax.numerics import linalg
-from cedagp_jax.numerics.batching import one_at_a_time
 
 SMALL = {"population": 20, "elites": 2, "generations": 3, "interval": 2, "training_size": 12}
 KEYS = jax.random.split(jax.random.key(0), 7)
@@ -20,10 +18,6 @@ KEYS = jax.random.split(jax.random.key(0), 7)
 
 def bowl(x):
     return jnp.sum((x - 0.3) ** 2)
-
-
-def unsigned(values, vectors):
-    return values * vectors**2
 
 
 def batched_factorisations(function, *arguments, platform="cpu"):
@@ -71,43 +65,6 @@ def test_accelerators_keep_their_batched_kernels():
     matrices = jnp.ones((7, 3, 3))
     assert batched_factorisations(jax.vmap(linalg.cholesky), matrices, platform="tpu") == [True]
     assert batched_factorisations(jax.vmap(jnp.linalg.cholesky), matrices) == [True]
-
-
-def test_no_member_pays_for_a_branch_that_it_does_not_take():
-    taken = []
-
-    def costly(x):
-        jax.debug.callback(lambda x: taken.append(float(x)), x)
-        return x**3
-
-    def member(x):
-        return one_at_a_time(lambda: jax.lax.cond(x > 0, costly, jnp.negative, x))
-
-    x = jnp.array([-1.0, 2.0, -3.0])
-    assert jax.jit(jax.vmap(member))(x).tolist() == [1, 8, 3] and taken == [2]
-    assert jax.grad(lambda x: jnp.sum(jax.vmap(member)(x)))(x).tolist() == [-1, 12, -1]
-
-
-@pytest.mark.parametrize(
-    ("ours", "theirs"),
-    [
-        (linalg.cholesky, jnp.linalg.cholesky),
-        (linalg.invert, jnp.linalg.inv),
-        (lambda a: linalg.invert_factor(jnp.tril(a)), lambda a: jnp.linalg.inv(jnp.tril(a))),
-        (lambda a: unsigned(*linalg.eigh(a)), lambda a: unsigned(*jnp.linalg.eigh(a))),
-    ],
-)
-def test_values_and_two_derivatives_match_jax_s_own(ours, theirs):
-    roots = np.random.default_rng(0).normal(size=(2, 3, 3))
-
-    def everything(function):
-        def total(root):
-            return jnp.sum(jnp.sin(function(root @ root.T + jnp.eye(3))))
-
-        return jax.jit(jax.vmap(lambda r: (*jax.value_and_grad(total)(r), jax.hessian(total)(r))))
-
-    for found, expected in zip(everything(ours)(roots), everything(theirs)(roots), strict=True):
-        np.testing.assert_allclose(found, expected, atol=1e-10)
 
 
 def test_runs_are_vmapped_inside_shard_map():

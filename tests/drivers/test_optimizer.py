@@ -5,7 +5,7 @@ import pickle
 import jax
 import numpy as np
 import pytest
-from host_support import QUICK, SQUARE, assert_same_history, sphere
+from support import QUICK, SQUARE, assert_same_history, sphere
 
 from cedagp_jax import Optimizer, minimize
 

@@ -1,8 +1,13 @@
-"""What the tests of `minimize` and its relatives share."""
+"""What the tests share. Workers import it, so it must not import JAX."""
 
 import os
+import re
+from pathlib import Path
 
 import numpy as np
+
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
 
 # The method that compiles fastest, with a first batch of 30 and then batches of 27.
 QUICK = {"method": "eda", "options": {"population": 30, "elites": 3}}
@@ -45,3 +50,16 @@ class Recorded:
 def assert_same_history(result, expected):
     np.testing.assert_array_equal(result.xs, expected.xs)
     np.testing.assert_array_equal(result.ys, expected.ys)
+
+
+def blocks(page, language):
+    """The fenced code in `language` on a page of the docs."""
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    found = re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+    assert found
+    return found
+
+
+def lens(x):
+    """The cost falls toward the lower tip of two unit discs' overlap."""
+    return x[1] + 0.5, [(x[0] - 0.5) ** 2 + x[1] ** 2 - 1, (x[0] + 0.5) ** 2 + x[1] ** 2 - 1]

@@ -22,7 +22,7 @@ import loky
 import numpy as np
 import psutil
 import pytest
-from host_support import QUICK, SQUARE, Recorded, assert_same_history, bits, deadly, sphere
+from support import QUICK, SQUARE, Recorded, assert_same_history, bits, deadly, sphere
 
 from cedagp_jax import limits, minimize, read_history
 

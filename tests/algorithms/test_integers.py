@@ -1,0 +1,29 @@
+"""Integer variables in the search."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import Recorded, sphere
+
+from cedagp_jax import minimize
+from cedagp_jax.algorithms.plus.grid import Axis, Grid
+from cedagp_jax.distributions.adaptive import round_gaussian
+
+
+@pytest.mark.parametrize("constant", [False, True])
+def test_a_grid_is_paid_for_once_and_ends_the_run(constant, tmp_path):
+    fun = Recorded(lambda x: 0 if constant else sphere(x))
+    arguments = {"integrality": [True, True], "checkpoint": tmp_path / "run"}
+    for max_evals in (22, 99, 99):
+        result = minimize(fun, [(6.5, 12.9), (5, 9)], max_evals=max_evals, **arguments)
+    assert sorted(map(tuple, fun.calls)) == [(a, b) for a in range(7, 13) for b in range(5, 10)]
+    assert result.success and result.message == "the grid is exhausted"
+
+
+def test_an_integer_keeps_its_deviation_while_a_real_converges():
+    narrow = jax.jit(round_gaussian)(jnp.array([0.45, 0.5]), jnp.array(1e-6))
+    widened = jax.jit(Grid(2, (Axis(0, 1, 10, False),)).keep_moving)(narrow)
+    deviations = float(widened.step) * np.diag(widened.shape)
+    assert deviations[0] > 0.05 and deviations[1] == pytest.approx(1e-6)
+    np.testing.assert_allclose(np.dot(widened.shape, widened.inverse), np.eye(2), atol=1e-12)
