@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cedagp_jax.space.box import point_key
+
 
 class Request(NamedTuple):
     """A point `x` in the user's units that waits for a value, and its `number` in the history."""
@@ -41,11 +43,6 @@ class Evaluation:
     given: bool = False
     extra: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     constraints: Sequence[float] = ()
-
-
-def point_key(x: np.ndarray) -> bytes:
-    """A hashable stand-in for `x`. Adding zero makes −0.0 the same point as 0.0."""
-    return (x + 0.0).tobytes()
 
 
 class History:

@@ -68,6 +68,11 @@ def flags_per_variable(argument: str, flags: Any, d: int) -> np.ndarray:
     return np.broadcast_to(array.astype(bool), (d,)).copy()
 
 
+def point_key(x: np.ndarray) -> bytes:
+    """A hashable stand-in for `x`. Adding zero makes −0.0 the same point as 0.0."""
+    return (x + 0.0).tobytes()
+
+
 def _check_pair(name: str, pair: Any, log: bool) -> tuple[float, float]:
     try:
         if isinstance(pair, str):

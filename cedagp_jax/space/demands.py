@@ -3,19 +3,27 @@
 import dataclasses
 import functools
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from cedagp_jax import limits
 from cedagp_jax.checks import check_choice, check_count
-from cedagp_jax.records.history import Evaluation
 from cedagp_jax.space.box import Box, flags_per_variable
 from cedagp_jax.space.cheap import Limits, make_cheap
 from cedagp_jax.space.region import Region, whole_bounds
 from cedagp_jax.space.repair import Repair
 
 _CAPABLE_METHOD = "ceda-gp-plus"
+
+
+class Evaluated(Protocol):
+    """A point `x`, and the values of the expensive `constraints` there."""
+
+    @property
+    def x(self) -> np.ndarray: ...
+    @property
+    def constraints(self) -> Sequence[float]: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +67,7 @@ class Demands:
         }
         return {name: values[name] for name in self.used()}
 
-    def violation(self, evaluation: Evaluation) -> float:
+    def violation(self, evaluation: Evaluated) -> float:
         """The most by which an evaluation that did not fail breaks a constraint, or 0."""
         excess = self.expensive.excess(np.array(evaluation.constraints))
         return float(max([self.region.cheap.violation(evaluation.x), *excess]))

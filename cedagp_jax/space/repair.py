@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 import scipy.optimize
 
-from cedagp_jax.records.history import point_key
+from cedagp_jax.space.box import point_key
 from cedagp_jax.space.region import Region
 
 _SAMPLES, _STARTS = 64, 8  # of the search for a first feasible point
