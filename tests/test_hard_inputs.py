@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import random
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -231,9 +232,15 @@ def test_a_run_resumed_many_times_is_the_unbroken_run(tmp_path):
     assert_same_history(resumed, solve(max_evals=2 * SHORT))
 
 
-def test_kills_lose_nothing_and_change_nothing(tmp_path):
-    """Each new process compiles, hence the quickest method and few kills."""
-    outcome = run_with_kills(tmp_path, kills=2, workers=2, bounds=SQUARE, **QUICK)
+def test_kills_lose_nothing_and_change_nothing(tmp_path, monkeypatch):
+    """Each new process compiles, hence the quickest method and few kills.
+
+    The unbroken run gets a new process too, so that all are compiled as a user's would be.
+    """
+    monkeypatch.delenv("XLA_FLAGS")
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+        arguments = {"kills": 2, "workers": 2, "bounds": SQUARE, **QUICK}
+        outcome = fresh.submit(run_with_kills, tmp_path, **arguments).result()
     assert (outcome.kills, outcome.lost) == (2, 0)
     assert outcome.repeated <= 2 * 2
     assert outcome.same_history

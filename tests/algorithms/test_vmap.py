@@ -69,6 +69,7 @@ def test_accelerators_keep_their_batched_kernels():
 
 def test_runs_are_vmapped_inside_shard_map():
     program = f"""
+import gc; gc.disable()  # it would spend seconds walking the traces
 import jax, numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from cedagp_jax import make_method, run
