@@ -105,7 +105,7 @@ def test_a_thousand_generations_past_convergence_leave_a_sound_state(name):
         best = state.context if name == "ceda-gp" else state.best
         return state, (best.y[0], batch.x, diagnostics)
 
-    start = method.init(jax.random.key(0), params)
+    start = jax.jit(method.init)(jax.random.key(0), params)
     best, *rest = jax.lax.scan(step, start, length=1100)[1]
     chex.assert_tree_all_finite((best, rest))
     assert best[100] < 1e-10 and np.all(np.diff(best) <= 0)

@@ -38,12 +38,14 @@ def test_plain_em_matches_scikit_learn_and_never_lowers_the_likelihood():
         fitted, (oracle.weights_, oracle.means_, oracle.covariances_), strict=True
     ):
         np.testing.assert_allclose(ours, theirs, atol=1e-8, rtol=0)
-    np.testing.assert_allclose(mixture.log_density(fitted, X), oracle.score_samples(X), atol=1e-8)
+    densities = jax.jit(mixture.log_density)(fitted, X)
+    np.testing.assert_allclose(densities, oracle.score_samples(X), atol=1e-8)
     assert np.diff(likelihoods).min() > -1e-10
 
 
 def test_shrinkage_adds_pseudo_points_of_the_target():
-    fitted = mixture.fit(X, 1, shrinkage=mixture.Shrinkage(30.0, jnp.eye(3)), steps=1)
+    shrinkage = mixture.Shrinkage(30.0, jnp.eye(3))
+    fitted = jax.jit(lambda x: mixture.fit(x, 1, shrinkage=shrinkage, steps=1))(X)
     np.testing.assert_allclose(
         fitted.covariances[0], (90 * np.cov(X.T, bias=True) + 30 * np.eye(3)) / 120
     )
@@ -51,7 +53,8 @@ def test_shrinkage_adds_pseudo_points_of_the_target():
 
 def test_draws_have_the_mixtures_moments():
     rng = np.random.default_rng(2)
-    draws = mixture.sample(START, rng.normal(size=(100_000, 3)), rng.uniform(size=100_000))
+    noise = rng.normal(size=(100_000, 3)), rng.uniform(size=100_000)
+    draws = np.asarray(jax.jit(mixture.sample)(START, *noise))
     gap = START.means[0] - START.means[1]
     np.testing.assert_allclose(draws.mean(axis=0), START.weights @ START.means, atol=0.03)
     np.testing.assert_allclose(
@@ -63,7 +66,7 @@ def test_draws_have_the_mixtures_moments():
 def test_degenerate_mixtures_stay_finite(x):
     far = START._replace(means=np.array([[0.0, 0, 0], [1e6, 0, 0]]))
     fitted = jax.jit(lambda: mixture.em_step(mixture.em_step(far, x), x))()
-    assert np.isfinite(mixture.sample(fitted, X, np.linspace(0, 1, 90))).all()
+    assert np.isfinite(jax.jit(mixture.sample)(fitted, X, np.linspace(0, 1, 90))).all()
 
 
 def test_reshaping_is_the_matrix_exponential_at_constant_volume():

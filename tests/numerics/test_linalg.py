@@ -37,7 +37,9 @@ def test_values_and_two_derivatives_match_jax_s_own(ours, theirs):
 def test_blocked_triangular_algebra_matches_numpy():
     rng = np.random.default_rng(1)
     lower, columns = np.tril(rng.normal(size=(151, 151))) + 9 * np.eye(151), rng.random((151, 4))
-    np.testing.assert_allclose(linalg.invert_factor(lower), np.linalg.inv(lower), atol=1e-12)
-    np.testing.assert_allclose(linalg.gram(lower), lower.T @ lower, atol=1e-12)
+    np.testing.assert_allclose(
+        jax.jit(linalg.invert_factor)(lower), np.linalg.inv(lower), atol=1e-12
+    )
+    np.testing.assert_allclose(jax.jit(linalg.gram)(lower), lower.T @ lower, atol=1e-12)
     lengths = np.linalg.norm(lower @ columns, axis=0)
-    np.testing.assert_allclose(linalg.squared_lengths(lower, columns), lengths**2)
+    np.testing.assert_allclose(jax.jit(linalg.squared_lengths)(lower, columns), lengths**2)

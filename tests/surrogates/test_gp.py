@@ -1,5 +1,7 @@
 """The GP and the RBF network, against scikit-learn, Eq. 7 written out and finite differences."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +23,7 @@ SHAPES = {
     kernels.matern52: Matern(THETA.lengths, nu=2.5),
     kernels.matern72: Matern(THETA.lengths, nu=3.5),
 }
+predict = jax.jit(gp.predict, static_argnums=2)
 
 
 @pytest.mark.parametrize("kernel", SHAPES)
@@ -71,15 +74,16 @@ def test_fit_reaches_the_likelihood_that_scikit_learn_does():
 
 
 def test_a_rough_fit_keeps_the_factor_that_conditioning_would_find():
+    @functools.partial(jax.jit, static_argnums=0)
     def rough(kernel):
         curvature = bfgs.no_curvature(jnp.zeros(4))
         return gp_fit.recondition(X, Y, gp_fit.Priors(), curvature, THETA, kernel, True, 20, 1.0)[0]
 
-    kept = jax.jit(rough, static_argnums=0)(kernels.squared_exponential)
+    kept = rough(kernels.squared_exponential)
     theta = kept.theta
     shape = ConstantKernel(float(theta.variance)) * RBF(np.asarray(theta.lengths) / np.sqrt(2))
     oracle = GaussianProcessRegressor(shape, alpha=float(theta.noise), optimizer=None).fit(X, Y)
-    np.testing.assert_allclose(gp.predict(kept, X_NEW), oracle.predict(X_NEW, True), atol=1e-8)
+    np.testing.assert_allclose(predict(kept, X_NEW), oracle.predict(X_NEW, True), atol=1e-8)
     assert np.isnan(rough(lambda a, b: -(a @ b.T)).weights).all()
 
 
@@ -88,7 +92,7 @@ def test_duplicate_points_get_bounded_jitter_and_finite_gradients(kernel):
     x, y = np.tile(X[:5], (4, 1)), np.tile(Y[:5], 4)
     posterior = jax.jit(gp.condition, static_argnums=3)(THETA._replace(noise=0.0), x, y, kernel)
     assert 1 <= posterior.jitters <= linalg.JITTER_ATTEMPTS
-    np.testing.assert_allclose(gp.predict(posterior, X[:5], kernel).mean, Y[:5], atol=1e-4)
+    np.testing.assert_allclose(predict(posterior, X[:5], kernel).mean, Y[:5], atol=1e-4)
     gradient = jax.jit(jax.grad(lambda x: gp.log_likelihood(THETA, x, y, kernel)))(x)
     assert np.isfinite(gradient).all()
 
@@ -105,7 +109,7 @@ def test_the_network_is_the_ridge_regression_with_the_least_left_out_error():
 
     choices = [(width * 3**0.5, ridge) for width in rbf.WIDTHS for ridge in rbf.RIDGES[3:]]
     expected = oracle(*min(choices, key=left_out_error)).fit(x, y).predict(X_NEW)
-    np.testing.assert_allclose(rbf.predict(network, X_NEW), expected, atol=1e-6)
+    np.testing.assert_allclose(jax.jit(rbf.predict)(network, X_NEW), expected, atol=1e-6)
 
 
 def test_the_local_gp_recovers_a_quadratic_and_ignores_unused_rows():
@@ -115,13 +119,13 @@ def test_the_local_gp_recovers_a_quadratic_and_ignores_unused_rows():
     used, theta = np.arange(len(X)) < 40, jnp.array([0.0, -20.0, -20.0, 0.0, 0.0])
     gaps = np.where(used, bowl(X), 1e6)
     model, _ = jax.jit(local_gp.condition, static_argnums=4)(theta, X, gaps, used, kernels.matern52)
-    np.testing.assert_allclose(
-        local_gp.mean(model, X_NEW, kernels.matern52), bowl(X_NEW), atol=1e-6
-    )
+    mean = jax.jit(local_gp.mean, static_argnums=2)(model, X_NEW, kernels.matern52)
+    np.testing.assert_allclose(mean, bowl(X_NEW), atol=1e-6)
 
 
 def test_failures_and_penalties_become_the_worst_sane_value():
     raw = jnp.array([1.0, np.nan, 3.0, 1e300, -np.inf, 2.0, 4.0])
-    np.testing.assert_array_equal(scaling.tame(raw), [1, 4, 3, 4, 4, 2, 4])
+    np.testing.assert_array_equal(jax.jit(scaling.tame)(raw), [1, 4, 3, 4, 4, 2, 4])
+    scaled = jax.jit(lambda values: scaling.fit_scaling(values).apply(values))
     for values in (raw[np.array([0, 2, 3])], jnp.full(3, 7.0)):
-        assert np.isfinite(scaling.fit_scaling(values).apply(values)).all()
+        assert np.isfinite(scaled(values)).all()
