@@ -7,7 +7,7 @@ run: .venv/.core
 	$(BIN)/cedagp run rastrigin --method ceda-gp --seeds 20
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadgroup --no-loadscope-reorder
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -6,6 +6,9 @@ import os
 import shutil
 import tempfile
 from importlib.metadata import version
+from pathlib import Path
+
+import pytest
 
 _FLAGS = ["--xla_backend_optimization_level=0"]
 if version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it no longer knows
@@ -36,3 +39,37 @@ from cedagp_jax.drivers import compiling  # noqa: E402
 jax.config.update("jax_enable_x64", True)
 # The drivers choose their own level. Tests that start a new Python run on the shipped one.
 compiling._QUICK_COMPILE["xla_backend_optimization_level"] = 0
+
+_TESTS = Path(__file__).resolve().parent
+# A worker takes a group at a time, the longest first, so that all finish together. The files of a
+# group use the same compiled programs. Any other file is a group of its own, and follows these.
+_GROUPS = {
+    "search": [
+        "algorithms/test_plus.py",
+        "algorithms/test_constraints.py",
+        "algorithms/test_integers.py",
+        "algorithms/test_noise.py",
+        "space/test_cheap_constraints.py",
+        "adapters/test_scipy.py",
+        "problems/test_kinetics.py",
+        "test_hard_inputs.py",
+        "test_stored_files.py",
+        "test_docs.py",
+    ],
+    "contract": ["algorithms/test_contract.py", "test_plot.py"],
+    "vmap": ["algorithms/test_vmap.py"],
+    "sweep": ["drivers/test_sweep.py"],
+    "gradients": ["test_gradients.py"],
+    "constraint_table": ["cli/test_constraint_table.py"],
+    "workers": ["evaluation/test_workers.py"],
+    "dask": ["evaluation/test_dask.py"],
+}
+
+
+@pytest.hookimpl(tryfirst=True)  # before xdist reads the marks
+def pytest_collection_modifyitems(items):
+    groups = {_TESTS / file: name for name, files in _GROUPS.items() for file in files}
+    places = {path: place for place, path in enumerate(groups)}
+    items.sort(key=lambda item: places.get(item.path.resolve(), len(places)))
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(groups.get(item.path.resolve(), item.path.stem)))
