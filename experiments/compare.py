@@ -1,6 +1,6 @@
 """Rewrite the tables and the plot of docs/comparison.md. It resumes where it stopped.
 
-python -m experiments.compare [--redo]      (needs the `peers` and `plot` extras)
+python -m experiments.compare [--redo] [--ours SUITE ...]    (needs the `peers` and `plot` extras)
 """
 
 import argparse
@@ -117,9 +117,16 @@ def draw() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--redo", action="store_true", help="rerun our method, but not the peers")
-    if parser.parse_args().redo:
+    parser.add_argument("--ours", nargs="+", metavar="SUITE", help="only print our scores: bbob-10")
+    args = parser.parse_args()
+    if args.redo:
         for name in CONTENDERS.keys() - PEERS.keys():
             shutil.rmtree(RUNS / name.replace(" ", "-"), ignore_errors=True)
+    if args.ours:
+        for suite, budget in ROWS:
+            if suite.name in args.ours:
+                print(f"{title(suite)}, {budget:,}: {score(hits(OURS, suite), budget):.3f}")
+        return
     for table in (scores, losses, batches, kinetics, ablation):
         publish(PAGE, table.__name__, table())
     draw()

@@ -22,7 +22,6 @@ CHANGES = {
     "reach": 1.7,
     "trust_radius": 10.0,
     "step_pull": 0.0,
-    "rarest_step": 0.0,
     "look_ahead": 0.0,
     "weak_interaction": 0.0,
     "head_start": 0.0,

@@ -62,4 +62,4 @@ def test_the_problem_file_is_the_example_that_test_kinetics_runs():
 
 
 def test_the_examples_of_constraints_integers_and_noise_run():
-    exec("\n".join(blocks("engineering.md", "python")), {})
+    exec("\n".join(blocks("constraints.md", "python")), {})

@@ -7,7 +7,7 @@ import numpy as np
 from cedagp_jax.algorithms import Evaluations
 from cedagp_jax.algorithms.plus.grid import Grid
 from cedagp_jax.algorithms.plus.settings import Parts
-from cedagp_jax.records.history import point_key
+from cedagp_jax.space.box import point_key
 from cedagp_jax.space.demands import Demands
 
 _FREE_REPEATS = 8  # in a row; they cost nothing, and let a finished run reach its restart

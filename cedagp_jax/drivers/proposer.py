@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from cedagp_jax.algorithms import Batch, Evaluations, Method, make_method
+from cedagp_jax.algorithms import Batch, Method, make_method
 from cedagp_jax.algorithms.plus.method import Plus
 from cedagp_jax.algorithms.plus.noise import Recommendation
 from cedagp_jax.drivers.blas import one_blas_thread
@@ -46,7 +46,7 @@ class Proposer:
         self.placement = Placement(demands, known[0])
         evaluations = self.placement.known(*known)
         with _method_context():
-            self._ask(_jit(_init)(method, jax.random.key(seed), params, evaluations))
+            self._ask(_jit(type(method).init)(method, jax.random.key(seed), params, evaluations))
         self._hand_out()
 
     def advance(self, values: list[Any]) -> None:
@@ -84,10 +84,6 @@ class Proposer:
     def __setstate__(self, state: bytes) -> None:
         with _method_context():  # or JAX would round the arrays to 32 bits as they load
             vars(self).update(pickle.loads(state))
-
-
-def _init(method: Method, key: Array, params: Any, known: Evaluations | None) -> Any:
-    return method.init(key, params, known)
 
 
 def _ask(method: Method, state: Any, params: Any) -> tuple[Any, Batch]:

@@ -22,7 +22,8 @@ from cedagp_jax.drivers.plan import Plan
 from cedagp_jax.drivers.proposer import Proposer
 from cedagp_jax.records.checkpoint import Checkpoint
 from cedagp_jax.records.checkpoint_format import Start
-from cedagp_jax.records.history import Evaluation, History, Request, point_key
+from cedagp_jax.records.history import Evaluation, History, Request
+from cedagp_jax.space.box import point_key
 
 MAX_IDLE_ROUNDS = 100
 _GROWTH_WORTH_A_RESTART = 1.5
@@ -132,7 +133,7 @@ class Search:
         """Add what the plan has and the history lacks. Only a new start tells the method of it."""
         history, demands = self.history, self.plan.demands
         if demands.constrained:
-            history.rank_by(demands.violation)
+            history.rank_by(lambda each: demands.violation(each.x, each.constraints))
         held = {(point_key(old.x), repr(history.outputs(old))) for old in history}
         given: list[Evaluation] = []
         for x, y in zip(*self.plan.given, strict=True):

@@ -3,8 +3,8 @@
 import contextlib
 import dataclasses
 import functools
-import queue
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
 from typing import Any, NamedTuple
 
@@ -62,16 +62,19 @@ def run_chunks(
     spans = [np.minimum(np.arange(at, at + size), total - 1) for at in range(0, total, size)]
     chunks = [jax.tree.map(lambda leaf, rows=rows: leaf[rows], jobs) for rows in spans]
     plan, objective, numbers = _as_of_now(plan, fun, box, jobs)
+    shared = box, numbers if executor is None else jax.device_get(numbers)
     with contextlib.ExitStack() as stack:
         bar = stack.enter_context(tqdm(total=total, unit="run", disable=not progress))
         if executor is None:
             _check_callbacks(objective)
-            workers = _local_workers(plan, objective, (box, numbers), chunks[0])
-            executor, task = stack.enter_context(workers)
+            # Compiled code releases the GIL, so a thread for each lane keeps them all busy.
+            lanes = local_lanes()
+            programs = {at: _compile(plan, objective, shared, chunks[0], at) for at in set(lanes)}
+            executor = stack.enter_context(ThreadPoolExecutor(len(lanes)))
+            tasks = [programs[device] for device in lanes]
         else:
-            shared = box, jax.device_get(numbers)
-            task = functools.partial(_run_elsewhere, plan, fun, objective.outline, shared)
-        futures = [executor.submit(task, chunk) for chunk in chunks]
+            tasks = [functools.partial(_run_elsewhere, plan, fun, objective.outline, shared)]
+        futures = list(map(executor.submit, itertools.cycle(tasks), chunks))
         try:
             for future in as_completed(futures):
                 future.result()
@@ -105,28 +108,6 @@ def _check_callbacks(objective: Program) -> None:
                     "fun has a callback, whose numbers JAX would round to 32 bits: use minimize, "
                     "pass dtype='float32', or call jax.config.update('jax_enable_x64', True)"
                 )
-
-
-@contextlib.contextmanager
-def _local_workers(
-    plan: Plan, objective: Program, shared: Any, sample: Jobs
-) -> Iterator[tuple[Executor, Any]]:
-    """One thread for each core or accelerator. Compiled code releases the GIL."""
-    lanes = local_lanes()
-    programs = {device: _compile(plan, objective, shared, sample, device) for device in set(lanes)}
-    idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    for device in lanes:
-        idle.put(programs[device])
-
-    def task(chunk: Jobs) -> Any:
-        program = idle.get()
-        try:
-            return program(chunk)
-        finally:
-            idle.put(program)
-
-    with ThreadPoolExecutor(len(lanes)) as pool:
-        yield pool, task
 
 
 def _run_elsewhere(

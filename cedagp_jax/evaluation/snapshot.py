@@ -60,8 +60,6 @@ def snapshot(function: Callable[..., Any], *arguments: Any) -> tuple[Program, li
 
 def with_current_parts(method: Any) -> Any:
     """`method`, which equals an earlier one only if a user's kernel and score compute the same."""
-    if not hasattr(method, "config"):
-        return method
     shapes = (3, method.dim), (3,), ()
     points, values, one = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes)
     samples = {"kernel": (points, points), "score": (values, values, one, one)}

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterable, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -15,15 +15,6 @@ from cedagp_jax.space.region import Region, whole_bounds
 from cedagp_jax.space.repair import Repair
 
 _CAPABLE_METHOD = "ceda-gp-plus"
-
-
-class Evaluated(Protocol):
-    """A point `x`, and the values of the expensive `constraints` there."""
-
-    @property
-    def x(self) -> np.ndarray: ...
-    @property
-    def constraints(self) -> Sequence[float]: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,10 +58,10 @@ class Demands:
         }
         return {name: values[name] for name in self.used()}
 
-    def violation(self, evaluation: Evaluated) -> float:
+    def violation(self, x: np.ndarray, constraints: Sequence[float]) -> float:
         """The most by which an evaluation that did not fail breaks a constraint, or 0."""
-        excess = self.expensive.excess(np.array(evaluation.constraints))
-        return float(max([self.region.cheap.violation(evaluation.x), *excess]))
+        excess = self.expensive.excess(np.array(constraints))
+        return float(max([self.region.cheap.violation(x), *excess]))
 
     def feasible_point(self, known: Iterable[np.ndarray]) -> np.ndarray | None:
         """A point that keeps the cheap constraints: the first of the `known`, or else any found."""

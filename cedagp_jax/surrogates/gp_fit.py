@@ -1,7 +1,8 @@
 """Choosing Θ: maximise Eq. 6 under weak priors, differentiably."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,30 +68,12 @@ def fit(
     return loss(jax.lax.custom_root(slope, first, solve, solve_with_hessian))[1].theta
 
 
-def refit(
-    x: Array,
-    y: Array,
-    priors: Priors,
-    curvature: Curvature,
-    *,
-    start: Hyperparameters,
-    kernel: Kernel,
-    learn_noise: bool,
-    steps: int,
-    learning_rate: Array | float,
-) -> tuple[Hyperparameters, Curvature]:
-    """`recondition`, for a caller who wants Θ alone."""
-    posterior, curvature = recondition(
-        x, y, priors, curvature, start, kernel, learn_noise, steps, learning_rate
-    )
-    return posterior.theta, curvature
-
-
 def recondition(
     x: Array,
     y: Array,
     priors: Priors,
     curvature: Curvature,
+    *,
     start: Hyperparameters,
     kernel: Kernel,
     learn_noise: bool,
@@ -109,6 +92,13 @@ def recondition(
     last = descend(loss, _to_logs(start), curvature, steps, learning_rate, _ROUGH)
     weights = jnp.where(jnp.isfinite(last.loss), last.byproduct.weights, jnp.nan)
     return last.byproduct._replace(weights=weights), last.curvature
+
+
+@functools.wraps(recondition, assigned=())
+def refit(*data: Any, **settings: Any) -> tuple[Hyperparameters, Curvature]:
+    """`recondition`, for a caller who wants Θ in place of the GP."""
+    posterior, curvature = recondition(*data, **settings)
+    return posterior.theta, curvature
 
 
 def _loss_in_logs(

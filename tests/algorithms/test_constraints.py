@@ -1,12 +1,17 @@
 """Expensive constraints, end to end. All share one shape, so the search compiles once."""
 
+import dataclasses
 import pickle
 
+import chex
+import jax
 import numpy as np
 import pytest
 from support import SQUARE, Recorded, assert_same_history, lens, sphere
 
-from cedagp_jax import Optimizer, minimize, read_history
+from cedagp_jax import Optimizer, make_method, minimize, read_history
+from cedagp_jax.algorithms.plus.grid import Axis, Grid
+from cedagp_jax.algorithms.plus.settings import Parts
 
 LENS_OPTIMUM = 0.5 - np.sqrt(0.75)
 
@@ -23,6 +28,30 @@ def test_expensive_constraints_are_met_at_any_scale(scale):
     assert result.fun == pytest.approx(LENS_OPTIMUM, abs=1e-4)
     assert result.ys[:, 0].min() < result.fun  # an infeasible point was lower
     np.testing.assert_array_equal(result.ys, [fun.fun(x) for x in fun.calls])
+
+
+def ripples(x):
+    z = 5 * x - [2.2, -3.1]
+    return np.sum(z**2 + 20 * np.sin(np.pi * z) ** 2)
+
+
+@pytest.mark.parametrize("limit", [9, 0.6])  # the second cuts off a part of the box
+def test_constraints_that_do_not_bind_leave_the_sub_vectors_at_work(limit):
+    result = solve(lambda x: [ripples(x), x[1] - limit, -1], 400, target=1e-12)
+    assert result.success
+
+
+def test_all_parts_together_are_pure_and_take_a_vmap():
+    plain, params = make_method("ceda-gp-plus", 2)
+    parts = Parts(1, Grid(2, (Axis(0, 1, 10, False),)), noisy=True)
+    method = dataclasses.replace(plain, parts=parts)
+
+    def one_round(key):
+        state, batch = method.ask(first := method.init(key, params), params)
+        return first, method.tell(state, batch, batch.x, params)[0]
+
+    keys = jax.random.split(jax.random.key(0), 3)
+    chex.assert_trees_all_equal_shapes_and_dtypes(*jax.eval_shape(jax.vmap(one_round), keys))
 
 
 def test_only_a_feasible_point_reaches_the_target():

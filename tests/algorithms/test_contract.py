@@ -122,3 +122,16 @@ def test_shapes_that_would_broadcast_are_refused(name):
         jax.eval_shape(method.init, key, params, Evaluations(jnp.ones((4, 3)), jnp.ones(1)))
     with pytest.raises(ValueError, match="one value of each setting"):
         run(method, params._replace(beta=jnp.ones(2)), bumpy, key)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_every_field_of_a_state_has_a_type(name):
+    def annotations(node):
+        if isinstance(node, tuple) and hasattr(node, "_fields"):
+            yield from map(str, getattr(type(node), "__annotations__", {}).values())
+            for child in node:
+                yield from annotations(child)
+
+    method, params, _ = small(name)
+    found = list(annotations(jax.eval_shape(method.init, jax.random.key(0), params)))
+    assert len(found) > 20 and not [each for each in found if "Any" in each]

@@ -9,6 +9,7 @@ from support import Recorded, sphere
 from cedagp_jax import minimize
 from cedagp_jax.algorithms.plus.grid import Axis, Grid
 from cedagp_jax.distributions.adaptive import round_gaussian
+from cedagp_jax.evolution import lines
 
 
 @pytest.mark.parametrize("constant", [False, True])
@@ -27,3 +28,19 @@ def test_an_integer_keeps_its_deviation_while_a_real_converges():
     deviations = float(widened.step) * np.diag(widened.shape)
     assert deviations[0] > 0.05 and deviations[1] == pytest.approx(1e-6)
     np.testing.assert_allclose(np.dot(widened.shape, widened.inverse), np.eye(2), atol=1e-12)
+
+
+def test_a_line_tries_each_whole_number_once():
+    def snap(t):
+        return (jnp.clip(jnp.floor(8 * t), 0, 7) + 0.5) / 8
+
+    @jax.jit
+    def trial(line):
+        t = lines.next_position(line, jnp.bool_(False), 1e-15, 0.4, snap)
+        return lines.insert(line, t, (t - 3.5 / 8) ** 2), t
+
+    line, tried = lines.through(jnp.array(3.5 / 8), 16), []
+    for _ in range(7):
+        line, t = trial(line)
+        tried.append(8 * float(t) - 0.5)
+    assert sorted(tried) == [0, 1, 2, 4, 5, 6, 7]

@@ -1,10 +1,13 @@
 """Noisy objectives: what is recommended, and what is paid for."""
 
+from types import SimpleNamespace
+
 import numpy as np
 from support import SQUARE, Recorded, assert_same_history, sphere
 
 from cedagp_jax import minimize
-from cedagp_jax.drivers.placement import EngineeringProposer
+from cedagp_jax.algorithms.plus.noise import Recommendation, better
+from cedagp_jax.drivers.proposer import Proposer
 
 
 def noisy_sphere(seed):
@@ -20,6 +23,24 @@ def test_the_recommendation_is_closer_than_the_luckiest_observation():
         assert run.fun == run.ys.min() < -0.05
         assert abs(run.estimated_fun - sphere(run.recommended_x)) < 3 * run.standard_error < 0.05
         assert np.std(run.xs[-20:], axis=0).min() > 0.01  # it has not collapsed
+
+
+def test_a_noisy_run_leaves_a_poor_basin_and_keeps_the_better_one():
+    rng = np.random.default_rng(0)
+
+    def basins(x):
+        return min(10 * sphere(x), 10 * np.sum((x + 0.7) ** 2) + 1) + 0.05 * rng.normal()
+
+    result = minimize(basins, SQUARE, max_evals=700, noisy=True, x0=[-0.7, -0.7])
+    assert np.median(result.ys[50:100]) > 1 and sphere(result.recommended_x) < 0.005
+    assert abs(result.estimated_fun) < 0.05
+
+
+def test_a_young_run_must_win_by_a_wide_margin():
+    champion = Recommendation(0.0, 1.0, 0.02, 0.1)
+    lucky, deep = champion._replace(x=1.0, value=0.9), champion._replace(x=2.0, value=0.5)
+    cases = [(lucky, False), (lucky, True), (deep, False)]
+    assert [better(champion, *case).x for case in cases] == [0, 1, 2]
 
 
 def test_a_resumed_noisy_run_recommends_the_same(tmp_path):
@@ -42,11 +63,11 @@ def test_under_noise_a_repeat_is_paid_for_and_replayed(monkeypatch, tmp_path):
     told = []
 
     def stay(self, *arguments):
-        self.points = np.zeros((2, 2))
+        self.points, self.placement = np.zeros((2, 2)), SimpleNamespace(exhausted=None)
 
-    monkeypatch.setattr(EngineeringProposer, "__init__", stay)
-    monkeypatch.setattr(EngineeringProposer, "advance", lambda self, values: told.extend(values))
-    monkeypatch.setattr(EngineeringProposer, "recommend", lambda self: (None, np.nan, np.nan))
+    monkeypatch.setattr(Proposer, "__init__", stay)
+    monkeypatch.setattr(Proposer, "advance", lambda self, values: told.extend(values))
+    monkeypatch.setattr(Proposer, "recommend", lambda self: (None, np.nan, np.nan))
     values = iter(range(9))
     for max_evals in (3, 6):
         told.clear()

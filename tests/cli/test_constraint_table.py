@@ -34,7 +34,7 @@ def test_a_bad_constraint_in_a_problem_file_is_named(line, message, tmp_path):
 
 def test_the_example_problem_file_mixes_integers_with_both_kinds_of_constraint(tmp_path, capsys):
     folder = shutil.copytree(ROOT / "examples" / "beam", tmp_path / "beam")
-    assert blocks("engineering.md", "toml") == [(folder / "problem.toml").read_text()]
+    assert blocks("constraints.md", "toml") == [(folder / "problem.toml").read_text()]
     assert main(["optimize", str(folder / "problem.toml"), "--max-evals", "36", "--quiet"]) == 0
     assert "plies = 5\n  height = 1.82" in capsys.readouterr().out  # √(10/3), not the relaxed 4.7
     table = folder / "problem.run" / "history.csv"

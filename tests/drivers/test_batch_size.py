@@ -36,6 +36,7 @@ class RandomSearch:
 @pytest.fixture(autouse=True)
 def random_search(monkeypatch):
     monkeypatch.setattr(plan, "setting_names", lambda name: ("batch_size",))
+    monkeypatch.setattr(proposer, "with_current_parts", lambda method: method)
     monkeypatch.setattr(
         proposer, "make_method", lambda name, dim, **settings: (RandomSearch(dim, **settings), ())
     )

@@ -2,8 +2,8 @@
 
 import pytest
 
-from experiments.engineering.constrained import confirmed_best
-from experiments.engineering.designs import DESIGNS
+from experiments.parts.constrained import confirmed_best
+from experiments.parts.designs import DESIGNS
 
 
 @pytest.mark.parametrize("name", DESIGNS)

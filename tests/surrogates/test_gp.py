@@ -74,17 +74,19 @@ def test_fit_reaches_the_likelihood_that_scikit_learn_does():
 
 
 def test_a_rough_fit_keeps_the_factor_that_conditioning_would_find():
-    @functools.partial(jax.jit, static_argnums=0)
-    def rough(kernel):
+    @functools.partial(jax.jit, static_argnums=(0, 1))
+    def rough(kernel, fit):
         curvature = bfgs.no_curvature(jnp.zeros(4))
-        return gp_fit.recondition(X, Y, gp_fit.Priors(), curvature, THETA, kernel, True, 20, 1.0)[0]
+        how = {"start": THETA, "learn_noise": True, "steps": 20, "learning_rate": 1.0}
+        return fit(X, Y, gp_fit.Priors(), curvature, kernel=kernel, **how)[0]
 
-    kept = rough(kernels.squared_exponential)
-    theta = kept.theta
+    kept, theta = (
+        rough(kernels.squared_exponential, f) for f in (gp_fit.recondition, gp_fit.refit)
+    )
     shape = ConstantKernel(float(theta.variance)) * RBF(np.asarray(theta.lengths) / np.sqrt(2))
     oracle = GaussianProcessRegressor(shape, alpha=float(theta.noise), optimizer=None).fit(X, Y)
     np.testing.assert_allclose(predict(kept, X_NEW), oracle.predict(X_NEW, True), atol=1e-8)
-    assert np.isnan(rough(lambda a, b: -(a @ b.T)).weights).all()
+    assert np.isnan(rough(lambda a, b: -(a @ b.T), gp_fit.recondition).weights).all()
 
 
 @pytest.mark.parametrize("kernel", SHAPES)
@@ -118,8 +120,9 @@ def test_the_local_gp_recovers_a_quadratic_and_ignores_unused_rows():
 
     used, theta = np.arange(len(X)) < 40, jnp.array([0.0, -20.0, -20.0, 0.0, 0.0])
     gaps = np.where(used, bowl(X), 1e6)
-    model, _ = jax.jit(local_gp.condition, static_argnums=4)(theta, X, gaps, used, kernels.matern52)
-    mean = jax.jit(local_gp.mean, static_argnums=2)(model, X_NEW, kernels.matern52)
+    condition = jax.jit(local_gp.condition, static_argnums=5)
+    model, _ = condition(theta, X, gaps, X[:, :0], used, kernels.matern52)
+    (mean,) = jax.jit(local_gp.mean, static_argnums=2)(model, X_NEW, kernels.matern52)
     np.testing.assert_allclose(mean, bowl(X_NEW), atol=1e-6)
 
 

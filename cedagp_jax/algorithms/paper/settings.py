@@ -55,13 +55,20 @@ class Config:
             )
 
 
-class Setup(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Setup:
     """All that is static: the dimension, the `config`, and which of Fig. 1's parts there are."""
 
     dim: int
     config: Config
     surrogate: Literal["gp", "rbf"] | None
     coevolution: bool
+
+    def __post_init__(self) -> None:
+        if self.coevolution and self.turns + self.config.elites > self.config.population:
+            raise ValueError("population must be at least subvectors plus elites")
+        if self.coevolution and self.config.offspring <= self.config.elites:
+            raise ValueError("population must exceed twice the elites, to leave room for exchange")
 
     @property
     def rows(self) -> int:

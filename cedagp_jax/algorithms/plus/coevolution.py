@@ -118,7 +118,8 @@ def recommend(setup: Setup, state: State) -> noise.Recommendation:
     assert state.champion is not None
     search, kernel = state.search, setup.config.kernel
     current = noise.recommend(search.gaussian, search.training, search.model.tuning, kernel)
-    return noise.better(state.champion, current, runs.averaged(setup, state.progress))
+    averaged = state.progress.evaluations >= runs.noisy_patience(setup)
+    return noise.better(state.champion, current, averaged)
 
 
 def _hand_over(setup: Setup, state: State, draws: Array, params: Params) -> State:

@@ -4,7 +4,6 @@ Each constraint c ≤ 0 costs min {ρe − μ log e − μ log s : e − s = c}.
 inside and the exact penalty ρc outside, so the path may start at an infeasible point.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -38,13 +37,6 @@ class Step(NamedTuple):
     binding: Array
 
 
-class Surrogates(NamedTuple):
-    """Maps from points (p, d) to (1 + m, p): the objective, then the constraints, at unit scale."""
-
-    mean: Callable[[Array], Array]
-    std: Callable[[Array], Array]
-
-
 def blocked(setup: Setup, fitted: model.Model, x: Array) -> Array:
     """Whether any of the points (p, d) may break a constraint."""
     means, stds = model.predict(setup, fitted, x)
@@ -62,61 +54,61 @@ def minimise(
     """The best feasible grid point in the trust region. `draws` (p, d) are standard normal."""
     grid, known = setup.parts.grid, training.x[training.best_first()]
     means = model.mean(setup, fitted, grid.snap(adaptive.sample(gaussian, draws)))
+    # The path's weights are for outputs of unit scale.
     scales = jnp.std(means, axis=1, keepdims=True) + 1e-9 * jnp.abs(fitted.gp.offsets)
     scales = jnp.where(scales > 0, scales, 1)
-    surrogates = Surrogates(
-        lambda x: model.mean(setup, fitted, x) / scales,
-        lambda x: model.predict(setup, fitted, x).std / scales,
-    )
+    gp = fitted.gp
+    unit = {"weights": gp.weights / scales, "offsets": gp.offsets / scales}
+    scaled = fitted._replace(gp=gp._replace(variance=gp.variance / scales / scales, **unit))
     axes = params.trust_radius * gaussian.axes
-    x, multipliers = _descend_on_grid(surrogates, gaussian.mean, axes, grid, draws, known)
+    x, multipliers = _descend_on_grid(setup, scaled, gaussian.mean, axes, draws, known)
     # Any penalty above the multipliers makes the constrained optimum the merit's minimum.
     prices = (1 + 2 * multipliers) * scales[0] / scales[1:, 0]
     return Step(x, prices, jnp.any(multipliers > _BINDING))
 
 
 def _descend_on_grid(
-    surrogates: Surrogates, start: Array, axes: Array, grid: Grid, draws: Array, known: Array
+    setup: Setup, fitted: model.Model, start: Array, axes: Array, draws: Array, known: Array
 ) -> tuple[Array, Array]:
     """As `_descend`, with the relaxed solution rounded in several ways.
 
     `known` (n, d) are the evaluated points, best first.
     """
-    if not grid.axes:
-        return _descend(surrogates, start, axes)
+    if not (grid := setup.parts.grid).axes:
+        return _descend(setup, fitted, start, axes)
     if grid.whole.all():
-        relaxed, multipliers = _descend(surrogates, start, axes)
+        relaxed, multipliers = _descend(setup, fitted, start, axes)
         x = _roundings(relaxed, known[0], grid, draws[: _ROUNDINGS_ALONE - 2])
-        return _best_new(surrogates, x, known), multipliers
+        return _best_new(setup, fitted, x, known), multipliers
 
     # Turn 0 is the relaxed problem; each later one holds a rounding and moves the real variables.
     # One loop serves both, so that the descent compiles once.
     def solve(starts: Array, turn: Array) -> tuple[Array, tuple[Array, Array]]:
         held = grid.whole[:, None] & (turn > 0)
-        x, multipliers = _descend(surrogates, starts[turn], jnp.where(held, 0, axes))
+        x, multipliers = _descend(setup, fitted, starts[turn], jnp.where(held, 0, axes))
         rounded = _roundings(x, known[0], grid, draws[: _ROUNDINGS_WITH_REALS - 2])
         return jnp.where(turn == 0, starts.at[1:].set(rounded), starts), (x, multipliers)
 
     turns = jnp.arange(1 + _ROUNDINGS_WITH_REALS)
     x, multipliers = flow.scan(solve, jnp.tile(start, (len(turns), 1)), turns)[1]
-    return _best_new(surrogates, x[1:], known), multipliers[0]
+    return _best_new(setup, fitted, x[1:], known), multipliers[0]
 
 
-def _descend(surrogates: Surrogates, start: Array, axes: Array) -> tuple[Array, Array]:
+def _descend(setup: Setup, fitted: model.Model, start: Array, axes: Array) -> tuple[Array, Array]:
     """The best point (d,) in the box of `start` + `axes` (d, d) · u, |u| ≤ 1; multipliers (m,)."""
     dtype, tiny = start.dtype, jnp.finfo(start.dtype).tiny
     reach = jnp.linalg.norm(axes, axis=1, keepdims=True)
     reach = jnp.where(reach > 0, reach, jnp.inf)
 
     def margins(u: Array) -> Array:
-        return _MARGIN * surrogates.std((start + axes @ u)[None])[1:]
+        return _MARGIN * model.predict(setup, fitted, (start + axes @ u)[None]).std[1:]
 
     def newton_step(u: Array, weights: Array) -> tuple[Array, None]:
         margin = margins(u)
 
         def cost(u: Array) -> Array:
             x = start[:, None] + axes @ u.T
-            values = surrogates.mean(x.T)
+            values = model.mean(setup, fitted, x.T)
             walls = [-x / reach, (x - 1) / reach, jnp.sum(u**2, axis=1)[None] - 1]
             limits = jnp.concatenate([values[1:] + margin, _WALL * jnp.concatenate(walls)])
             return values[0] + jnp.sum(_elastic(limits, *weights), axis=0)
@@ -134,7 +126,7 @@ def _descend(surrogates: Surrogates, start: Array, axes: Array) -> tuple[Array, 
     path = jnp.geomspace(first, last, _NEWTON_STEPS, dtype=dtype)
     u = flow.scan(newton_step, jnp.zeros_like(start), path)[0]
     x = start + axes @ u
-    limits = (surrogates.mean(x[None])[1:] + margins(u))[:, 0]
+    limits = (model.mean(setup, fitted, x[None])[1:] + margins(u))[:, 0]
     return jnp.clip(x, 0, 1), jax.grad(lambda c: jnp.sum(_elastic(c, *last)))(limits)
 
 
@@ -144,9 +136,9 @@ def _roundings(relaxed: Array, incumbent: Array, grid: Grid, draws: Array) -> Ar
     return grid.snap(jnp.concatenate([jnp.stack([relaxed, incumbent]), random]))
 
 
-def _best_new(surrogates: Surrogates, x: Array, known: Array) -> Array:
+def _best_new(setup: Setup, fitted: model.Model, x: Array, known: Array) -> Array:
     """The best (d,) of the points `x` (p, d) that is not among the `known` (n, d)."""
-    values = surrogates.mean(x)
+    values = model.mean(setup, fitted, x)
     merits = values[0] + _PENALTY[1] * jnp.sum(jnp.maximum(values[1:], 0), axis=0)
     distances = jnp.max(jnp.abs(x[:, None] - known[None]), axis=2)
     repeated = jnp.min(distances, axis=1) <= 4 * jnp.finfo(x.dtype).eps

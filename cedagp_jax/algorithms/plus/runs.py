@@ -91,19 +91,14 @@ def spent(setup: Setup, search: Search, progress: Progress, best: Array, params:
     hopeless = jnp.min(search.training.y) - best > params.hopeless_gap * spread
     # Noise, a grid or a constraint can keep the spread from ever falling.
     if setup.parts.noisy:
-        stuck = progress.stalled > _noisy_patience(setup)
+        stuck = progress.stalled > noisy_patience(setup)
     else:
         hemmed_in = search.forecast.binding | jnp.isinf(spread) | bool(setup.parts.grid.axes)
         stuck = hemmed_in & (progress.stalled > (30 + 2 * d) * setup.generation)
     return converged | hopeless | stuck | adaptive.degenerate(search.gaussian)
 
 
-def averaged(setup: Setup, progress: Progress) -> Array:
-    """Whether a noisy run has enough points for its estimate to be believed."""
-    return progress.evaluations >= _noisy_patience(setup)
-
-
-def _noisy_patience(setup: Setup) -> int:
+def noisy_patience(setup: Setup) -> int:
     """Past a full training set, staying on would average nothing more."""
     return min(setup.training, _NOISY_PATIENCE * setup.dim)
 

@@ -41,7 +41,6 @@ class Params(NamedTuple):
     reach: Array | float = 3.2  # draws' length in successful local steps, when those are rare
     trust_radius: Array | float = 1.9  # of the local step, in lengths of a typical draw
     step_pull: Array | float = 0.25  # the local step's share in where the mean goes
-    rarest_step: Array | float = 0.15  # the least share of generations that pay for a local step
     look_ahead: Array | float = 2.5  # local steps by which candidates lead, when all succeed
     weak_interaction: Array | float = 0.05  # below it the sub-vectors get an early turn
     head_start: Array | float = 4.0  # evaluations per variable before that turn

@@ -133,8 +133,7 @@ def _with_local_step(
     search: Search, points: Array, x: Array, params: Params
 ) -> tuple[Search, Array]:
     """Put the local step `x` first, as often as its record earns and if it is a new point."""
-    earned = jnp.clip(search.success * len(points), params.rarest_step, 1)
-    credit = jnp.minimum(search.credit + earned, 2)
+    credit = jnp.minimum(search.credit + jnp.minimum(search.success * len(points), 1), 2)
     known = jnp.any(jnp.all(search.training.x == x[None], axis=1) & search.training.exact)
     local = (credit >= 1) & ~known
     centre = search.forecast.centre + params.step_pull * (x - search.forecast.centre)
