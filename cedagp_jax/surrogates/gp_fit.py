@@ -15,7 +15,6 @@ from cedagp_jax.surrogates.gp import Hyperparameters, Posterior
 from cedagp_jax.surrogates.kernels import Kernel, squared_exponential
 
 _ROUGH = 0.5  # a tolerance in nats, below what changes a ranking
-_LEAST_LEARNED_NOISE = 0.03  # of the floor
 
 
 class Priors(NamedTuple):
@@ -86,9 +85,6 @@ def recondition(
     """
     x, y, priors, start, learning_rate = jax.lax.stop_gradient((x, y, priors, start, learning_rate))
     loss = _loss_in_logs(x, y, priors, kernel, learn_noise)
-    # Far below its floor the likelihood is flat in the learned noise, and a warm start would stay.
-    floor = _noise_floor(x, priors) * start.variance
-    start = start._replace(noise=jnp.maximum(start.noise - floor, _LEAST_LEARNED_NOISE * floor))
     last = descend(loss, _to_logs(start), curvature, steps, learning_rate, _ROUGH)
     weights = jnp.where(jnp.isfinite(last.loss), last.byproduct.weights, jnp.nan)
     return last.byproduct._replace(weights=weights), last.curvature
@@ -108,7 +104,8 @@ def _loss_in_logs(
 
     v0 has a closed form. Left in the search, it would add a narrow ridge and an exponential wall.
     """
-    floor = _noise_floor(x, priors)
+    # Any lower, and rounding would leave K without a factor.
+    floor = jnp.maximum(priors.noise_floor, 8 * len(x) * jnp.finfo(x.dtype).eps).astype(x.dtype)
     centre, count = _to_logs(default_hyperparameters(x)), len(x) + priors.scale_pull
 
     def loss(logs: Array) -> tuple[Array, Posterior]:
@@ -125,11 +122,6 @@ def _loss_in_logs(
         return (penalty + count * jnp.log(variance) + log_determinant) / 2, posterior
 
     return loss
-
-
-def _noise_floor(x: Array, priors: Priors) -> Array:
-    """σ_n²/v0's least value. Below it, rounding would leave K without a factor."""
-    return jnp.maximum(priors.noise_floor, 8 * len(x) * jnp.finfo(x.dtype).eps).astype(x.dtype)
 
 
 def _to_logs(theta: Hyperparameters) -> Array:

@@ -72,14 +72,13 @@ def _fit_gp(
 ) -> tuple[gp.Posterior, Curvature]:
     priors = gp_fit.Priors(params.length_pull, params.scale_pull, params.noise_floor)
     settings: dict[str, Any] = {
+        # At the noise floor the likelihood is flat in σ_n², and a warm start would stay there.
+        "start": last._replace(noise=jnp.maximum(last.noise, 1e-6)),
         "kernel": config.kernel,
         "learn_noise": config.learn_noise,
         "learning_rate": params.learning_rate,
     }
     if config.relaxed:  # implicit derivatives hold only at the optimum
-        # At the noise floor the likelihood is flat in σ_n², and a warm start would stay there.
-        start = last._replace(noise=jnp.maximum(last.noise, 1e-6))
-        theta = gp_fit.fit(x, y, priors, start=start, **settings)
+        theta = gp_fit.fit(x, y, priors, **settings)
         return gp.condition(theta, x, y, config.kernel), curvature
-    steps = config.fit_steps
-    return gp_fit.recondition(x, y, priors, curvature, start=last, steps=steps, **settings)
+    return gp_fit.recondition(x, y, priors, curvature, steps=config.fit_steps, **settings)
