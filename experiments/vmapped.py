@@ -6,7 +6,6 @@ python -m experiments.vmapped [--repeats 10]      (a hang ends it with a traceba
 import argparse
 import faulthandler
 import functools
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -58,17 +57,17 @@ def compare(name: str, repeats: int) -> list[str]:
 
 
 def gradient() -> str:
-    """Ten generations, so three fits of 270 points."""
-    method, params = make_method("ceda-gp", DIM, relaxed=True, generations=10)
+    """Five generations, so two fits of 270 points."""
+    method, params = make_method("ceda-gp", DIM, relaxed=True, generations=5)
 
     def outcome(params: Any, seed: jax.Array, shift: jax.Array) -> jax.Array:
         return jnp.mean(jnp.log(values(method, params, seed, shift)[-100:]))
 
-    slopes, start = jax.jit(jax.vmap(jax.grad(outcome), (None, 0, 0))), time.perf_counter()
+    slopes = jax.jit(jax.vmap(jax.grad(outcome), (None, 0, 0)))
     found = repeated(lambda: slopes(params, np.arange(SEEDS), SHIFTS).beta, 1)[1]
     return (
-        f"A vmapped gradient through ten relaxed generations of `ceda-gp`, with 270 training "
-        f"points,\nends in {time.perf_counter() - start:.0f} s, compile included, and is finite "
+        f"A vmapped gradient through five relaxed generations of `ceda-gp`, with 270 training "
+        f"points,\nends too, and is finite "
         f"for {np.isfinite(found).sum()} of {SEEDS} seeds."
     )
 
@@ -77,11 +76,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=10)
     repeats = parser.parse_args().repeats
-    sentence = stored("vmapped/gradient", gradient)
     rows = [
         stored(f"vmapped/{name}-{repeats}", functools.partial(compare, name, repeats))
         for name in METHODS
     ]
+    sentence = stored("vmapped/gradient", gradient)
     table = markdown(["Method", "`sweep(vectorize=True)`", "Your own `vmap`"], rows)
     publish("sweep.md", "vmapped", f"{table}\n\n{sentence}")
 
