@@ -133,7 +133,7 @@ class Search:
         """Add what the plan has and the history lacks. Only a new start tells the method of it."""
         history, demands = self.history, self.plan.demands
         if demands.constrained:
-            history.rank_by(lambda each: demands.violation(each.x, each.constraints))
+            history.rank_by(demands.violation)
         held = {(point_key(old.x), repr(history.outputs(old))) for old in history}
         given: list[Evaluation] = []
         for x, y in zip(*self.plan.given, strict=True):

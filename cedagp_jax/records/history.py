@@ -9,6 +9,8 @@ import numpy as np
 
 from cedagp_jax.space.box import point_key
 
+_Violation = Callable[[np.ndarray, Sequence[float]], float]  # of a point and its constraints
+
 
 class Request(NamedTuple):
     """A point `x` in the user's units that waits for a value, and its `number` in the history."""
@@ -56,7 +58,7 @@ class History:
         self.dim, self.constraints = dim, constraints
         self.best: Evaluation | None = None
         self.violation = math.inf
-        self._measure: Callable[[Evaluation], float] | None = None
+        self._measure: _Violation | None = None
         self.paid = self.failures = self.last_number = 0
         self._by_number: dict[int, Evaluation] = {}
         self._by_point: dict[bytes, Evaluation] = {}
@@ -70,7 +72,7 @@ class History:
             self.failures += new.failure is not None
         self._rank(new)
 
-    def rank_by(self, violation: Callable[[Evaluation], float]) -> None:
+    def rank_by(self, violation: _Violation) -> None:
         """Measure by how much evaluations break the constraints, the earlier ones included."""
         self._measure, self.best = violation, None
         for evaluation in self:
@@ -98,7 +100,8 @@ class History:
 
     def _rank(self, new: Evaluation) -> None:
         if new.failure is None:
-            best, violation = self.best, self._measure(new) if self._measure else 0.0
+            best = self.best
+            violation = self._measure(new.x, new.constraints) if self._measure else 0.0
             if not best or (violation, new.y, new.number) < (self.violation, best.y, best.number):
                 self.best, self.violation = new, violation
 
