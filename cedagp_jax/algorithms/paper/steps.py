@@ -25,8 +25,9 @@ def draw_noise(setup: Setup, state: State) -> tuple[State, Array]:
     """Standard normal (populations, offspring, d + 1), in one draw, which keeps compiling short."""
     key, draw = jax.random.split(state.key)
     shape = 1 + setup.coevolution, setup.config.offspring, setup.dim + 1
-    noise = jax.random.normal(draw, shape, "float32")  # as random as a draw needs to be
-    return state._replace(key=key), noise.astype(state.pending.x.dtype)
+    # Few random bits will do, but rounding in 32 bits would make a run depend on its compiler.
+    uniform = jax.random.uniform(draw, shape, "float32").astype(state.pending.x.dtype)
+    return state._replace(key=key), 2**0.5 * jax.lax.erf_inv(2 * uniform - 1 + 2**-24)
 
 
 def sample_whole_vectors(state: State, noise: Array) -> State:
