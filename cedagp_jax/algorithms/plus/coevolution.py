@@ -55,6 +55,7 @@ def init(setup: Setup, key: Array, params: Params, known: Observed | None) -> St
     search, progress, design = _open(setup, runs.first_start(draws[0], params, seen), draws)
     if seen is not None:
         best = seen.population.best()
+        best = best._replace(x=jnp.clip(best.x, 0, 1))
         search = whole_vectors.record(search, seen.take(slice(None, None, -1)))
     return State(
         key=key,

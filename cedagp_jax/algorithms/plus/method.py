@@ -75,7 +75,7 @@ class Plus:
         self, state: State, batch: Batch, y: Array, params: Params
     ) -> tuple[State, Diagnostics]:
         check_values(batch, y, self.parts.constraints)
-        told = observe(batch.x, y, batch.needed)
+        told = observe(jnp.clip(batch.x, 0, 1), y, batch.needed)
         state = one_at_a_time(lambda: coevolution.learn(self._setup, state, told, params))
         spread = jnp.sqrt(jnp.mean(state.search.gaussian.deviations**2))
         return state, Diagnostics(state.phase, spread, state.begun, state.repairs)

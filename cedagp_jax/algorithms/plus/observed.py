@@ -20,8 +20,14 @@ class Observed(NamedTuple):
 
     @property
     def y(self) -> Array:
-        """The objective (n,), or +inf where a constraint is broken."""
-        return jnp.where(jnp.all(self.outputs[:, 1:] <= 0, axis=1), self.outputs[:, 0], jnp.inf)
+        """The objective (n,), or +inf outside the box and where a constraint is broken."""
+        feasible = self.inside & jnp.all(self.outputs[:, 1:] <= 0, axis=1)
+        return jnp.where(feasible, self.outputs[:, 0], jnp.inf)
+
+    @property
+    def inside(self) -> Array:
+        """Which points (n,) are in the unit box. A warm start's others only inform the models."""
+        return jnp.all((self.x >= 0) & (self.x <= 1), axis=1)
 
     @property
     def population(self) -> Population:
@@ -36,7 +42,7 @@ class Observed(NamedTuple):
 
     def best_first(self) -> Array:
         """An order (n,): the feasible rows by value, then the others by scaled violation."""
-        return jnp.lexsort((self.outputs[:, 0], _violations(self.outputs)))
+        return jnp.lexsort((self.outputs[:, 0], _violations(self.outputs), ~self.inside))
 
     def beaten_by(self, newer: "Observed") -> Array:
         """Which of the `newer` rows (g,) would come first in that order."""
@@ -48,7 +54,7 @@ def observe(x: Array, outputs: Array, exact: Array) -> Observed:
     """Points (n, d) with `outputs` (n,) or (n, 1 + m). One that is not finite fails its row."""
     outputs = jnp.reshape(outputs, (len(x), -1)).astype(x.dtype)
     sound = jnp.all(jnp.isfinite(outputs), axis=1) & exact
-    return Observed(jnp.clip(x, 0, 1), jnp.where(sound[:, None], outputs, jnp.inf), exact)
+    return Observed(x, jnp.where(sound[:, None], outputs, jnp.inf), exact)
 
 
 def _violations(outputs: Array) -> Array:

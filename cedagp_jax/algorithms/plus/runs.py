@@ -66,7 +66,7 @@ def first_start(noise: Array, params: Params, seen: Observed | None) -> Start:
     anywhere = Start(_somewhere(noise, 0.4), params.first_step, 1.0)
     if seen is None:
         return anywhere
-    near = Start(seen.x[0], _step_among(seen, jnp.asarray(params.first_step) / 2), 1.0)
+    near = Start(jnp.clip(seen.x[0], 0, 1), _step_among(seen, jnp.asarray(params.first_step) / 2), 1.0)
     return optax.tree.where(jnp.isfinite(seen.outputs[0, 0]), near, anywhere)
 
 
