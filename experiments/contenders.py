@@ -1,97 +1,44 @@
-"""Our methods and the peers, each as a function that spends a meter's budget.
+"""Our method, its variants and the peers, each as a function that spends a meter's budget."""
 
-Peers see every box as ±5 (logarithmic where the problem is), start at random in its middle 80%
-and restart until the meter stops them.
-"""
-
+import contextlib
 import functools
-import logging
-import warnings
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-import scipy.optimize
+from threadpoolctl import threadpool_limits
 
 import cedagp_jax
-from cedagp_jax.space.box import make_box
-from experiments.suites import Meter
+from experiments.peers import PEERS
+from experiments.suites import Finished, Meter, Problem
 
 Contender = Callable[[Meter, int], None]
-Objective = Callable[[np.ndarray], float]
-Start = Callable[[], np.ndarray]
 
 
 def ours(meter: Meter, seed: int, batch_size: int = 1, **options: Any) -> None:
     problem = meter.problem
-    cedagp_jax.minimize(
+    result = cedagp_jax.minimize(
         meter,
         problem.bounds,
         max_evals=meter.budget,
         method="ceda-gp-plus",
         seed=seed,
         log_scale=problem.log_scale,
+        integrality=problem.integrality,
+        noisy=problem.noise is not None,
         batch_size=batch_size,
         options=options,
     )
+    meter.recommended = result.get("recommended_x")
 
 
-def restarted(peer: Callable[[Objective, Start, int], None]) -> Contender:
-    def contender(meter: Meter, seed: int) -> None:
-        box, rng = (
-            make_box(meter.problem.bounds, meter.problem.log_scale),
-            np.random.default_rng(seed),
-        )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            while True:
-                peer(
-                    lambda x: meter(box.from_unit((np.ravel(x) + 5) / 10)),
-                    lambda: rng.uniform(-4, 4, len(box.free)),
-                    int(rng.integers(1, 2**31)),
-                )
-
-    return contender
-
-
-def _cma_options(seed: int) -> dict[str, Any]:
-    return {"bounds": [-5, 5], "seed": seed, "verbose": -9, "verb_log": 0, "verb_disp": 0}
-
-
-def ipop_cma(fun: Objective, start: Start, seed: int) -> None:
-    import cma
-
-    cma.fmin2(fun, start, 2.0, _cma_options(seed), restarts=9)
-
-
-def lq_cma(fun: Objective, start: Start, seed: int) -> None:
-    import cma
-
-    cma.fmin_lq_surr2(fun, start, 2.0, _cma_options(seed), restarts=9)
-
-
-def slsqp(fun: Objective, start: Start, seed: int) -> None:
-    x0, options = start(), {"ftol": 1e-12, "maxiter": 10_000}
-    scipy.optimize.minimize(fun, x0, method="SLSQP", bounds=[(-5, 5)] * len(x0), options=options)
-
-
-def pybads(fun: Objective, start: Start, seed: int) -> None:
-    from pybads import BADS
-
-    logging.disable(logging.WARNING)
-    x0 = start()
-    edge = np.ones_like(x0)
-    options = {"display": "off", "random_seed": seed, "uncertainty_handling": False}
-    BADS(fun, x0, -5 * edge, 5 * edge, -4 * edge, 4 * edge, options=options).optimize()
+def spend(contender: str, problem: Problem, budget: int, seed: int) -> Meter:
+    meter = Meter(problem, budget)
+    with contextlib.suppress(Finished), threadpool_limits(1):
+        CONTENDERS[contender](meter, seed)
+    return meter
 
 
 OURS = "ceda-gp-plus"
-PEERS: dict[str, Contender] = {
-    "IPOP-CMA-ES": restarted(ipop_cma),
-    "lq-CMA-ES": restarted(lq_cma),
-    "SLSQP": restarted(slsqp),
-    "PyBADS": restarted(pybads),
-}
 ABLATIONS: dict[str, Contender] = {
     f"without {part}": functools.partial(ours, **{switch: False})
     for part, switch in {
