@@ -23,7 +23,7 @@ class Problem(NamedTuple):
 
     fun: Callable[[np.ndarray], Any]
     bounds: Sequence[tuple[float, float]]
-    minimum: float
+    minimum: float = 0.0
     log_scale: bool = False
     unit: float = 1.0
     enough: float = TARGETS[-1]

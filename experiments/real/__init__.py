@@ -1,0 +1,1 @@
+"""Real problems, scored by how far a run gets past random search."""
