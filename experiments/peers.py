@@ -54,20 +54,20 @@ class View:
         return np.where(self.whole, np.round(x), self._box.from_unit((x + 5) / 10))
 
 
-def restarted(peer: Callable[[View], None]) -> Callable[[Meter, int], None]:
+def restarted(peer: Callable[[View, int], None]) -> Callable[[Meter, int], None]:
     def contender(meter: Meter, seed: int) -> None:
         view = View(meter, seed)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             while meter.left:
-                peer(view)
+                peer(view, view.seed())
 
     return contender
 
 
-def _cma(minimiser: Callable[..., Any], view: View, **keywords: Any) -> None:
+def _cma(minimiser: Callable[..., Any], view: View, seed: int, **keywords: Any) -> None:
     """The first step is a fifth of each range. Under noise, the mean is what it recommends."""
-    options = {"bounds": [-5, 5], "seed": view.seed(), "verbose": -9, "verb_log": 0, "verb_disp": 0}
+    options = {"bounds": [-5, 5], "seed": seed, "verbose": -9, "verb_log": 0, "verb_disp": 0}
     if view.whole.any():
         options["bounds"] = [list(view.lower), list(view.upper)]
         options["CMA_stds"] = (view.upper - view.lower) / 10
@@ -77,33 +77,33 @@ def _cma(minimiser: Callable[..., Any], view: View, **keywords: Any) -> None:
     minimiser(view, view.start, 2.0, options, restarts=9, **keywords)
 
 
-def ipop_cma(view: View) -> None:
+def ipop_cma(view: View, seed: int) -> None:
     import cma
 
-    _cma(cma.fmin2, view, noise_handler=cma.NoiseHandler if view.noisy else None)
+    _cma(cma.fmin2, view, seed, noise_handler=cma.NoiseHandler if view.noisy else None)
 
 
-def lq_cma(view: View) -> None:
+def lq_cma(view: View, seed: int) -> None:
     import cma
 
-    _cma(cma.fmin_lq_surr2, view)
+    _cma(cma.fmin_lq_surr2, view, seed)
 
 
-def slsqp(view: View) -> None:
+def slsqp(view: View, seed: int) -> None:
     bounds, options = scipy.optimize.Bounds(-5, 5), {"ftol": 1e-12, "maxiter": 10_000}
     scipy.optimize.minimize(view, view.start(), method="SLSQP", bounds=bounds, options=options)
 
 
-def cobyqa(view: View) -> None:
+def cobyqa(view: View, seed: int) -> None:
     bounds = scipy.optimize.Bounds(view.lower, view.upper)
     scipy.optimize.minimize(view, view.start(), method="COBYQA", bounds=bounds)
 
 
-def pybads(view: View) -> None:
+def pybads(view: View, seed: int) -> None:
     from pybads import BADS
 
     logging.disable(logging.WARNING)
-    options = {"display": "off", "random_seed": view.seed(), "uncertainty_handling": view.noisy}
+    options = {"display": "off", "random_seed": seed, "uncertainty_handling": view.noisy}
     if view.noisy:  # it keeps some of the budget back, to choose what it recommends
         options["max_fun_evals"] = view.meter.left
     box = view.lower, view.upper, 0.8 * view.lower, 0.8 * view.upper
