@@ -53,6 +53,12 @@ def round_gaussian(mean: Array, step: Array) -> Gaussian:
     return Gaussian(mean, step.astype(mean.dtype), identity, identity, jnp.zeros_like(mean))
 
 
+def upright_gaussian(mean: Array, step: Array, scales: Array) -> Gaussian:
+    """One whose axes are the box's, with deviations `step` · `scales` (d,)."""
+    ball = round_gaussian(mean, step)
+    return ball._replace(shape=ball.shape * scales[None], inverse=ball.shape / scales[None])
+
+
 def sample(gaussian: Gaussian, noise: Array) -> Array:
     """Draws (n, d) from standard normal `noise` (n, d), reflected into the unit box."""
     return reflect(gaussian.colour(noise / noise.shape[1] ** 0.5))

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.stats import norm
 
 Score = Callable[[Array, Array, Array, Array], Array]
+_TAIL = 4.0  # standard deviations
 
 
 class Selection(NamedTuple):
@@ -20,6 +22,14 @@ class Selection(NamedTuple):
 def equation_1(mean: Array, std: Array, alpha: Array, beta: Array) -> Array:
     """Eq. 1: α·ŷ + β·σ̂; lower is better. An exact value has σ̂ = 0."""
     return alpha * mean + beta * std
+
+
+def log_expected_improvement(mean: Array, std: Array, best: Array) -> Array:
+    """log E[max(`best` − y, 0)] for normal y. Far in the tail, where it underflows, its asymptote."""
+    z = (best - mean) / std
+    body, tail = jnp.maximum(z, -_TAIL), jnp.minimum(z, -_TAIL)
+    inner = jnp.log(body * norm.cdf(body) + norm.pdf(body))
+    return jnp.log(std) + jnp.where(z > -_TAIL, inner, norm.logpdf(tail) - jnp.log(tail**2 + 3))
 
 
 def failures_last(scores: Array) -> Array:

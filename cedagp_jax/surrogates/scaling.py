@@ -52,4 +52,10 @@ def gaps_above_best(y: Array, used: Array) -> tuple[Array, Array]:
 
 def lower_median(values: Array, used: Array) -> Array:
     """The median of the `used` (n,) values, without averaging; +inf if there is none."""
-    return jnp.sort(jnp.where(used, values, jnp.inf))[jnp.maximum(jnp.sum(used) - 1, 0) // 2]
+    return lower_quantile(values, used, 0.5)
+
+
+def lower_quantile(values: Array, used: Array, share: Array | float) -> Array:
+    """As `lower_median`, for the value that a `share` of the others are below."""
+    rank = share * jnp.maximum(jnp.sum(used, dtype=values.dtype) - 1, 0)
+    return jnp.sort(jnp.where(used, values, jnp.inf))[rank.astype(jnp.int32)]

@@ -1,4 +1,4 @@
-"""Who gets the next generation: an opening, the whole vectors or the sub-vectors."""
+"""Who gets the next generation: the current run, the line searches, or a new run."""
 
 import enum
 from typing import NamedTuple
@@ -8,11 +8,19 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from cedagp_jax.algorithms.plus import model, noise, opening, runs, sub_vectors, whole_vectors
+from cedagp_jax.algorithms.plus import (
+    line_search,
+    memory,
+    noise,
+    opening,
+    restarts,
+    sub_vectors,
+    whole_vectors,
+)
+from cedagp_jax.algorithms.plus import run as runs
 from cedagp_jax.algorithms.plus.observed import Observed
+from cedagp_jax.algorithms.plus.run import Run, Stage
 from cedagp_jax.algorithms.plus.settings import Params, Setup
-from cedagp_jax.algorithms.plus.whole_vectors import Search
-from cedagp_jax.distributions import adaptive
 from cedagp_jax.evolution.population import Population, join, newborn
 from cedagp_jax.numerics import flow
 
@@ -22,23 +30,22 @@ _LEAST_PATIENCE = 3  # laps over the variables
 class Phase(enum.IntEnum):
     OPENING = 0
     WHOLE_VECTORS = 1
-    SUB_VECTORS = 2
+    LINES = 2
+    SUB_VECTORS = 3
 
 
 class State(NamedTuple):
-    """`design` holds the current run's opening points. `best` is the best feasible point.
+    """`best` is the best feasible point of all runs.
 
     `interaction` is what the first opening measured, and `searched` the best value after the
-    sub-vectors' last turn. `begun` counts the runs, and `repairs` the GP fits that failed. Under
+    lines' last turn. `begun` counts the runs, and `repairs` the GP fits that failed. Under
     noise, `champion` is what the runs that have ended recommend.
     """
 
     key: Array
     phase: Array
-    search: Search
-    progress: runs.Progress
-    design: Array
-    turn: sub_vectors.Turn
+    run: Run
+    turn: line_search.Turn
     best: Population
     interaction: Array
     searched: Array
@@ -49,21 +56,19 @@ class State(NamedTuple):
 
 def init(setup: Setup, key: Array, params: Params, known: Observed | None) -> State:
     dtype = jnp.result_type(params.alpha)
-    key, draws = _draw(setup, key, dtype)
+    key, draw = jax.random.split(key)
+    draws = _draws(setup, draw, dtype)
     best = newborn(jnp.full((1, setup.dim), 0.5, dtype))
-    seen = None if known is None else known.take(known.best_first()[: setup.training])
-    search, progress, design = _open(setup, runs.first_start(draws[0], params, seen), draws)
+    seen = None if known is None else known.take(known.best_first()[: setup.memory])
+    run = runs.start(setup, restarts.first_start(best.x[0], params, seen), draws[1:])
     if seen is not None:
-        best = seen.population.best()
-        best = best._replace(x=jnp.clip(best.x, 0, 1))
-        search = whole_vectors.record(search, seen.take(slice(None, None, -1)))
+        best = seen.population.best()._replace(x=run.whole.gaussian.mean[None])
+        run = run._replace(memory=run.memory.followed_by(seen))
     return State(
         key=key,
         phase=jnp.int32(Phase.OPENING),
-        search=search,
-        progress=progress._replace(best=best.y[0]),
-        design=design,
-        turn=sub_vectors.start(setup, best, search.gaussian.deviations, lambda x: x[:, 0]),
+        run=run,
+        turn=line_search.start(setup, best, draws[0]),
         best=best,
         interaction=jnp.asarray(jnp.inf, dtype),
         searched=jnp.asarray(jnp.inf, dtype),
@@ -74,128 +79,132 @@ def init(setup: Setup, key: Array, params: Params, known: Observed | None) -> St
 
 
 def propose(setup: Setup, state: State, params: Params) -> tuple[State, Array]:
-    """The next generation: (g, d)."""
-    key, draws = _draw(setup, state.key, state.design.dtype)
+    """The next generation (g, d). Only its first `size` rows count."""
+    key, draw, other = jax.random.split(state.key, 3)
+    draws, b = _draws(setup, draw, state.best.x.dtype), setup.config.batch_size
     state = _hand_over(setup, state._replace(key=key), draws, params)
+    run = state.run
+
+    def padded(points: Array) -> Array:
+        return jnp.tile(points, (setup.generation // b, 1))
 
     def from_design() -> tuple[State, Array]:
-        used = state.progress.evaluations
-        return state, jax.lax.dynamic_slice_in_dim(state.design, used, setup.generation)
+        return state, padded(runs.from_design(setup, run))
 
     def from_whole_vectors() -> tuple[State, Array]:
         half = draws[: setup.candidates // 2]
-        search, points, sound = whole_vectors.propose(setup, state.search, half, params)
-        return state._replace(search=search, repairs=state.repairs + ~sound), points
+        whole, points, sound = whole_vectors.propose(setup, run.whole, half, params)
+        return state._replace(run=run._replace(whole=whole), repairs=state.repairs + ~sound), points
+
+    def from_lines() -> tuple[State, Array]:
+        turn = line_search.propose(state.turn, setup.parts.grid, draws[:b, 0])
+        return state._replace(turn=turn), padded(turn.asked)
 
     def from_sub_vectors() -> tuple[State, Array]:
-        turn = sub_vectors.propose(state.turn, setup.parts.grid, draws[: setup.generation, 0])
-        return state._replace(turn=turn), turn.asked
+        few, points = sub_vectors.propose(setup, run.few, run.memory, other, params)
+        return state._replace(run=run._replace(few=few)), padded(points)
 
-    phases = [from_design, from_whole_vectors, from_sub_vectors]
-    return flow.switch(state.phase, phases[: 2 + setup.config.use_subvectors])
+    phases = [from_design, from_whole_vectors, from_lines, from_sub_vectors]
+    return flow.switch(state.phase, phases[: _phases(setup)])
+
+
+def size(setup: Setup, state: State) -> Array:
+    """The points in the current generation. The others learn after every batch."""
+    whole = state.phase == Phase.WHOLE_VECTORS
+    return jnp.where(whole, setup.generation, setup.config.batch_size).astype(jnp.int32)
 
 
 def learn(setup: Setup, state: State, told: Observed, params: Params) -> State:
-    """Take a generation's exact values."""
-    state = state._replace(best=join(state.best, told.population).best())
-    progress = runs.progressed(setup, state.progress, state.search, told)
-
-    def into_design() -> State:
-        return state._replace(search=whole_vectors.record(state.search, told), progress=progress)
-
-    def into_whole_vectors() -> State:
-        search = whole_vectors.learn(setup, state.search, told, params)
-        return state._replace(search=search, progress=progress)
-
-    def into_sub_vectors() -> State:
-        return state._replace(turn=sub_vectors.learn(state.turn, told.population))
-
-    phases = [into_design, into_whole_vectors, into_sub_vectors]
-    return flow.switch(state.phase, phases[: 2 + setup.config.use_subvectors])
+    """Take a generation's values (g rows). Those past its `size` are not exact."""
+    run, batch = state.run, told.take(slice(setup.config.batch_size))
+    phases = [
+        lambda: (runs.into_design(run, batch), state.turn),
+        lambda: (runs.into_whole_vectors(setup, run, told, params), state.turn),
+        lambda: (run, line_search.learn(setup, state.turn, batch.population)),
+        lambda: (runs.into_sub_vectors(setup, run, batch, params), state.turn),
+    ]
+    run, turn = flow.switch(state.phase, phases[: _phases(setup)])
+    fine = (state.phase == Phase.OPENING) | (state.phase == Phase.SUB_VECTORS)
+    resolution = jnp.where(fine, memory.RESOLUTION, memory.COARSE)
+    age = run.ledger.age + size(setup, state).astype(run.ledger.age.dtype)
+    run = run._replace(
+        memory=memory.remember(run.memory, told, resolution), ledger=run.ledger._replace(age=age)
+    )
+    return state._replace(run=run, turn=turn, best=join(state.best, told.population).best())
 
 
 def recommend(setup: Setup, state: State) -> noise.Recommendation:
     """Under noise: the current run's recommendation, or an earlier run's if that is better."""
     assert state.champion is not None
-    search, kernel = state.search, setup.config.kernel
-    current = noise.recommend(search.gaussian, search.training, search.model.tuning, kernel)
-    averaged = state.progress.evaluations >= runs.noisy_patience(setup)
+    run = state.run
+    whole = optax.tree.where(
+        run.stage == Stage.BEFORE, runs._begin_whole_vectors(setup, run, Params()).whole, run.whole
+    )
+    current = noise.recommend(whole.gaussian, whole.training, whole.tuning, setup.config.kernel)
+    averaged = run.progress.evaluations >= restarts.noisy_patience(setup)
     return noise.better(state.champion, current, averaged)
 
 
 def _hand_over(setup: Setup, state: State, draws: Array, params: Params) -> State:
-    """Start the next phase if the current one is over."""
-    search, progress, best, config = state.search, state.progress, state.best.y[0], setup.config
-    opened = (state.phase == Phase.OPENING) & (progress.evaluations >= setup.opening)
-    measured = opening.interaction(search.training.outputs[-setup.opening :, 0], setup.dim)
-    interaction = jnp.where(opened & (state.begun == 1), measured, state.interaction)
+    """Choose the next phase, and start a run or a turn of the lines if it is time."""
+    best, config, lines = state.best.y[0], setup.config, state.phase == Phase.LINES
     to_beat = best if state.champion is None else state.champion.value  # the best may be luck
-    whole = state.phase == Phase.WHOLE_VECTORS
-    spent = runs.spent(setup, search, progress, to_beat, params)
+    run = runs.advance(setup, state.run, to_beat, params)
+    first = (state.begun == 1) & jnp.isinf(state.searched)
+    interaction = jnp.where(first, opening.interaction(run.opened, setup.dim), state.interaction)
+    over = runs.is_over(setup, run, params)
 
-    # The sub-vectors get an early turn if the variables barely interact, and one after a run.
+    # The lines get an early turn if the variables barely interact, and one after a run.
     # A constraint that binds ties the variables together, and noise hides whether they are tied.
-    ties = jnp.where(search.forecast.binding, jnp.inf, interaction)
-    early = (ties < params.weak_interaction) & jnp.isinf(state.searched) & (not setup.parts.noisy)
-    early &= progress.evaluations >= params.head_start * setup.dim
-    to_sub = whole & (early | spent) & (best < state.searched) & config.use_subvectors
+    ties = jnp.where(run.whole.forecast.binding, jnp.inf, interaction)
+    early = first & (ties < params.weak_interaction) & (not setup.parts.noisy)
+    early &= (run.ledger.age >= params.head_start * setup.dim) & ~runs.is_opening(setup, run)
+    if setup.parts.constraints:  # only the whole vectors can tell whether one binds
+        early &= run.progress.evaluations > 0
+    to_lines = ~lines & (early | over) & (best < state.searched) & config.use_subvectors
     patience = jnp.clip(4 / ties, _LEAST_PATIENCE, params.patience)
-    back = (state.phase == Phase.SUB_VECTORS) & sub_vectors.finished(state.turn, patience)
+    back = lines & line_search.finished(state.turn, patience)
+    on_lines = to_lines | (lines & ~back)
 
     # The exchange: a better context is the whole vectors' to polish, unless they just did.
-    negligible = spent & (state.turn.opened_with - best <= search.spread)
+    negligible = over & (state.turn.opened_with - best <= run.whole.spread)
     polish = back & (best < state.turn.opened_with) & ~negligible
-    restart = ((whole & ~to_sub) | back) & spent & config.use_restarts
+    restart = over & ~on_lines & config.use_restarts
 
-    phase = jnp.where(opened | back, Phase.WHOLE_VECTORS, state.phase)
     state = state._replace(
-        phase=jnp.where(to_sub, Phase.SUB_VECTORS, phase).astype(jnp.int32),
-        interaction=interaction,
-        searched=jnp.where(back, best, state.searched),
+        run=run, interaction=interaction, searched=jnp.where(back, best, state.searched)
     )
     changes = [
         lambda: state,
         lambda: _start_run(setup, state, polish, draws, params),
-        lambda: _start_turn(setup, state, spent, params),
+        lambda: state._replace(
+            turn=line_search.start(setup, state.best, params.first_step * draws[0])
+        ),
     ]
-    change = jnp.where(to_sub, 2, jnp.where(polish | restart, 1, 0))
-    return flow.switch(change, changes[: 2 + config.use_subvectors])
-
-
-def _start_turn(setup: Setup, state: State, spent: Array, params: Params) -> State:
-    def score(x: Array) -> Array:
-        means, stds = model.predict(setup, state.search.model, x)
-        return whole_vectors.scores(setup, means[0], stds[0], params)
-
-    deviations = jnp.where(spent, params.first_step, state.search.gaussian.deviations)
-    return state._replace(turn=sub_vectors.start(setup, state.best, deviations, score))
+    change = jnp.where(to_lines, 2, jnp.where(polish | restart, 1, 0))
+    state = flow.switch(change, changes[: 2 + config.use_subvectors])
+    due = runs.sub_vectors_due(setup, state.run, params)
+    phase = jnp.where(due, Phase.SUB_VECTORS, Phase.WHOLE_VECTORS)
+    phase = jnp.where(runs.is_opening(setup, state.run), Phase.OPENING, phase)
+    return state._replace(phase=jnp.where(on_lines, Phase.LINES, phase).astype(jnp.int32))
 
 
 def _start_run(setup: Setup, state: State, polish: Array, draws: Array, params: Params) -> State:
-    afresh = runs.restart(draws[0], params, state.begun)
-    start = optax.tree.where(polish, runs.polishing(setup, state.best.x[0]), afresh)
-    search, progress, design = _open(setup, start, draws)
+    afresh = restarts.restart(draws[0], params, state.begun)
+    plan = optax.tree.where(polish, restarts.polishing(setup, state.best.x[0]), afresh)
     return state._replace(
-        phase=jnp.int32(Phase.OPENING),
-        search=search,
-        progress=progress,
-        design=design,
+        run=runs.start(setup, plan, draws[1:]),
         begun=state.begun + ~polish,
         champion=recommend(setup, state) if setup.parts.noisy else None,
     )
 
 
-def _open(setup: Setup, start: runs.Start, draws: Array) -> tuple[Search, runs.Progress, Array]:
-    gaussian = adaptive.round_gaussian(start.mean, jnp.asarray(start.step))
-    # Near the mean rather than on it, since the mean may be a known point.
-    centre = adaptive.sample(gaussian, draws[1:2] / 10)[0]
-    design = setup.parts.grid.snap(opening.design(gaussian, draws[2 : 2 + setup.opening], centre))
-    search = whole_vectors.start(setup, gaussian, start.cooling)
-    return search, runs.no_progress(draws.dtype), design
+def _phases(setup: Setup) -> int:
+    """How many of the phases can occur, so that the others are not compiled."""
+    return 2 + setup.config.use_subvectors * (1 + setup.config.use_gp)
 
 
-def _draw(setup: Setup, key: Array, dtype: jnp.dtype) -> tuple[Array, Array]:
-    """All the randomness of one generation, in one draw, which keeps compile time down."""
-    key, draw = jax.random.split(key)
+def _draws(setup: Setup, key: Array, dtype: jnp.dtype) -> Array:
+    """The normal draws of one generation, all at once, which keeps compile time down."""
     rows = max(setup.candidates // 2, setup.opening + 2)
-    return key, jax.random.normal(draw, (rows, setup.dim), dtype)
+    return jax.random.normal(key, (rows, setup.dim), dtype)

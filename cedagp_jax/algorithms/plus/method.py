@@ -1,28 +1,44 @@
-"""`ceda-gp-plus` under the contract: each round is a generation, of whole batches."""
+"""`ceda-gp-plus` under the contract: each round is one batch of a generation."""
 
 import dataclasses
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from cedagp_jax.algorithms.contract import Batch, Evaluations, check_known, check_values
-from cedagp_jax.algorithms.plus import coevolution
-from cedagp_jax.algorithms.plus.coevolution import State
+from cedagp_jax.algorithms.plus import coevolution, retries
 from cedagp_jax.algorithms.plus.noise import Recommendation
-from cedagp_jax.algorithms.plus.observed import observe
+from cedagp_jax.algorithms.plus.observed import Observed, nothing_observed, observe
 from cedagp_jax.algorithms.plus.settings import Config, Params, Parts, Setup, make_setup
+from cedagp_jax.evolution.population import Population
+from cedagp_jax.numerics import flow
 from cedagp_jax.numerics.batching import one_at_a_time
 
 LARGEST_DIM = 200
 LARGEST_BATCH = 256
 
 
-class Diagnostics(NamedTuple):
-    """One generation of `ceda-gp-plus`.
+class State(NamedTuple):
+    """The `search`, and its current `generation`, of which the first `answered` rows have values."""
 
-    `phase`: 0 for a run's opening, 1 for the whole vectors, 2 for the sub-vectors.
+    search: coevolution.State
+    generation: Observed
+    answered: Array
+    retries: retries.Retries
+
+    @property
+    def best(self) -> Population:
+        return self.search.best
+
+
+class Diagnostics(NamedTuple):
+    """One round of `ceda-gp-plus`.
+
+    `phase`: 0 for a run's opening, 1 for the whole vectors, 2 for the lines, 3 for the
+    sub-vectors.
     `spread`: root-mean-square deviation of the whole vectors' Gaussian, in box widths.
     `runs`: runs begun so far. `repairs`: failed GP fits so far.
     """
@@ -57,7 +73,7 @@ class Plus:
         return 100 * max(self.dim, 3)
 
     def rounds(self, max_evals: int | None) -> int:
-        return math.ceil((max_evals or self.budget) / self._setup.generation)
+        return math.ceil((max_evals or self.budget) / self.config.batch_size)
 
     def init(self, key: Array, params: Params, known: Evaluations | None = None) -> State:
         seen = None
@@ -65,24 +81,53 @@ class Plus:
             check_known(known, self.dim, self.parts.constraints)
             x = jnp.asarray(known.x, jnp.result_type(params.alpha))
             seen = observe(x, jnp.asarray(known.y), jnp.ones(len(x), bool))
-        return coevolution.init(self._setup, key, params, seen)
+        search = coevolution.init(self._setup, key, params, seen)
+        nothing = self._nothing(search)
+        return State(
+            search, nothing, jnp.int32(0), retries.start(nothing.x[: self.config.batch_size])
+        )
 
     def ask(self, state: State, params: Params) -> tuple[State, Batch]:
-        state, x = one_at_a_time(lambda: coevolution.propose(self._setup, state, params))
+        def next_generation() -> State:
+            search, x = coevolution.propose(self._setup, state.search, params)
+            return state._replace(search=search, generation=self._nothing(search)._replace(x=x))
+
+        due = (state.answered == 0) & ~jnp.all(state.retries.failures > 0)
+        state = one_at_a_time(lambda: flow.cond(due, next_generation, lambda: state))
+        x = jax.lax.dynamic_slice_in_dim(state.generation.x, state.answered, self.config.batch_size)
+        x = retries.overlay(state.retries, self.parts.grid, x)
         return state, Batch(x, jnp.ones(len(x), bool))
 
     def tell(
         self, state: State, batch: Batch, y: Array, params: Params
     ) -> tuple[State, Diagnostics]:
         check_values(batch, y, self.parts.constraints)
-        told = observe(jnp.clip(batch.x, 0, 1), y, batch.needed)
-        state = one_at_a_time(lambda: coevolution.learn(self._setup, state, told, params))
-        spread = jnp.sqrt(jnp.mean(state.search.gaussian.deviations**2))
-        return state, Diagnostics(state.phase, spread, state.begun, state.repairs)
+        doubts, told = retries.sift(
+            state.retries, observe(jnp.clip(batch.x, 0, 1), y, batch.needed)
+        )
+        generation = jax.tree.map(
+            lambda rows, new: jax.lax.dynamic_update_slice_in_dim(rows, new, state.answered, 0),
+            state.generation,
+            told,
+        )
+        # A batch that is wholly in doubt keeps its place, for its retries.
+        answered = jnp.where(jnp.all(doubts.failures > 0), state.answered, state.answered + len(y))
+        complete = answered == coevolution.size(self._setup, state.search)
+
+        def learned() -> coevolution.State:
+            return coevolution.learn(self._setup, state.search, generation, params)
+
+        search = one_at_a_time(lambda: flow.cond(complete, learned, lambda: state.search))
+        spread = jnp.sqrt(jnp.mean(search.run.whole.gaussian.deviations**2))
+        state = State(search, generation, jnp.where(complete, 0, answered), doubts)
+        return state, Diagnostics(search.phase, spread, search.begun, search.repairs)
 
     def recommend(self, state: State) -> Recommendation:
         """Under noise, the evaluated point that seems best. Its value is +inf if there is none."""
-        return coevolution.recommend(self._setup, state)
+        return coevolution.recommend(self._setup, state.search)
+
+    def _nothing(self, search: coevolution.State) -> Observed:
+        return nothing_observed(search.best.x[0], self._setup.generation, self.parts.constraints)
 
     @property
     def _setup(self) -> Setup:

@@ -15,34 +15,28 @@ from cedagp_jax.surrogates.scaling import lower_median
 
 
 class Model(NamedTuple):
-    """The `gp` in the whitened coordinates of `frame`, and the `tuning` for its next fit."""
+    """The `gp` in the whitened coordinates of `frame`."""
 
     gp: local_gp.LocalGP
     frame: Gaussian
-    tuning: local_gp.Tuning
-
-
-def blank(gaussian: Gaussian, training: Observed) -> Model:
-    gp = local_gp.blank(training.x, training.outputs.shape[1])
-    return Model(gp, gaussian, local_gp.first_tuning(training.x.dtype))
 
 
 def refit(
-    setup: Setup, last: Model, gaussian: Gaussian, training: Observed, gaps: Array
-) -> tuple[Model, Array, Array]:
-    """Condition on the training set and take one step up Eq. 7. A failed fit keeps the last GP.
+    setup: Setup, last: local_gp.Tuning, gaussian: Gaussian, training: Observed, gaps: Array
+) -> tuple[Model, local_gp.Tuning, Array, Array]:
+    """Condition on the training set and take one step up Eq. 7. A failed fit gives a flat GP.
 
-    Also gives the likelihood's gradient in the metric (d, d), and whether the fit was sound.
+    Also gives the next tuning, the likelihood's gradient in the metric (d, d), and whether the fit was sound.
     """
     frame, z = training_frame(gaussian, training)
     gp, gradients = local_gp.condition(
-        last.tuning.theta, z, gaps, training.outputs[:, 1:], training.exact, setup.config.kernel
+        last.theta, z, gaps, training.outputs[:, 1:], training.exact, setup.config.kernel
     )
     sound = jnp.isfinite(jnp.sum(gradients.theta) + jnp.sum(gradients.metric))
-    tuning = local_gp.tune(last.tuning, gradients.theta, min(2.0, (setup.generation / 2) ** 0.5))
-    kept = last._replace(tuning=local_gp.first_tuning(z.dtype))
-    model = optax.tree.where(sound, Model(gp, frame, tuning), kept)
-    return model, jnp.where(sound, gradients.metric, 0), sound
+    tuning = local_gp.tune(last, gradients.theta, min(2.0, (setup.generation / 2) ** 0.5))
+    blank = local_gp.blank(z, training.outputs.shape[1]), local_gp.first_tuning(z.dtype)
+    gp, tuning = optax.tree.where(sound, (gp, tuning), blank)
+    return Model(gp, frame), tuning, jnp.where(sound, gradients.metric, 0), sound
 
 
 def mean(setup: Setup, model: Model, x: Array) -> Array:

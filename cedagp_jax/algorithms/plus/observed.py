@@ -37,12 +37,17 @@ class Observed(NamedTuple):
         return Observed(self.x[rows], self.outputs[rows], self.exact[rows])
 
     def followed_by(self, newer: "Observed") -> "Observed":
-        """Equally many rows, with the `newer` ones last."""
-        return jax.tree.map(lambda old, new: jnp.concatenate([old, new])[len(new) :], self, newer)
+        """Equally many rows, with the exact ones of `newer` last. The oldest drop out."""
+        both = jax.tree.map(lambda old, new: jnp.concatenate([old, new]), self, newer)
+        n, added = len(self.x), jnp.sum(newer.exact)
+        rows = jnp.concatenate([jnp.arange(n), n + jnp.argsort(~newer.exact)])
+        return both.take(jax.lax.dynamic_slice_in_dim(rows, added, n))
 
     def best_first(self) -> Array:
         """An order (n,): the feasible rows by value, then the others by scaled violation."""
-        return jnp.lexsort((self.outputs[:, 0], _violations(self.outputs), ~self.inside))
+        return jnp.lexsort(
+            (self.outputs[:, 0], _violations(self.outputs), ~self.inside, ~self.exact)
+        )
 
     def beaten_by(self, newer: "Observed") -> Array:
         """Which of the `newer` rows (g,) would come first in that order."""
@@ -55,6 +60,12 @@ def observe(x: Array, outputs: Array, exact: Array) -> Observed:
     outputs = jnp.reshape(outputs, (len(x), -1)).astype(x.dtype)
     sound = jnp.all(jnp.isfinite(outputs), axis=1) & exact
     return Observed(x, jnp.where(sound[:, None], outputs, jnp.inf), exact)
+
+
+def nothing_observed(x: Array, rows: int, constraints: int) -> Observed:
+    """So many unused `rows`, all at the point `x` (d,)."""
+    outputs = jnp.full((rows, 1 + constraints), jnp.inf, x.dtype)
+    return Observed(jnp.tile(x, (rows, 1)), outputs, jnp.zeros(rows, bool))
 
 
 def _violations(outputs: Array) -> Array:

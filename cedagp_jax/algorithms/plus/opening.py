@@ -1,34 +1,47 @@
-"""The points that open a run. They seed the GP, and show how much the variables interact."""
+"""The points that open a run. They seed the GPs, and show how much the variables interact."""
 
 import jax.numpy as jnp
 from jax import Array
 
+from cedagp_jax.algorithms.plus.settings import Setup
 from cedagp_jax.distributions import adaptive
 
 _TESTS = 2
 
 
-def design(gaussian: adaptive.Gaussian, noise: Array, centre: Array) -> Array:
-    """As many points as `noise` (n, d) has rows: `centre` (d,), two rectangles on it, then draws.
+def size(setup: Setup, shared: Array) -> Array:
+    """The sub-vectors need fewer points to begin with than the whole vectors do."""
+    return jnp.where(shared, setup.short_opening, setup.opening)
 
-    A rectangle's far corner is a draw; each near corner takes half of its variables from that.
+
+def design(setup: Setup, gaussian: adaptive.Gaussian, noise: Array, count: Array) -> Array:
+    """Points (opening, d) from standard normal `noise`, of which the first `count` are used.
+
+    The first is near the mean rather than on it, since the mean may be a known point. Four are the
+    near corners of two rectangles on it. The rest are a Latin hypercube as wide as `gaussian`.
     """
-    draws, d = adaptive.sample(gaussian, noise), len(centre)
-    if d == 1:
-        return draws.at[0].set(centre)
-    corners = [centre]
-    for test in range(_TESTS):
-        far, order = draws[3 * test + 3], noise[3 * test + 1]
-        half = jnp.sum(order[None] < order[:, None], axis=1) < d // 2
-        corners += [jnp.where(half, far, centre), jnp.where(half, centre, far), far]
-    return draws.at[: len(corners)].set(jnp.stack(corners))
+    n, d = setup.opening, setup.dim
+    centre = adaptive.sample(gaussian, noise[:1] / 3)
+    corners = 2 * _TESTS if d > 1 else 0
+    lots, strata = noise[1 : n - corners], count - 1 - corners
+    used = jnp.arange(len(lots)) < strata
+    ranks = jnp.sum((lots[None] < lots[:, None]) & used[None, :, None], axis=1, dtype=noise.dtype)
+    shares = (ranks + (1e3 * lots) % 1) / strata.astype(noise.dtype)  # far digits are uniform
+    cube = adaptive.sample(gaussian, (2 * shares - 1) * 3**0.5)
+    if not corners:
+        return jnp.concatenate([centre, cube])
+    order, far = noise[n - _TESTS : n], cube[:_TESTS]
+    half = jnp.sum(order[:, None] < order[:, :, None], axis=2) < d // 2
+    return jnp.concatenate(
+        [centre, jnp.where(half, far, centre), jnp.where(half, centre, far), cube]
+    )
 
 
 def interaction(y: Array, dim: int) -> Array:
     """From the design's values: how far two moves fail to add up, relative to the smaller one."""
     if dim == 1:
         return jnp.zeros((), y.dtype)
-    one, other, both = (y[1 : 1 + 3 * _TESTS] - y[0]).reshape(_TESTS, 3).T
+    one, other, both = (y[1 : 1 + 3 * _TESTS] - y[0]).reshape(3, _TESTS)
     smaller = jnp.minimum(jnp.abs(one), jnp.abs(other))
     ratio = jnp.sum(jnp.abs(both - one - other)) / jnp.sum(smaller)
     return jnp.where(jnp.isnan(ratio), jnp.inf, ratio)

@@ -46,6 +46,29 @@ class Params(NamedTuple):
     head_start: Array | float = 4.0  # evaluations per variable before that turn
     patience: Array | float = 30.0  # the most laps that a turn goes on without gain
     hopeless_gap: Array | float = 10.0  # spreads above the best value at which a run is given up
+    flexibility: Array | float = 1.0  # how much a log length scale may vary along its axis
+    allowance: Array | float = 0.06  # sub-vectors granted for each whole vector
+    k0: Array | float = 1.0
+    k1: Array | float = 0.6
+    k2: Array | float = 1.0
+    k3: Array | float = 0.35
+    k4: Array | float = 0.0
+    k5: Array | float = 0.7
+    k6: Array | float = 4.0
+    k7: Array | float = 0.4
+    k8: Array | float = 1.0
+    k9: Array | float = 0.5
+    k10: Array | float = 1.0
+    k11: Array | float = 8.0
+    k12: Array | float = 0.0
+    k13: Array | float = 0.0
+    k14: Array | float = 0.0
+    k15: Array | float = 0.0
+    k16: Array | float = 0.0
+    k17: Array | float = 0.0
+    k18: Array | float = 0.0
+    k19: Array | float = 0.0
+    k20: Array | float = 0.0
 
 
 PRESETS: dict[str, dict[str, Any]] = {"default": {}}
@@ -66,27 +89,31 @@ class Parts(NamedTuple):
 class Setup(NamedTuple):
     """All that is static: the problem, the `config` and the sizes.
 
-    They count the points in a `generation`, an `opening`, the `training` set and the `candidates`.
+    They count the points in the whole vectors' `generation`, `training` set and `candidates`, in a
+    run's `opening`, which is short if the sub-vectors follow it, and in its `memory`.
     """
 
     dim: int
     config: Config
     parts: Parts
     generation: int
-    opening: int
     training: int
     candidates: int
+    opening: int
+    short_opening: int
+    memory: int
 
 
 def make_setup(dim: int, config: Config, parts: Parts) -> Setup:
     # In many variables one point teaches little and a refit costs much, so refits are spaced out.
     generation = _round_up(max(2, 1 + dim // 5), config.batch_size)
-    opening = _round_up(max(7, dim + 2), generation)
+    opening, short = (_round_up(max(8, n), config.batch_size) for n in (dim + 2, dim // 2 + 1))
     # Only many points average noise out.
     training = config.training_size if parts.noisy else min(config.training_size, 14 + 13 * dim)
     training = max(training, opening, 2 * generation)
     candidates = 2 * generation * max(4, 32 // generation)
-    return Setup(dim, config, parts, generation, opening, training, candidates)
+    memory = max(min(config.training_size, max(100, 5 * dim)), opening + 2 * config.batch_size)
+    return Setup(dim, config, parts, generation, training, candidates, opening, short, memory)
 
 
 def _round_up(count: int, multiple: int) -> int:

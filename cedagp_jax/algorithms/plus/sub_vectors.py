@@ -1,142 +1,192 @@
-"""Population 1: single variables that take turns inside the context vector.
+"""Population 1: a few variables move inside the run's best point, and a GP chooses which.
 
-Each variable remembers its line of trials as rises above the context, and keeps them when other
-variables move. That is exact if the variables do not interact and a good guess if they barely do;
-either way the context moves only to a point that was evaluated.
+The paper fixes the sub-vectors. Here each candidate draws its own, and the one with the highest
+expected improvement is evaluated. Every other point is the GP's own step, which joins the gains.
 """
 
-from collections.abc import Callable
+import enum
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
-from cedagp_jax.algorithms.plus.grid import Grid
-from cedagp_jax.algorithms.plus.settings import Setup
-from cedagp_jax.distributions import univariate
-from cedagp_jax.distributions.adaptive import reflect
-from cedagp_jax.evolution import lines
-from cedagp_jax.evolution.population import Population, join
+from cedagp_jax.algorithms.plus import local_step, memory
+from cedagp_jax.algorithms.plus.observed import Observed
+from cedagp_jax.algorithms.plus.settings import Params, Setup
+from cedagp_jax.distributions import adaptive
+from cedagp_jax.evolution.selection import log_expected_improvement
 from cedagp_jax.numerics import flow
+from cedagp_jax.surrogates import axis_gp
+from cedagp_jax.surrogates.scaling import lower_quantile, tame
 
-_CAPACITY = 128  # trials per variable
-_EXPLORE_EVERY = 5
-_SIGNIFICANT = 1e-3  # of a typical rise
-_OPENING_DRAWS = (-1.5, -0.7, 0.7, 1.5)
+_CANDIDATES, _LEAST_PER_POINT = 192, 24
+_NEAR_STEPS, _FAR_STEPS = (0.003, 0.15), (0.1, 0.4)  # in box widths
+_FAR_VARIABLES = 2
+_FIRST_FIT = 10  # steps
+_KNEE = 0.35  # the quantile of the gaps above which they count by their logarithm
+_PESSIMISM = 0.85  # the quantile of the values that is expected far from all points
+_DOUBT = 0.6  # one stationary GP overrates how much there is to find
 
 
-class Turn(NamedTuple):
-    """One line per variable, (d, k), through the `context`, a population of one.
+class Move(enum.IntEnum):
+    NEAR = 0
+    FAR = 1
+    STEP = 2
 
-    `first` (d,) holds each variable's first trial. `trials` counts the turn's evaluations, and
-    `gained_at` is that count when the context last fell significantly, to the value `mark`.
-    `opened_with` is the context's value when the turn began, and `asked` (g, d) the latest points.
+
+_WHILE_GAINING = (Move.NEAR, Move.STEP, Move.FAR, Move.STEP)
+_WHILE_IDLE = (Move.FAR, Move.STEP, Move.FAR, Move.NEAR)
+
+
+class Search(NamedTuple):
+    """The GP's `tuning`, the trust `radius`, and the `stride` of a step that awaits its value.
+
+    `moves` counts the points proposed, and `idle` those since one gained a fair part of the
+    typical `gap` between remembered values and the best.
     """
 
-    lines: lines.Line
-    context: Population
-    first: Array
-    trials: Array
-    gained_at: Array
-    mark: Array
-    opened_with: Array
-    asked: Array
+    tuning: axis_gp.Tuning
+    radius: Array
+    stride: Array
+    moves: Array
+    idle: Array
+    gap: Array
 
 
-def start(
-    setup: Setup, context: Population, deviations: Array, score: Callable[[Array], Array]
-) -> Turn:
-    """Open a turn. `score`, Eq. 1 on the shared GP, picks each variable's first trial."""
-    x, d = context.x[0], len(deviations)
-    noise = jnp.tile(jnp.asarray(_OPENING_DRAWS, x.dtype)[:, None], (1, d))
-    draws = reflect(univariate.sample(univariate.Univariate(x, deviations**2), noise))
-    draws = setup.parts.grid.snap(draws)
-    complete = jnp.where(jnp.eye(d, dtype=bool)[None], draws[:, :, None], x[None, None])
-    best = jnp.argmin(score(complete.reshape(-1, d)).reshape(-1, d), axis=0)
-    empty = jax.vmap(lines.through, in_axes=(0, None))(x, _CAPACITY)
-    none, y, asked = jnp.int32(0), context.y[0], jnp.tile(x, (setup.generation, 1))
-    return Turn(empty, context, draws[best, jnp.arange(d)], none, none, y, y, asked)
-
-
-def propose(turn: Turn, grid: Grid, noise: Array) -> Turn:
-    """Ask for one complete vector for each entry of the standard normal `noise` (g,).
-
-    When several variables gained in one generation, only the best moved the context. The first
-    vector then joins the others' gains to it.
-    """
-    x, d = turn.context.x[0], len(turn.first)
-    resolution = 4 * jnp.finfo(x.dtype).eps * jnp.abs(turn.context.y[0])
-
-    def trial(known: lines.Line, step: tuple[Array, Array]) -> tuple[lines.Line, Array]:
-        (lap, variable), jitter = divmod(step[0], d), step[1]
-        line = _row(known, variable)
-        explore = lap % _EXPLORE_EVERY == _EXPLORE_EVERY - 1
-
-        def snap(t: Array) -> Array:
-            return grid.snap(jnp.tile(t[:, None], (1, d)))[:, variable]
-
-        t = lines.next_position(line, explore, resolution, jitter, snap if grid.axes else None)
-        mirrored = 2 * x[variable] - turn.first[variable]
-        opening = jnp.where(lap == 0, turn.first[variable], mirrored)
-        inside, opening = (opening >= 0) & (opening <= 1), snap(opening[None])
-        t = jnp.where((lap < 2) & inside & ~lines.holds(line, opening)[0], opening[0], t)
-        awaited = lines.insert(line, t, jnp.asarray(jnp.nan, x.dtype))
-        return _with_row(known, variable, awaited), x.at[variable].set(t)
-
-    lowest = jnp.min(turn.lines.rise, axis=1, keepdims=True)
-    steps = turn.trials + jnp.arange(len(noise), dtype=jnp.int32), (1 + jnp.tanh(noise)) / 2
-    points = flow.scan(trial, turn.lines._replace(rise=turn.lines.rise - lowest), steps)[1]
-    bests = turn.lines.t[jnp.arange(d), jnp.argmin(turn.lines.rise, axis=1)]
-    joined = jnp.where(lowest[:, 0] < 0, bests, x)
-    return turn._replace(asked=points.at[0].set(jnp.where(jnp.min(lowest) < 0, joined, points[0])))
-
-
-def learn(turn: Turn, told: Population) -> Turn:
-    """Enter a generation's values on their lines, and move the context to the best."""
-    d, count = len(turn.first), len(told.y)
-    # A point that a driver moved, to keep a constraint, marks its place on the line as blocked.
-    moved = jnp.any(jnp.abs(told.x - turn.asked) > 4 * jnp.finfo(told.x.dtype).eps, axis=1)
-    told = Population(turn.asked, jnp.where(moved, jnp.inf, told.y), told.exact)
-    rises, joining = told.y - turn.context.y[0], jnp.min(turn.lines.rise) < 0
-
-    def enter(known: lines.Line, row: Array) -> tuple[lines.Line, None]:
-        variable = (turn.trials + row) % d
-        old = _row(known, variable)
-        new = lines.insert(old, told.x[row, variable], rises[row])
-        return _with_row(known, variable, optax.tree.where(joining & (row == 0), old, new)), None
-
-    # Gains that did not hold together were no gains.
-    refuted = joining & ~(rises[0] < 0)
-    known = turn.lines._replace(rise=jnp.where(refuted, jnp.abs(turn.lines.rise), turn.lines.rise))
-    known = flow.scan(enter, known, jnp.arange(count))[0]
-    context, trials = join(turn.context, told).best(), turn.trials + count
-    at_context = jnp.where(known.t == context.x.T, known.rise, 0)
-    rebased = known.rise - jnp.sum(at_context, axis=1, keepdims=True)
-    known = known._replace(rise=jnp.where(jnp.isfinite(known.t), rebased, 0))
-    significant = turn.mark - context.y[0] > _SIGNIFICANT * jnp.min(
-        jax.vmap(lines.typical_rise)(known)
-    )
-    return turn._replace(
-        lines=known,
-        context=context,
-        trials=trials,
-        gained_at=jnp.where(significant, trials, turn.gained_at),
-        mark=jnp.where(significant, context.y[0], turn.mark),
+def start(gaussian: adaptive.Gaussian) -> Search:
+    d, zero = len(gaussian.mean), jnp.zeros_like(gaussian.step)
+    radius = 0.7 * gaussian.step * d**0.5
+    return Search(
+        axis_gp.first_tuning(d, zero.dtype), radius, zero, jnp.int32(0), jnp.int32(0), zero
     )
 
 
-def finished(turn: Turn, patience: Array) -> Array:
-    """Whether `patience` laps have brought no significant gain, or the lines are full."""
-    d = len(turn.first)
-    full = turn.trials + len(turn.asked) > (_CAPACITY - 1) * d
-    return full | (turn.trials - turn.gained_at >= patience * d)
+def propose(
+    setup: Setup, search: Search, known: Observed, key: Array, params: Params
+) -> tuple[Search, Array]:
+    """Refit the GP to the `known` points, and choose a batch (b, d)."""
+    b, context = setup.config.batch_size, memory.leader(known).x[0]
+    targets, gap = _targets(known, params)
+    gp, tuning = _refit(search, known, targets, params)
+    cycles = jnp.asarray([_WHILE_GAINING, _WHILE_IDLE], jnp.int32)
+    cycle = cycles[(search.idle > params.k0 * (4 + setup.dim)).astype(jnp.int32)]
+    kinds = cycle[(search.moves + jnp.arange(b, dtype=jnp.int32)) % len(cycle)]
+
+    def choose() -> Array:
+        groups = _candidates(setup, context, kinds == Move.FAR, key, params)
+        rows = groups.reshape(-1, setup.dim)
+        mean, std = axis_gp.predict(gp, rows)
+        merits = log_expected_improvement(mean, params.k1 * std, targets[jnp.argmin(known.y)])
+        stale = (
+            memory.holds(known, rows)
+            if setup.parts.grid.axes
+            else jnp.all(rows == context[None], 1)
+        )
+        merits = jnp.where(stale | jnp.isnan(merits), -jnp.inf, merits)
+        return groups[jnp.arange(b), jnp.argmax(merits.reshape(b, -1), axis=1)]
+
+    def no_step() -> tuple[Array, Array]:
+        return context, jnp.zeros_like(gap)
+
+    due = jnp.any(kinds == Move.STEP) & setup.config.use_local_step
+    step, stride = flow.cond(due, lambda: _step(setup, gp, context, search.radius), no_step)
+    stepping = jnp.isfinite(stride) & ~memory.holds(known, step[None])[0]
+    points = flow.cond(stepping & (b == 1), lambda: jnp.tile(step, (b, 1)), choose)
+    slot = jnp.argmax(kinds == Move.STEP)
+    points = points.at[slot].set(points[0]).at[0].set(jnp.where(stepping, step, points[slot]))
+    stride = jnp.where(stepping, stride, 0)
+    return search._replace(tuning=tuning, stride=stride, moves=search.moves + b, gap=gap), points
 
 
-def _row(known: lines.Line, variable: Array) -> lines.Line:
-    return lines.Line(known.t[variable], known.rise[variable])
+def learn(search: Search, gains: Array, params: Params) -> Search:
+    """Take the `gains` (b,) over the run's best value. The step, if there was one, came first."""
+    widest = 0.3 * len(search.tuning.theta.lengths) ** 0.5
+    radius = jnp.where(
+        gains[0] > 0, jnp.maximum(search.radius, 2 * search.stride), 0.7 * search.radius
+    )
+    radius = jnp.where(
+        search.stride > 0, jnp.clip(radius, memory.RESOLUTION, widest), search.radius
+    )
+    idle = jnp.where(jnp.max(gains) > 0.03 * search.gap, 0, search.idle + len(gains))
+    return search._replace(radius=radius, idle=idle)
 
 
-def _with_row(known: lines.Line, variable: Array, line: lines.Line) -> lines.Line:
-    return lines.Line(known.t.at[variable].set(line.t), known.rise.at[variable].set(line.rise))
+def neighbourhood(search: Search, known: Observed, params: Params) -> adaptive.Gaussian:
+    """A Gaussian on the best point, shaped by the GP's lengths and as wide as the next best."""
+    best = known.x[known.best_first()[: 2 * known.x.shape[1] + 2]]
+    used = known.exact[known.best_first()[1 : len(best)]]
+    scales = _even_scales(jnp.exp(search.tuning.theta.lengths))
+    squares = jnp.mean(((best[1:] - best[:1]) / scales[None]) ** 2, axis=1)
+    step = jnp.clip(params.k2 * jnp.sqrt(jnp.mean(squares, where=used)), memory.RESOLUTION, 0.2)
+    return adaptive.upright_gaussian(best[0], step, scales)
+
+
+def _targets(known: Observed, params: Params) -> tuple[Array, Array]:
+    """What the GP models (n,), and the typical gap. An infeasible point counts as a failure."""
+    feasible = known.exact & jnp.all(known.outputs[:, 1:] <= 0, axis=1)
+    values = tame(jnp.where(feasible, known.outputs[:, 0], jnp.inf))
+    gaps = values / 2 - jnp.min(values) / 2  # halved, so that no difference overflows
+    knee = jnp.nan_to_num(lower_quantile(gaps, known.exact & (gaps > 0), params.k3), posinf=0)
+    logs = jnp.log1p(gaps / jnp.where(knee > 0, knee, 1))
+    return logs - lower_quantile(logs, known.exact, _PESSIMISM), 2 * knee
+
+
+def _refit(
+    search: Search, known: Observed, targets: Array, params: Params
+) -> tuple[axis_gp.AxisGP, axis_gp.Tuning]:
+    def fit(last: tuple) -> tuple:
+        _, tuning, left = last
+        gp, gradient = axis_gp.condition(
+            tuning.theta, known.x, targets, known.exact, params.flexibility
+        )
+        return gp, axis_gp.tune(tuning, gradient), left - 1
+
+    steps = jnp.where(search.moves == 0, _FIRST_FIT, 1)
+    first = axis_gp.blank(known.x), search.tuning, steps
+    return flow.while_loop(lambda last: last[2] > 0, fit, first)[:2]
+
+
+def _candidates(setup: Setup, context: Array, far: Array, key: Array, params: Params) -> Array:
+    """A group of candidates for each of the (b,) points, near or `far`: (b, p, d).
+
+    Each draws its share of the variables and its step size evenly on a log scale.
+    """
+    (b,), d, dtype, grid = far.shape, setup.dim, context.dtype, setup.parts.grid
+    size = max(_CANDIDATES // b, _LEAST_PER_POINT)
+    draws = jax.random.uniform(key, (b, size, 2 * d + 2), dtype, jnp.finfo(dtype).eps)
+    lots, quantiles, how_many, how_far = jnp.split(draws, [d, 2 * d, 2 * d + 1], axis=2)
+    far = far[:, None, None]
+    share = jnp.where(far, min(_FAR_VARIABLES, d), d).astype(dtype) ** how_many / d
+    moving = lots <= jnp.maximum(share, jnp.min(lots, axis=2, keepdims=True) + share * params.k4)
+    low, high = (
+        jnp.where(far, *ends).astype(dtype) for ends in zip(_FAR_STEPS, _NEAR_STEPS, strict=True)
+    )
+    steps = low * (high / low) ** how_far
+    if grid.axes:
+        steps = jnp.maximum(steps, params.k5 * grid.cells(context)[None, None])
+    logistic = jnp.log(quantiles / (1 - quantiles)) * 3**0.5 / jnp.pi  # of unit variance
+    x = jnp.clip(context[None, None] + jnp.where(moving, steps * logistic, 0), 0, 1)
+    return grid.snap(x.reshape(-1, d)).reshape(x.shape)
+
+
+def _step(setup: Setup, gp: axis_gp.AxisGP, context: Array, radius: Array) -> tuple[Array, Array]:
+    """The minimiser (d,) of the GP's mean within `radius` of the `context`, and its distance.
+
+    It is sought in the stretched box, where a plateau is short.
+    """
+    stretch, lengths = gp.stretch, gp.stretch.lengths(context)
+    spans = stretch.spans[None]
+    scales = _even_scales(lengths) / lengths / spans[0]
+    here = jnp.clip(stretch.apply(context[None]) / spans, 0, 1)[0]
+    here = jnp.where(context >= 1, 1, here)
+    frame = adaptive.upright_gaussian(here, jnp.asarray(len(here) ** -0.5), scales)
+    there = local_step.minimise(lambda u: axis_gp.mean(gp, frame.colour(u) * spans), frame, radius)
+    x = jnp.where(there >= 1, 1, jnp.clip(stretch.undo(there[None] * spans)[0], 0, 1))
+    return setup.parts.grid.snap(x[None])[0], jnp.linalg.norm(frame.whiten(there[None]))
+
+
+def _even_scales(lengths: Array) -> Array:
+    """Scales (d,) halfway between the box's and the GP's `lengths`, whose product is 1."""
+    logs = jnp.log(lengths) / 2
+    return jnp.exp(logs - jnp.mean(logs))

@@ -7,7 +7,7 @@ from jax import Array
 
 from cedagp_jax.algorithms.plus import feasible_step, local_step, model, noise
 from cedagp_jax.algorithms.plus.adaptation import Forecast, adapt, no_forecast
-from cedagp_jax.algorithms.plus.observed import Observed, observe
+from cedagp_jax.algorithms.plus.observed import Observed, nothing_observed
 from cedagp_jax.algorithms.plus.settings import Params, Setup
 from cedagp_jax.distributions import adaptive
 from cedagp_jax.evolution.selection import failures_last, rank_weights
@@ -25,7 +25,7 @@ class Search(NamedTuple):
 
     gaussian: adaptive.Gaussian
     training: Observed
-    model: model.Model
+    tuning: local_gp.Tuning
     forecast: Forecast
     cooling: Array
     success: Array
@@ -34,13 +34,11 @@ class Search(NamedTuple):
 
 
 def start(setup: Setup, gaussian: adaptive.Gaussian, cooling: Array | float) -> Search:
-    gaussian, n = setup.parts.grid.keep_moving(gaussian), setup.training
-    outputs, zero = jnp.zeros((n, 1 + setup.parts.constraints)), jnp.zeros_like(gaussian.step)
-    training = observe(jnp.tile(gaussian.mean, (n, 1)), outputs, jnp.zeros(n, bool))
+    gaussian, zero = setup.parts.grid.keep_moving(gaussian), jnp.zeros_like(gaussian.step)
     return Search(
         gaussian=gaussian,
-        training=training,
-        model=model.blank(gaussian, training),
+        training=nothing_observed(gaussian.mean, setup.training, setup.parts.constraints),
+        tuning=local_gp.first_tuning(zero.dtype),
         forecast=no_forecast(gaussian.mean),
         cooling=jnp.asarray(cooling, zero.dtype),
         success=zero + 0.5,
@@ -64,9 +62,9 @@ def propose(
         search = search._replace(forecast=no_forecast(_selected_centre(latest.x, latest.y)))
         return search, adaptive.sample(gaussian, draws[: setup.generation]), jnp.bool_(True)
 
-    fitted, metric, sound = model.refit(setup, search.model, gaussian, training, gaps)
-    search = search._replace(model=fitted)
-    step = _local_step(setup, search, draws, params)
+    fitted, tuning, metric, sound = model.refit(setup, search.tuning, gaussian, training, gaps)
+    search = search._replace(tuning=tuning)
+    step = _local_step(setup, search, fitted, draws, params)
     # Along a valley, the next fit needs points where the search is going, not where it was.
     steered = setup.config.use_local_step and not setup.parts.noisy
     lead = steered * params.look_ahead * search.success**2
@@ -92,14 +90,12 @@ def learn(setup: Setup, search: Search, told: Observed, params: Params) -> Searc
     if setup.parts.noisy:
         improved &= noise.trusted(forecast.clarity)
         cooling *= noise.cooling(forecast.clarity)
-    success = search.success + jnp.where(forecast.local, 0.1 * (improved - search.success), 0)
+    judged = forecast.local & told.exact[0]
+    success = search.success + jnp.where(judged, 0.1 * (improved - search.success), 0)
     gaussian = adapt(search.gaussian, forecast, told.x, improved, success, cooling, params)
     gaussian = setup.parts.grid.keep_moving(gaussian)
-    return record(search._replace(gaussian=gaussian, success=success), told)
-
-
-def record(search: Search, told: Observed) -> Search:
-    return search._replace(training=search.training.followed_by(told))
+    training = search.training.followed_by(told)
+    return search._replace(gaussian=gaussian, success=success, training=training)
 
 
 def scores(setup: Setup, mean: Array, std: Array, params: Params) -> Array:
@@ -108,9 +104,11 @@ def scores(setup: Setup, mean: Array, std: Array, params: Params) -> Array:
     return failures_last(setup.config.score(mean, std, alpha, beta))
 
 
-def _local_step(setup: Setup, search: Search, draws: Array, params: Params) -> feasible_step.Step:
+def _local_step(
+    setup: Setup, search: Search, fitted: model.Model, draws: Array, params: Params
+) -> feasible_step.Step:
     """The minimiser of the GP's mean. Constraints cost nothing until they stand in its way."""
-    gaussian, fitted, (constraints, grid, _) = search.gaussian, search.model, setup.parts
+    gaussian, (constraints, grid, _) = search.gaussian, setup.parts
 
     def within_limits() -> feasible_step.Step:
         return feasible_step.minimise(setup, fitted, gaussian, search.training, draws, params)

@@ -1,4 +1,4 @@
-"""Where each run of the whole vectors starts, and when it is over."""
+"""Where each run starts, and when its whole vectors have nothing more to find."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ import optax
 from jax import Array
 from jax.typing import DTypeLike
 
+from cedagp_jax.algorithms.plus import memory
 from cedagp_jax.algorithms.plus.observed import Observed
 from cedagp_jax.algorithms.plus.settings import Params, Setup
 from cedagp_jax.algorithms.plus.whole_vectors import Search
@@ -20,11 +21,14 @@ _CLEAR = 0.8  # the clarity at which a lack of gain means that there is none to 
 
 
 class Start(NamedTuple):
-    """A run's first `mean` (d,) and `step`, and the factor on its `cooling` rate."""
+    """A run's first `mean` (d,) and `step`, the factor on its `cooling` rate, and whether
+    it is `shared` with the sub-vectors.
+    """
 
     mean: Array
     step: Array | float
     cooling: Array | float
+    shared: Array | bool
 
 
 class Progress(NamedTuple):
@@ -61,24 +65,31 @@ def progressed(setup: Setup, progress: Progress, search: Search, told: Observed)
     return Progress(progress.evaluations + len(told.x), best, level, stalled)
 
 
-def first_start(noise: Array, params: Params, seen: Observed | None) -> Start:
-    """At the best point `seen`, or else where the standard normal `noise` (d,) says."""
-    anywhere = Start(_somewhere(noise, 0.4), params.first_step, 1.0)
+def first_start(centre: Array, params: Params, seen: Observed | None) -> Start:
+    """At the best point `seen`, or else about the box's `centre` (d,).
+
+    In a few variables the opening spans the box. In many, its corners are all far from anywhere.
+    """
+    width = jnp.clip((params.k11 / len(centre)) ** 0.5, 0.72, 1.44)
+    anywhere = Start(centre, width * params.first_step, 1.0, True)
     if seen is None:
         return anywhere
-    near = Start(jnp.clip(seen.x[0], 0, 1), _step_among(seen, jnp.asarray(params.first_step) / 2), 1.0)
+    step = _step_among(seen, jnp.asarray(params.first_step) / 2)
+    near = Start(jnp.clip(seen.x[0], 0, 1), step, 1.0, step > memory.COARSE)
     return optax.tree.where(jnp.isfinite(seen.outputs[0, 0]), near, anywhere)
 
 
 def restart(noise: Array, params: Params, runs: Array) -> Start:
     """After `runs` runs. Restarts alternate: wide and ever slower, then quick and local."""
-    wide = Start(_somewhere(noise, 0.4), params.first_step, 0.5 ** jnp.minimum((runs + 1) // 2, 4))
-    quick = Start(_somewhere(noise, 0.8), params.first_step / 2, 1.5)
-    return optax.tree.where(runs % 2 == 0, quick, wide)
+    wide = Start(
+        _somewhere(noise, 0.4), params.first_step, 0.5 ** jnp.minimum((runs + 1) // 2, 4), False
+    )
+    quick = Start(_somewhere(noise, 0.8), params.first_step / 2, 1.5, True)
+    return optax.tree.where((runs + params.k12) % 2 == 0, quick, wide)
 
 
 def polishing(setup: Setup, x: Array) -> Start:
-    return Start(x, _NOISY_POLISH_STEP if setup.parts.noisy else _POLISH_STEP, 1.0)
+    return Start(x, _NOISY_POLISH_STEP if setup.parts.noisy else _POLISH_STEP, 1.0, False)
 
 
 def spent(setup: Setup, search: Search, progress: Progress, best: Array, params: Params) -> Array:

@@ -1,0 +1,77 @@
+"""How a run's evaluations are shared: the sub-vectors pay for theirs with what they gain.
+
+The price of an evaluation is what the whole vectors have lately gained from one. Those need time
+to learn a metric before they gain, so they pay nothing, and get every evaluation that is left.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from cedagp_jax.algorithms.plus.settings import Params, Setup
+
+_LEAST_GAIN = 1e-3  # of the typical gap, per lap over the variables
+_YOUTH = 100  # evaluations
+_LAST_TURN = 30  # evaluations
+
+
+class Ledger(NamedTuple):
+    """The sub-vectors' `credit` in evaluations, the recent gain per evaluation, `rate`, and the
+    run's `age`. Unless the run is `shared`, the sub-vectors get no credit.
+    """
+
+    credit: Array
+    rate: Array
+    age: Array
+    shared: Array
+
+
+def start(setup: Setup, shared: Array, dtype: DTypeLike) -> Ledger:
+    credit = jnp.where(shared, _memory(setup), 0).astype(dtype)
+    return Ledger(credit, jnp.zeros_like(credit), jnp.zeros_like(credit), shared)
+
+
+def head_start_over(setup: Setup, ledger: Ledger, params: Params) -> Array:
+    """Whether there are about points enough for the whole vectors to fit a quadratic."""
+    return ledger.age >= params.k6 * setup.dim + params.k7 * setup.dim**2
+
+
+def charged(
+    setup: Setup, ledger: Ledger, gain: Array, gap: Array, rivalled: Array, params: Params
+) -> Ledger:
+    """After a batch of sub-vectors. Until they are `rivalled`, any fair `gain` pays."""
+    count, tiny = setup.config.batch_size, jnp.finfo(gain.dtype).tiny
+    price = jnp.maximum(
+        jnp.where(rivalled, params.k8 * ledger.rate, 0), _LEAST_GAIN * gap / setup.dim
+    )
+    most = jnp.maximum(ledger.credit, _memory(setup))
+    credit = jnp.minimum(ledger.credit - count + gain / (price + tiny), most)
+    rate = jnp.where(rivalled, ledger.rate, _averaged(setup, ledger.rate, gain, count))
+    return ledger._replace(credit=credit, rate=rate)
+
+
+def credited(setup: Setup, ledger: Ledger, gain: Array, stalled: Array, params: Params) -> Ledger:
+    """After a generation of whole vectors, which have been `stalled` for so many evaluations."""
+    usual = params.allowance + params.k9 * jnp.exp(-ledger.age / _YOUTH)
+    allowance = jnp.where(stalled > _memory(setup), params.k10, usual) * setup.generation
+    credit = ledger.credit + jnp.where(ledger.shared & (not setup.parts.noisy), allowance, 0)
+    return ledger._replace(
+        credit=credit, rate=_averaged(setup, ledger.rate, gain, setup.generation)
+    )
+
+
+def last_turn(ledger: Ledger, granted: Array) -> Ledger:
+    """Once the whole vectors have converged, the sub-vectors may look for a better basin."""
+    credit = jnp.where(granted & ledger.shared, _LAST_TURN, 0).astype(ledger.credit.dtype)
+    return ledger._replace(credit=credit, rate=jnp.zeros_like(credit))
+
+
+def _averaged(setup: Setup, rate: Array, gain: Array, count: int) -> Array:
+    return rate + (1 - (1 - 1 / _memory(setup)) ** count) * (gain / count - rate)
+
+
+def _memory(setup: Setup) -> int:
+    """The evaluations over which gains are averaged, and the most that can be saved up."""
+    return 4 + 2 * setup.dim + 2 * setup.config.batch_size

@@ -1,0 +1,136 @@
+"""Sub-vectors of one variable, each searched over its whole range inside the context vector.
+
+Each variable remembers its line of trials as rises above the context, and keeps them when other
+variables move. That is exact if the variables do not interact and a good guess if they barely do;
+either way the context moves only to a point that was evaluated.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from cedagp_jax.algorithms.plus.grid import Grid
+from cedagp_jax.algorithms.plus.retries import MOST_ATTEMPTS, hair
+from cedagp_jax.algorithms.plus.settings import Setup
+from cedagp_jax.distributions.adaptive import reflect
+from cedagp_jax.evolution import lines
+from cedagp_jax.evolution.population import Population, join
+from cedagp_jax.numerics import flow
+
+_CAPACITY = 128  # trials per variable
+_EXPLORE_EVERY = 5
+_SIGNIFICANT = 1e-3  # of a typical rise
+
+
+class Turn(NamedTuple):
+    """One line per variable, (d, k), through the `context`, a population of one.
+
+    `first` (d,) holds each variable's first trial. `trials` counts the turn's evaluations, and
+    `gained_at` is that count when the context last fell significantly, to the value `mark`.
+    `opened_with` is the context's value when the turn began, and `asked` (g, d) the latest points.
+    """
+
+    lines: lines.Line
+    context: Population
+    first: Array
+    trials: Array
+    gained_at: Array
+    mark: Array
+    opened_with: Array
+    asked: Array
+
+
+def start(setup: Setup, context: Population, moves: Array) -> Turn:
+    """Open a turn, in which each variable first tries its entry of `moves` (d,)."""
+    x = context.x[0]
+    first = setup.parts.grid.snap(reflect(x + moves)[None])[0]
+    empty = jax.vmap(lines.through, in_axes=(0, None))(x, _CAPACITY)
+    none, y, asked = jnp.int32(0), context.y[0], jnp.tile(x, (setup.config.batch_size, 1))
+    return Turn(empty, context, first, none, none, y, y, asked)
+
+
+def propose(turn: Turn, grid: Grid, noise: Array) -> Turn:
+    """Ask for one complete vector for each entry of the standard normal `noise` (g,).
+
+    When several variables gained in one generation, only the best moved the context. The first
+    vector then joins the others' gains to it.
+    """
+    x, d = turn.context.x[0], len(turn.first)
+    resolution = 4 * jnp.finfo(x.dtype).eps * jnp.abs(turn.context.y[0])
+
+    def trial(known: lines.Line, step: tuple[Array, Array]) -> tuple[lines.Line, Array]:
+        (lap, variable), jitter = divmod(step[0], d), step[1]
+        line = _row(known, variable)
+        explore = lap % _EXPLORE_EVERY == _EXPLORE_EVERY - 1
+
+        def snap(t: Array) -> Array:
+            return grid.snap(jnp.tile(t[:, None], (1, d)))[:, variable]
+
+        t = lines.next_position(line, explore, resolution, jitter, snap if grid.axes else None)
+        mirrored = 2 * x[variable] - turn.first[variable]
+        opening = jnp.where(lap == 0, turn.first[variable], mirrored)
+        inside, opening = (opening >= 0) & (opening <= 1), snap(opening[None])
+        t = jnp.where((lap < 2) & inside & ~lines.holds(line, opening)[0], opening[0], t)
+        awaited = lines.insert(line, t, jnp.asarray(jnp.nan, x.dtype))
+        return _with_row(known, variable, awaited), x.at[variable].set(t)
+
+    lowest = jnp.min(turn.lines.rise, axis=1, keepdims=True)
+    steps = turn.trials + jnp.arange(len(noise), dtype=jnp.int32), (1 + jnp.tanh(noise)) / 2
+    points = flow.scan(trial, turn.lines._replace(rise=turn.lines.rise - lowest), steps)[1]
+    bests = turn.lines.t[jnp.arange(d), jnp.argmin(turn.lines.rise, axis=1)]
+    joined = jnp.where(lowest[:, 0] < 0, bests, x)
+    return turn._replace(asked=points.at[0].set(jnp.where(jnp.min(lowest) < 0, joined, points[0])))
+
+
+def learn(setup: Setup, turn: Turn, told: Population) -> Turn:
+    """Enter a generation's values on their lines, and move the context to the best."""
+    d, count = len(turn.first), len(told.y)
+    # A point that a driver moved, to keep a constraint, marks its place on the line as blocked.
+    moved = jnp.any(jnp.abs(told.x - turn.asked) > MOST_ATTEMPTS * hair(told.x), axis=1)
+    silent = ~told.exact | (moved & (not setup.parts.constraints))
+    told = Population(turn.asked, jnp.where(moved, jnp.inf, told.y), told.exact)
+    rises, joining = told.y - turn.context.y[0], jnp.min(turn.lines.rise) < 0
+
+    def enter(known: lines.Line, row: Array) -> tuple[lines.Line, None]:
+        variable = (turn.trials + row) % d
+        old = _row(known, variable)
+        new = lines.insert(old, told.x[row, variable], rises[row])
+        skipped = silent[row] | (joining & (row == 0))
+        return _with_row(known, variable, optax.tree.where(skipped, old, new)), None
+
+    # Gains that did not hold together were no gains.
+    refuted = joining & ~(rises[0] < 0)
+    known = turn.lines._replace(rise=jnp.where(refuted, jnp.abs(turn.lines.rise), turn.lines.rise))
+    known = flow.scan(enter, known, jnp.arange(count))[0]
+    context, trials = join(turn.context, told).best(), turn.trials + count
+    at_context = jnp.where(known.t == context.x.T, known.rise, 0)
+    rebased = known.rise - jnp.sum(at_context, axis=1, keepdims=True)
+    known = known._replace(rise=jnp.where(jnp.isfinite(known.t), rebased, 0))
+    significant = turn.mark - context.y[0] > _SIGNIFICANT * jnp.min(
+        jax.vmap(lines.typical_rise)(known)
+    )
+    return turn._replace(
+        lines=known,
+        context=context,
+        trials=trials,
+        gained_at=jnp.where(significant, trials, turn.gained_at),
+        mark=jnp.where(significant, context.y[0], turn.mark),
+    )
+
+
+def finished(turn: Turn, patience: Array) -> Array:
+    """Whether `patience` laps have brought no significant gain, or the lines are full."""
+    d = len(turn.first)
+    full = turn.trials + len(turn.asked) > (_CAPACITY - 1) * d
+    return full | (turn.trials - turn.gained_at >= patience * d)
+
+
+def _row(known: lines.Line, variable: Array) -> lines.Line:
+    return lines.Line(known.t[variable], known.rise[variable])
+
+
+def _with_row(known: lines.Line, variable: Array, line: lines.Line) -> lines.Line:
+    return lines.Line(known.t.at[variable].set(line.t), known.rise.at[variable].set(line.rise))
