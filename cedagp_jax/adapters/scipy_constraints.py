@@ -10,16 +10,23 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from cedagp_jax.algorithms import DEFAULT_METHOD
 from cedagp_jax.checks import check_name
 from cedagp_jax.space.box import Box
-from cedagp_jax.space.cheap import EQUALITY_TOLERANCE
+from cedagp_jax.space.curved import EQUALITY_TOLERANCE
 from cedagp_jax.space.demands import make_demands
 
 _PROBES = 32
+_NEAR_THE_START = 1e-6  # relative; in a huge box, the corners leave no more digits
+_UNMOVED = 1e-9  # of the unit box
 
 
 class ProbedEquality(LinearConstraint):
-    """`fun(x) = 0` as the linear constraint that it seems to be, judged by points of `box`."""
+    """`fun(x) = 0` as the linear constraint that it seems to be, judged by points of `box`.
 
-    def __init__(self, name: str, fun: Callable[[np.ndarray], Any], box: Box) -> None:
+    It is of use only if it `seems_linear`. Checkpoints know such a dict by these coefficients.
+    """
+
+    def __init__(
+        self, name: str, fun: Callable[[np.ndarray], Any], box: Box, x0: np.ndarray
+    ) -> None:
         self._fun, self.name = fun, name
         widths, corner = box.upper - box.lower, self._values(box.lower)
         rises = [self._values(box.lower + step) - corner for step in np.diag(widths)]
@@ -29,28 +36,33 @@ class ProbedEquality(LinearConstraint):
         super().__init__(matrix, totals, totals)
         self._sizes = np.abs(matrix) @ np.maximum(-box.lower, box.upper) + np.abs(totals)
         shares = np.random.default_rng(0).random((_PROBES, len(widths)))
-        if not (np.isfinite(matrix).all() and all(map(self.fits, box.lower + shares * widths))):
-            raise ValueError(
-                f"{name} is an equality that is not linear, and only linear ones are supported: "
-                "solve it for one variable, or give it a band as two inequalities"
-            )
+        points = box.lower + shares * widths
+        self.seems_linear = bool(np.isfinite(matrix).all()) and all(map(self.fits, points))
+        if self.seems_linear and x0.shape == widths.shape and box.holds(x0):
+            # Seen from the corners of a huge box, x + sin(y) is linear too.
+            reach = np.maximum(np.abs(x0), np.minimum(widths, 1))
+            sizes = _NEAR_THE_START * (np.abs(matrix) @ reach + np.abs(totals))
+            near = np.clip(x0 + (2 * shares - 1) * reach, box.lower, box.upper)
+            self.seems_linear = all((self._misses(x) <= sizes).all() for x in near)
 
     def fits(self, x: np.ndarray) -> bool:
         """Whether `fun` agrees with the linear form at `x`."""
-        misses = np.abs(self.A @ x - self.lb - self._values(x))
-        return bool((misses <= EQUALITY_TOLERANCE * self._sizes).all())
+        return bool((self._misses(x) <= EQUALITY_TOLERANCE * self._sizes).all())
+
+    def _misses(self, x: np.ndarray) -> np.ndarray:
+        return np.abs(self.A @ x - self.lb - self._values(x))
 
     def _values(self, x: np.ndarray) -> np.ndarray:
         return np.ravel(self._fun(x.copy())).astype(float)
 
 
-def as_objects(constraints: Any, box: Box) -> list[Any]:
+def as_objects(constraints: Any, box: Box, x0: np.ndarray) -> list[Any]:
     """`constraints` as a list, with an object in place of each dict."""
     if constraints is None:
         return []
     listed = constraints if isinstance(constraints, list | tuple) else [constraints]
     return [
-        _from_dict(f"constraints[{i}]", each, box) if isinstance(each, Mapping) else each
+        _from_dict(f"constraints[{i}]", each, box, x0) if isinstance(each, Mapping) else each
         for i, each in enumerate(listed)
     ]
 
@@ -60,12 +72,11 @@ def feasible_start(
 ) -> np.ndarray | None:
     """`x0`, or a feasible point near it if it breaks the `constraints`; None if none is found."""
     x0 = np.asarray(x0, dtype=float)
-    if x0.shape != box.lower.shape or not ((box.lower <= x0) & (x0 <= box.upper)).all():
-        return x0  # for `minimize` to refuse
     demands = make_demands(
         box,
         [f"x[{i}]" for i in range(len(x0))],
         options.get("method", DEFAULT_METHOD),
+        x0,
         constraints=constraints,
         expensive_constraints=0,
         integrality=options.get("integrality"),
@@ -75,10 +86,16 @@ def feasible_start(
         return x0
     if (anchor := demands.feasible_point([])) is None or not len(demands.region.searched):
         return anchor
-    return demands.repair.feasible(demands.region.to_unit(x0), anchor)
+    region = demands.region
+    x = demands.repair.feasible(region.to_unit(x0), anchor)
+    # A zero that came back as 1e-17 would be taken for the variable's scale.
+    unmoved = region.searched[np.abs(region.to_unit(x) - region.to_unit(x0)) < _UNMOVED]
+    tidy = x.copy()
+    tidy[unmoved] = x0[unmoved]
+    return tidy if region.guess and region.admits(tidy) else x
 
 
-def _from_dict(name: str, constraint: Mapping[str, Any], box: Box) -> Any:
+def _from_dict(name: str, constraint: Mapping[str, Any], box: Box, x0: np.ndarray) -> Any:
     if "type" not in constraint or not callable(constraint.get("fun")):
         raise ValueError(f"{name} needs a 'type' and a function 'fun': {reprlib.repr(constraint)}")
     kind = str(constraint["type"]).lower()
@@ -87,4 +104,8 @@ def _from_dict(name: str, constraint: Mapping[str, Any], box: Box) -> Any:
     def fun(x: np.ndarray) -> Any:
         return constraint["fun"](x, *constraint.get("args", ()))
 
-    return ProbedEquality(name, fun, box) if kind == "eq" else NonlinearConstraint(fun, 0, np.inf)
+    if kind == "ineq":
+        return NonlinearConstraint(fun, 0, np.inf)
+    if not np.any(box.open_sides()) and (probed := ProbedEquality(name, fun, box, x0)).seems_linear:
+        return probed
+    return NonlinearConstraint(fun, 0, 0)

@@ -35,11 +35,11 @@ def scipy_method(
 ) -> OptimizeResult:
     """Pass this as SciPy's `method`, with the keywords of `minimize` as SciPy's `options`.
 
-    It needs `bounds` and the option `max_evals` (or `maxfev`). Derivatives and `tol` go unused:
+    It needs the option `max_evals` (or `maxfev`). Derivatives and `tol` go unused:
     the search is global, so it goes on after one basin is resolved. `disp` prints the outcome.
     """
     if bounds is None:
-        raise ValueError("this method needs bounds")
+        bounds = [(None, None)] * len(x0)
     if "maxfev" in options:
         options.setdefault("max_evals", options.pop("maxfev"))
     for name in options:
@@ -48,8 +48,8 @@ def scipy_method(
         raise ValueError("this method needs a budget: pass options={'max_evals': ...}")
     if isinstance(bounds, Bounds) and bounds.lb.size == 1:  # SciPy lets one pair stand for all
         bounds = [(bounds.lb.item(), bounds.ub.item())] * len(x0)
-    box, start = make_box(bounds, options.get("log_scale")), x0
-    if constraints := as_objects(constraints, box):
+    box, start = make_box(bounds, options.get("log_scale"), may_be_open=True), x0
+    if constraints := as_objects(constraints, box, x0):
         start = feasible_start(x0, box, constraints, options)  # type: ignore[assignment]
     watcher = None if callback is None else _Callback(callback)
     options.update(constraints=constraints, callback=watcher)

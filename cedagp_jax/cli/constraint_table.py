@@ -10,7 +10,7 @@ from scipy.optimize import LinearConstraint
 from cedagp_jax.checks import check_name
 from cedagp_jax.evaluation.output import ValueRule, compile_pattern
 from cedagp_jax.records.tables import OWN_COLUMNS
-from cedagp_jax.space.cheap import Limits, make_limits, refuse_equalities
+from cedagp_jax.space.cheap import Limits, make_limits
 
 _FORMS = r"{ sum = { a = 1, b = 2 }, upper = 10 } or { pattern = 'stress = (\S+)', upper = 250 }"
 
@@ -41,7 +41,11 @@ def read_constraints(table: Any, variables: Sequence[str], value_file: str) -> C
             linear.append(LinearConstraint([row], limits.lower, limits.upper))
         else:
             _check_column(name, [*variables, *measured])
-            refuse_equalities(label, limits)
+            if limits.lower == limits.upper:
+                raise ValueError(
+                    f"{label} is an equality, and a problem file takes only linear ones: "
+                    "give a measured value a band between two limits"
+                )
             measured[name] = _rule(label, entry["pattern"], entry.get("file", value_file))
             sides.append([*limits.lower, *limits.upper])
     return Constraints(linear, measured, Limits(*np.reshape(sides, (-1, 2)).T))

@@ -57,6 +57,9 @@ def optimize(args: argparse.Namespace) -> int:
     problem = read_problem(args.problem, overrides)
     for file in problem.command.stranded_files():
         _note(f'the program runs in a folder of its own; to pass {file}, write "{{here}}/{file}"')
+    given = problem.plan.given[0]
+    if outside := np.count_nonzero(~problem.plan.box.holds(given)):
+        _note(f"outside the bounds, and so never the answer: {outside} of the warm start's points")
     try:
         with _signals_as_interrupts(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _note(str(message))

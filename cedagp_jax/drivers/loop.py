@@ -91,7 +91,9 @@ def drive(
                 raise
             search.grow_to(workers.count or 1)
     result = search.result(rules.reason(search) or search.end_reason() or "")
-    if result.success and rules.target is not None and not rules.target_reached(search):
+    if rules.target_reached(search):
+        result.success = True  # even at the far limit of an open side
+    elif result.success and rules.target is not None:
         result.success, result.message = False, f"{result.message}, and the target is not reached"
     return result
 

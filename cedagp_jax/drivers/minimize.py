@@ -48,11 +48,12 @@ def minimize(
 
     Args:
         fun: Takes a fresh float64 array and returns one number. NaN or ±inf is a failure.
-        bounds: (low, high) pairs, a (d, 2) array or `scipy.optimize.Bounds`.
+        bounds: (low, high) pairs, a (d, 2) array or `scipy.optimize.Bounds`. With `x0`, a side
+            may be open: None or infinite.
         max_evals: The budget, counting failures and what the checkpoint holds.
         method: One of `cedagp_jax.METHODS`.
         seed: The same seed gives the same run.
-        x0: A point to evaluate first.
+        x0: A point to evaluate first. Where bounds are huge or open, it gives the scale.
         args: Further arguments of `fun`.
         callback: Gets the best `x` and `fun` so far, `nfev` and `nfail` after each evaluation.
             It stops the run by returning True or raising `StopIteration`.
@@ -69,7 +70,8 @@ def minimize(
         checkpoint: A file that gets each evaluation as it finishes. The same call resumes it.
         on_error: "skip" counts an exception in `fun` as a failure; "raise" lets it through.
         progress: Show a progress bar.
-        warm_start: Points (n, d) and their known values (n,), which cost nothing.
+        warm_start: Points (n, d) and their known values (n,), which cost nothing. Those outside
+            the bounds inform the model, and are never the answer.
         batch_size: Points a round, for methods with that setting. Default: one per worker.
         options: The method's other settings.
 

@@ -12,6 +12,9 @@ from cedagp_jax.space.demands import Demands
 
 _FREE_REPEATS = 8  # in a row; they cost nothing, and let a finished run reach its restart
 _LONGEST_WALK = 50_000
+_FARTHEST = 2  # box widths outside, beyond which a point says nothing of the box
+_JUST_OUTSIDE = 1e-12
+_INWARD = 0.01  # of a point's distance outside, for a difference within the bounds
 
 
 def parts_for(demands: Demands) -> Parts:
@@ -33,13 +36,21 @@ class Placement:
         self._anchor = demands.feasible_point(known)
         self._asked, self._repeats = set(map(point_key, known)), 0
         self.exhausted: str | None = None
+        region = self._region
+        # With as many equalities as real variables, only single points are feasible.
+        isolated = 0 < (~region.grid.whole).sum() <= region.cheap.curved.leading.sum()
+        self._roots = list(filter(region.admits, known)) if isolated else None
 
     def place(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The points (n, d) to evaluate for the method's `unit` (n, k), and the rows to tell it."""
         region = self._region
         if not (region.cheap or region.grid.axes):
-            return region.box.from_unit(unit), unit
+            return region.chart.from_unit(unit), unit
         points = np.array([self._settle(row) for row in unit])
+        if region.cheap.curved.leading.any():
+            # Points on a surface alone leave the model blind across it, and runs stall. So the
+            # method sees the objective as a function of the point that it asked for.
+            return points, unit
         moved = (points != [region.point(row) for row in unit]).any(axis=1, keepdims=True)
         return points, np.where(moved, region.to_unit(points), unit)
 
@@ -48,33 +59,74 @@ class Placement:
         if not self._demands.constrained:
             return values
         values = values.reshape(len(xs), -1)
-        cheap = np.array([self._region.excess(x) for x in xs])
+        cheap = np.array([self._excess(x) for x in xs])
         # Rounding in an equality must not make a point that was admitted look infeasible.
         admitted = np.array([[self._region.admits(x)] for x in xs])
         cheap = np.clip(cheap, -1e300, np.where(admitted, 0, 1e300))
         rows = np.hstack([values[:, :1], self._demands.expensive.excess(values[:, 1:]), cheap])
         return rows if rows.shape[1] > 1 else rows[:, 0]
 
-    def known(self, xs: np.ndarray, values: np.ndarray) -> Evaluations | None:
-        """Earlier evaluations, for `init`. One that misses an equality has no place in its box."""
-        if self._region.cheap:
-            solved = np.array([self._region.completed(x) for x in xs]).reshape(xs.shape)
-            rows = np.isclose(solved, xs, rtol=1e-9, atol=0).all(axis=1)
-            xs, values = xs[rows], values[rows]
-        if not len(xs):
+    def known(self, xs: np.ndarray, values: np.ndarray, outside: bool) -> Evaluations | None:
+        """Earlier evaluations for `init`; with `outside`, also those somewhat beyond the box."""
+        region = self._region
+        unit, inside = region.chart.position(xs), region.box.holds(xs)
+        rows = inside | (outside & (np.abs(unit - 0.5) <= 0.5 + _FARTHEST).all(axis=1))
+        rows[rows] = [self._has_a_place(x) for x in xs[rows]]
+        if not rows.any():
             return None
-        return Evaluations(self._region.to_unit(xs), self.outputs(xs, values))  # type: ignore[arg-type]
+        # Rounding must not carry a point across a face, in either direction.
+        below = (xs < region.box.lower)[:, region.searched]
+        above = (xs > region.box.upper)[:, region.searched]
+        unit = np.where(below | above, unit, np.clip(unit, 0, 1))
+        unit = np.where(below, np.minimum(unit, -_JUST_OUTSIDE), unit)
+        unit = np.where(above, np.maximum(unit, 1 + _JUST_OUTSIDE), unit)
+        return Evaluations(unit[rows], self.outputs(xs[rows], values[rows]))  # type: ignore[arg-type]
+
+    def _has_a_place(self, x: np.ndarray) -> bool:
+        """A point that misses an equality, or a pinned value, is nowhere in the method's space."""
+        region, box = self._region, self._region.box
+        if ((box.lower == box.upper) & (x != box.lower)).any():
+            return False
+        if not region.cheap:
+            return True
+        if box.holds(x):
+            solved, curved = region.completed(x), region.cheap.curved.violation(x)
+        else:  # where the constraints' functions may not be called
+            solved, curved = region.solved(x), float(region.cheap.curved.leading.any())
+        return not curved and np.allclose(solved, x, rtol=1e-9, atol=0)
+
+    def _excess(self, x: np.ndarray) -> np.ndarray:
+        """The cheap inequalities at `x`. Outside the box they are continued by their slopes."""
+        region = self._region
+        if not region.cheap or region.box.holds(x):
+            return region.excess(x)
+        unit, face = region.chart.position(x), region.to_unit(x)
+        there, inner = (region.relaxed_excess(u) for u in (face, face - _INWARD * (unit - face)))
+        with np.errstate(invalid="ignore"):
+            continued = there + (there - inner) / _INWARD
+        return np.where(np.isfinite(continued), continued, there)
 
     def _settle(self, unit: np.ndarray) -> np.ndarray:
         """The point (d,) to evaluate for the method's `unit` (k,)."""
         assert self._anchor is not None
-        x = self._anchor = self._demands.repair.feasible(unit, self._anchor)
+        x = self._anchor = self._as_before(self._demands.repair.feasible(unit, self._anchor))
         if self._demands.noisy or self.exhausted:
             return x
         self._repeats = self._repeats + 1 if point_key(x) in self._asked else 0
         if self._repeats > _FREE_REPEATS and self._region.grid.whole.all():
             x, self._repeats = self._unvisited(x), 0
         self._asked.add(point_key(x))
+        return x
+
+    def _as_before(self, x: np.ndarray) -> np.ndarray:
+        """A single feasible point is not paid for again because its last digits differ."""
+        if self._roots is None:
+            return x
+        if self._roots:
+            slack = 1e-9 * np.maximum(np.abs(x), self._region.cheap.curved.units)
+            for row in np.flatnonzero((np.abs(self._roots - x) <= slack).all(axis=1)):
+                return self._roots[row]
+        self._roots.append(x)
         return x
 
     def _unvisited(self, x: np.ndarray) -> np.ndarray:

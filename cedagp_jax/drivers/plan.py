@@ -14,6 +14,7 @@ from cedagp_jax.checks import check_count, check_name
 from cedagp_jax.drivers.placement import parts_for
 from cedagp_jax.drivers.proposer import build_method
 from cedagp_jax.space.box import Box, make_box
+from cedagp_jax.space.cheap import Limits
 from cedagp_jax.space.demands import Demands, make_demands
 
 _LARGEST_SEED = 2**63 - 1
@@ -24,6 +25,7 @@ class Plan:
     """What to search and how. `given` holds the warm start's points (n, d) and their outputs."""
 
     box: Box
+    names: Sequence[str]
     demands: Demands
     max_evals: int
     method: str
@@ -54,7 +56,7 @@ class Plan:
     def identity(self) -> dict[str, Any]:
         """What a checkpoint must share with this plan to be resumed by it, as JSON values."""
         return {
-            "bounds": np.column_stack([self.box.lower, self.box.upper]).tolist(),
+            "bounds": Limits(self.box.lower, self.box.upper).as_json(),
             "log_scale": self.box.log.tolist(),
             "method": self.method,
             "seed": self.seed,
@@ -83,7 +85,7 @@ def make_plan(
     """
     if isinstance(bounds, Sequence) or np.ndim(bounds):
         limits.check_limit("variables", len(bounds), limits.MAX_VARIABLES)
-    box = make_box(bounds, log_scale, names)
+    box = make_box(bounds, log_scale, names, may_be_open=x0 is not None)
     limits.check_limit("variables", len(box.lower), limits.MAX_VARIABLES)
     names = names or [f"x[{i}]" for i in range(len(box.lower))]
     if not isinstance(options, Mapping | None):
@@ -91,9 +93,11 @@ def make_plan(
     options = dict(options or {})
     batch_size = options.pop("batch_size", batch_size)
     check_name("method", method, METHODS)
-    demands = make_demands(box, names, method, **beyond_the_box)
+    x0 = None if x0 is None else np.atleast_1d(as_floats("x0", x0))
+    demands = make_demands(box, names, method, x0, **beyond_the_box)
     plan = Plan(
-        box=demands.region.box,
+        box=demands.region.bounds,
+        names=names,
         demands=demands,
         max_evals=check_count("max_evals", max_evals),
         method=method,
@@ -122,11 +126,8 @@ def as_floats(what: str, numbers: Any) -> np.ndarray:
         raise ValueError(f"{what} must be an array of numbers: {reprlib.repr(numbers)}") from None
 
 
-def _check_x0(x0: Any, demands: Demands, names: Sequence[str]) -> np.ndarray:
-    x = np.atleast_1d(as_floats("x0", x0))
-    if x.shape != (len(names),):
-        raise ValueError(f"x0 has shape {x.shape}, but the bounds have {len(names)} variables")
-    _check_inside("x0", x[None], demands, names)
+def _check_x0(x: np.ndarray, demands: Demands, names: Sequence[str]) -> np.ndarray:
+    demands.check_whole("x0", x[None], names)
     if violation := demands.region.cheap.violation(x):
         raise ValueError(f"x0 breaks the constraints by {violation:g}")
     return x
@@ -152,20 +153,12 @@ def _check_warm_start(
             f"warm_start needs points of shape (n, {len(names)}) and values of shape {wanted}, "
             f"not {xs.shape} and {ys.shape}"
         )
-    _check_inside("warm-start point {}", xs, demands, names)
-    return xs, ys
-
-
-def _check_inside(label: str, xs: np.ndarray, demands: Demands, names: Sequence[str]) -> None:
-    demands.check_whole(label, xs, names)
-    box = demands.region.box
-    outside = np.argwhere(~((box.lower <= xs) & (xs <= box.upper)))
-    if len(outside):
-        row, i = outside[0]
+    for point, i in np.argwhere(~np.isfinite(xs)):
         raise ValueError(
-            f"{label.format(row + 1)} has {names[i]} = {xs[row, i]}, "
-            f"outside its bounds ({box.lower[i]}, {box.upper[i]})"
+            f"warm-start point {point + 1} has {names[i]} = {xs[point, i]}, which is not finite"
         )
+    demands.check_whole("warm-start point {}", xs, names)
+    return xs, ys
 
 
 def _describe(setting: Any) -> Any:

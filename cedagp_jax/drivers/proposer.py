@@ -44,7 +44,7 @@ class Proposer:
     ) -> None:
         self._method, self._params, self._batch_size = method, params, batch_size
         self.placement = Placement(demands, known[0])
-        evaluations = self.placement.known(*known)
+        evaluations = self.placement.known(*known, outside=isinstance(method, Plus))
         with _method_context():
             self._ask(_jit(type(method).init)(method, jax.random.key(seed), params, evaluations))
         self._hand_out()

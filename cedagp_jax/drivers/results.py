@@ -1,14 +1,17 @@
-"""What a result says about constraints and noise."""
+"""What a result says about constraints, huge boxes and noise."""
 
 import math
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from cedagp_jax.drivers.plan import Plan
 from cedagp_jax.drivers.proposer import Proposer
 from cedagp_jax.space.demands import Demands
 
 NOWHERE_FEASIBLE = "no point was found that satisfies the cheap constraints"
+_FAIR_TRY = 5  # evaluations per variable
+_AT_THE_LIMIT = 100  # within this factor
 
 
 def add_feasibility(result: OptimizeResult, demands: Demands, nowhere_feasible: bool) -> None:
@@ -22,6 +25,28 @@ def add_feasibility(result: OptimizeResult, demands: Demands, nowhere_feasible: 
         verdict = "" if nowhere_feasible else ", and no point was feasible"
         result.success = False
         result.message += f"{verdict} (the least violation: {result.maxcv:g})"
+
+
+def add_doubts(result: OptimizeResult, plan: Plan) -> None:
+    """Say so if a search about a guess ran out to a far limit, or never left the guess."""
+    region, x = plan.demands.region, result.x
+    if region.guess is None or not result.success:
+        return
+    box, centre, (below, above) = region.box, region.guess.centre, region.bounds.open_sides()
+    # On a log scale the lower limit stands for 0, which is as good an answer as any bound.
+    low = below & ~box.log & (centre - x > (centre - box.lower) / _AT_THE_LIMIT)
+    high = above & (x - centre > (box.upper - centre) / _AT_THE_LIMIT)
+    if (far := np.flatnonzero(low | high)).size:
+        result.success = False
+        result.message += (
+            f", and {plan.names[far[0]]} ran out to {x[far[0]]:g}, where the search of its open "
+            "side ends: the objective may have no minimum that way, so give it a bound"
+        )
+    elif np.array_equal(x, centre) and result.nfev > _FAIR_TRY * (plan.dim + 2):
+        result.message += (
+            ", and no point was better than x0: unless it is a minimum, "
+            "give bounds nearer to the size of the answer"
+        )
 
 
 def add_recommendation(result: OptimizeResult, demands: Demands, proposer: Proposer | None) -> None:

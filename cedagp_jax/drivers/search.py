@@ -17,13 +17,14 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from cedagp_jax.algorithms.plus.method import LARGEST_BATCH
-from cedagp_jax.drivers import results
+from cedagp_jax.drivers import results, scales
 from cedagp_jax.drivers.plan import Plan
 from cedagp_jax.drivers.proposer import Proposer
 from cedagp_jax.records.checkpoint import Checkpoint
 from cedagp_jax.records.checkpoint_format import Start
 from cedagp_jax.records.history import Evaluation, History, Request
 from cedagp_jax.space.box import point_key
+from cedagp_jax.space.guess import Guess
 
 MAX_IDLE_ROUNDS = 100
 _GROWTH_WORTH_A_RESTART = 1.5
@@ -114,9 +115,9 @@ class Search:
         result, history = self.summary(), self.history
         result.xs, result.ys = history.arrays()
         result.success, result.message = history.best is not None, reason
-        if history and not result.success:
-            first = next(iter(history)).failure
-            result.message = f"{reason}, and every evaluation failed (the first: {first})"
+        if not result.success and (first := next((old for old in history if old.failure), None)):
+            result.message = f"{reason}, and every evaluation failed (the first: {first.failure})"
+        results.add_doubts(result, self.plan)
         if self.plan.demands.constrained:
             results.add_feasibility(result, self.plan.demands, self._feasible is None)
         if self.plan.demands.noisy:
@@ -132,8 +133,7 @@ class Search:
     def _take_in_news(self) -> None:
         """Add what the plan has and the history lacks. Only a new start tells the method of it."""
         history, demands = self.history, self.plan.demands
-        if demands.constrained:
-            history.rank_by(demands.violation)
+        history.rank_by(demands.violation)
         held = {(point_key(old.x), repr(history.outputs(old))) for old in history}
         given: list[Evaluation] = []
         for x, y in zip(*self.plan.given, strict=True):
@@ -147,10 +147,24 @@ class Search:
         first = self.plan.x0 if self.plan.dim else self._feasible
         if first is not None and first not in history:
             self._waiting[history.last_number + 1] = Request(history.last_number + 1, first)
-        if given or self._waiting or (self._start and self._start.batch_size != self._batch_size):
+        self._scaled = scales.still_stand(self.plan, self._start.guess if self._start else None)
+        if self._scaled and self._start and self._start.guess:
+            self._search_about(self._start.guess)
+        resized = self._start and self._start.batch_size != self._batch_size
+        if given or self._waiting or resized or not self._scaled:
             self._start = None
 
+    def _search_about(self, guess: Guess | None) -> None:
+        self.plan = dataclasses.replace(self.plan, demands=self.plan.demands.about(guess))
+
     def _begin(self) -> None:
+        if not self._scaled:
+            if (x := scales.next_trial(self.plan.demands, self.history)) is not None:
+                number = self.history.last_number + 1
+                self._waiting[number] = Request(number, x)
+                return
+            self._search_about(scales.judged(self.plan.demands, self.history))
+            self._scaled = True
         if self._start is not None:
             if self._replay(self._start):
                 return
@@ -161,7 +175,9 @@ class Search:
                 RuntimeWarning,
                 stacklevel=2,
             )
-        start = Start(self.history.last_number + 1, self._batch_size)
+        start = Start(
+            self.history.last_number + 1, self._batch_size, self.plan.demands.region.guess
+        )
         if self._checkpoint is not None:
             self._checkpoint.note_start(start)
         self._launch(start)

@@ -12,6 +12,7 @@ import numpy as np
 
 from cedagp_jax import limits
 from cedagp_jax.records.history import Evaluation, History
+from cedagp_jax.space.guess import Guess
 
 FORMAT = "cedagp-checkpoint"
 VERSION = 1
@@ -19,10 +20,11 @@ _RECORD_OPENING = b'{"kind": '
 
 
 class Start(NamedTuple):
-    """The method was started knowing every evaluation before `number`."""
+    """The method was started knowing every evaluation before `number`, about any `guess`."""
 
     number: int
     batch_size: int
+    guess: Guess | None = None
 
 
 @dataclasses.dataclass
@@ -44,7 +46,10 @@ def header_line(identity: Mapping[str, Any]) -> bytes:
 
 
 def start_line(start: Start) -> bytes:
-    return _line({"kind": "start", **start._asdict()})
+    record = {"kind": "start", "number": start.number, "batch_size": start.batch_size}
+    if start.guess:
+        record.update(centre=start.guess.centre.tolist(), scales=start.guess.scales.tolist())
+    return _line(record)
 
 
 def evaluation_line(evaluation: Evaluation) -> bytes:
@@ -102,7 +107,11 @@ def _read_record(record: dict[str, Any], saved: Saved) -> None:
     """Add `record` to `saved`. Kinds and fields that later releases add do no harm."""
     kind = record.pop("kind")
     if kind == "start":
-        saved.start = Start(record["number"], record["batch_size"])
+        guess = None
+        if "centre" in record:
+            rows = np.array([record["centre"], record["scales"]], dtype=float)
+            guess = Guess(*rows.reshape(2, saved.history.dim))
+        saved.start = Start(record["number"], record["batch_size"], guess)
     elif kind == "evaluation":
         number, y = record.pop("number"), record.pop("y")
         x = np.array(record.pop("x"), dtype=float).reshape(saved.history.dim)

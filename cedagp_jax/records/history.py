@@ -9,7 +9,8 @@ import numpy as np
 
 from cedagp_jax.space.box import point_key
 
-_Violation = Callable[[np.ndarray, Sequence[float]], float]  # of a point and its constraints
+# Of a point and its constraints; None if it may never be the best.
+_Violation = Callable[[np.ndarray, Sequence[float]], float | None]
 
 
 class Request(NamedTuple):
@@ -102,6 +103,8 @@ class History:
         if new.failure is None:
             best = self.best
             violation = self._measure(new.x, new.constraints) if self._measure else 0.0
+            if violation is None:
+                return
             if not best or (violation, new.y, new.number) < (self.violation, best.y, best.number):
                 self.best, self.violation = new, violation
 

@@ -11,7 +11,8 @@ import numpy as np
 class Box(NamedTuple):
     """Bounds `lower` and `upper` (d,), and which variables are on a `log` scale (d,).
 
-    `free` (k,) indexes the variables with `lower < upper`; only those are searched.
+    `free` (k,) indexes the variables with `lower < upper`; only those are searched. A box with
+    an open side maps nothing until a `Guess` has closed it.
     """
 
     lower: np.ndarray
@@ -33,14 +34,32 @@ class Box(NamedTuple):
 
     def to_unit(self, x: np.ndarray) -> np.ndarray:
         """Map (..., d) inside the bounds to (..., k)."""
-        low, high, x = (self._warp(v, np)[..., self.free] for v in (self.lower, self.upper, x))
-        return np.clip((x - low) / (high - low), 0.0, 1.0)
+        return np.clip(self.position(x), 0.0, 1.0)
+
+    def position(self, x: np.ndarray) -> np.ndarray:
+        """Map any (..., d) to (..., k), past [0, 1] if need be. Not finite without a logarithm."""
+        with np.errstate(all="ignore"):
+            low, high, x = (self._warp(v, np)[..., self.free] for v in (self.lower, self.upper, x))
+            return (x - low) / (high - low)
+
+    def holds(self, x: np.ndarray) -> Any:
+        """Which of the points (..., d) are within the bounds."""
+        return ((self.lower <= x) & (x <= self.upper) & ~(self.log & (x <= 0))).all(axis=-1)
+
+    def open_sides(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which variables (d,) have no lower bound, and which no upper. 0 has no logarithm."""
+        return np.isinf(self.lower) | (self.log & (self.lower == 0)), np.isinf(self.upper)
 
     def _warp(self, x: Any, xp: ModuleType) -> Any:
         return xp.where(self.log, xp.log(xp.where(self.log, x, 1)), x)
 
 
-def make_box(bounds: Any, log_scale: Any = None, names: Sequence[str] | None = None) -> Box:
+def make_box(
+    bounds: Any,
+    log_scale: Any = None,
+    names: Sequence[str] | None = None,
+    may_be_open: bool = False,
+) -> Box:
     """Check `bounds`: (low, high) pairs, a (d, 2) array or `scipy.optimize.Bounds`.
 
     `log_scale` is one flag or one per variable. Errors call variables by `names`, or `x[i]`.
@@ -55,7 +74,7 @@ def make_box(bounds: Any, log_scale: Any = None, names: Sequence[str] | None = N
         raise ValueError("bounds is empty: give one (low, high) pair per variable")
     log = flags_per_variable("log_scale", log_scale, len(pairs))
     names = names or [f"x[{i}]" for i in range(len(pairs))]
-    checked = [_check_pair(*variable) for variable in zip(names, pairs, log, strict=True)]
+    checked = [_check_pair(*each, may_be_open) for each in zip(names, pairs, log, strict=True)]
     lower, upper = np.array(checked).T
     return Box(lower, upper, log, np.flatnonzero(lower < upper))
 
@@ -73,19 +92,29 @@ def point_key(x: np.ndarray) -> bytes:
     return (x + 0.0).tobytes()
 
 
-def _check_pair(name: str, pair: Any, log: bool) -> tuple[float, float]:
+def _check_pair(name: str, pair: Any, log: bool, may_be_open: bool) -> tuple[float, float]:
     try:
         if isinstance(pair, str):
             raise TypeError
-        low, high = (float(bound) for bound in pair)
+        low, high = pair
+        low = float((0 if log else -math.inf) if low is None else low)
+        high = float(math.inf if high is None else high)
     except (TypeError, ValueError, OverflowError):
         raise ValueError(f"bounds of {name} must be two numbers (low, high): {pair!r}") from None
-    if not (math.isfinite(low) and math.isfinite(high)):
-        raise ValueError(f"bounds of {name} must be finite: ({low}, {high})")
+    if not (low < math.inf and high > -math.inf):
+        raise ValueError(f"bounds of {name} hold no finite number: ({low}, {high})")
     if low > high:
         raise ValueError(f"bounds of {name} are reversed: {low} > {high}")
-    if not math.isfinite(high - low):
-        raise ValueError(f"bounds of {name} are too wide: {high} - {low} overflows")
+    if log and may_be_open and low in (0, -math.inf) and high > 0:
+        return 0.0, high
     if log and low <= 0:
         raise ValueError(f"bounds of {name} must be positive on a log scale: ({low}, {high})")
+    if math.isinf(low) or math.isinf(high):
+        if not may_be_open:
+            raise ValueError(
+                f"bounds of {name} must be finite: ({low}, {high}). "
+                "Only a search from an x0, or a problem file's start, may have an open side"
+            )
+    elif not math.isfinite(high - low):
+        raise ValueError(f"bounds of {name} are too wide: {high} - {low} overflows")
     return low, high

@@ -11,7 +11,8 @@ from cedagp_jax import limits
 from cedagp_jax.checks import check_choice, check_count
 from cedagp_jax.space.box import Box, flags_per_variable
 from cedagp_jax.space.cheap import Limits, make_cheap
-from cedagp_jax.space.region import Region, whole_bounds
+from cedagp_jax.space.guess import Guess, Scaling
+from cedagp_jax.space.region import Region, search_boxes, whole_bounds
 from cedagp_jax.space.repair import Repair
 
 _CAPABLE_METHOD = "ceda-gp-plus"
@@ -38,6 +39,17 @@ class Demands:
     def repair(self) -> Repair:
         return Repair(self.region)
 
+    @functools.cached_property
+    def scaling(self) -> Scaling | None:
+        """What chooses the scales, if a guess gives any."""
+        region = self.region
+        return region.guess and Scaling(region.bounds, region.integers, region.guess.centre)
+
+    def about(self, guess: Guess | None) -> "Demands":
+        """The same demands, searched on the scales of `guess`."""
+        old = self.region
+        return dataclasses.replace(self, region=Region(old.bounds, old.integers, old.cheap, guess))
+
     def used(self) -> list[str]:
         """The arguments that make this more than a plain problem."""
         present = {
@@ -51,15 +63,22 @@ class Demands:
     def identity(self) -> dict[str, Any]:
         """For the checkpoint. A plain problem adds nothing, so its older checkpoints match."""
         values = {
-            "constraints": self.region.cheap.as_json(),
+            "constraints": self.region.cheap.written,
             "expensive_constraints": self.expensive.as_json(),
             "integrality": self.region.integers.tolist(),
             "noisy": True,
         }
         return {name: values[name] for name in self.used()}
 
-    def violation(self, x: np.ndarray, constraints: Sequence[float]) -> float:
-        """The most by which an evaluation that did not fail breaks a constraint, or 0."""
+    def violation(self, x: np.ndarray, constraints: Sequence[float]) -> float | None:
+        """The most by which an evaluation that did not fail breaks a constraint, or 0.
+
+        None outside the bounds: such a point is no answer at all.
+        """
+        if not self.region.bounds.holds(x):
+            return None
+        if not self.constrained:
+            return 0.0
         excess = self.expensive.excess(np.array(constraints))
         return float(max([self.region.cheap.violation(x), *excess]))
 
@@ -80,6 +99,7 @@ def make_demands(
     box: Box,
     names: Sequence[str],
     method: str,
+    x0: np.ndarray | None,
     *,
     constraints: Any,
     expensive_constraints: int | Limits,
@@ -88,21 +108,38 @@ def make_demands(
 ) -> Demands:
     """Check the arguments of `minimize`. A problem file gives its own `Limits` for a count."""
     integers = flags_per_variable("integrality", integrality, len(names))
-    box = whole_bounds(box, integers, names)
-    middle = box.from_unit(np.full(len(box.free), 0.5))
-    cheap = make_cheap(constraints, np.where(integers, np.round(middle), middle))
+    bounds = whole_bounds(box, integers, names)
+    guess = None
+    if x0 is not None:
+        _check_inside(x0, bounds, names)
+        guess = Scaling(bounds, integers, x0).first()
+    box, near = search_boxes(bounds, integers, guess)
+    middle = near.from_unit(np.full(len(box.free), 0.5))
+    cheap = make_cheap(constraints, box, near, np.where(integers, np.round(middle), middle))
     if isinstance(expensive := expensive_constraints, Limits):
         count = len(expensive.lower)
     else:
         count = check_count("expensive_constraints", expensive, least=0)
-    total = count + len(cheap.matrix) + sum(len(each.lower) for _, each in cheap.functions)
-    limits.check_limit("constraints", total + len(cheap.totals), limits.MAX_CONSTRAINTS)
+    written = cheap.written
+    rows = [written["inequalities"], written["equalities"], *written["nonlinear_limits"]]
+    limits.check_limit("constraints", count + sum(map(len, rows)), limits.MAX_CONSTRAINTS)
     if not isinstance(expensive, Limits):
         expensive = Limits(np.full(count, -np.inf), np.zeros(count))
-    demands = Demands(Region(box, integers, cheap), expensive, check_choice("noisy", noisy, bool))
+    region = Region(bounds, integers, cheap, guess)
+    demands = Demands(region, expensive, check_choice("noisy", noisy, bool))
     if demands.used() and method != _CAPABLE_METHOD:
         raise ValueError(
             f"method {method!r} does not support {' or '.join(demands.used())}; "
             f"{_CAPABLE_METHOD!r} does"
         )
     return demands
+
+
+def _check_inside(x0: np.ndarray, bounds: Box, names: Sequence[str]) -> None:
+    if x0.shape != (len(names),):
+        raise ValueError(f"x0 has shape {x0.shape}, but the bounds have {len(names)} variables")
+    for name, x, low, high, log in zip(names, x0, *bounds[:3], strict=True):
+        if not (low <= x <= high and np.isfinite(x)):
+            raise ValueError(f"x0 has {name} = {x}, outside its bounds ({low}, {high})")
+        if log and x == 0:
+            raise ValueError(f"x0 has {name} = {x}, but it must be positive on a log scale")

@@ -7,78 +7,117 @@ import scipy.linalg
 
 from cedagp_jax.algorithms.plus.grid import Axis, Grid
 from cedagp_jax.space.box import Box
+from cedagp_jax.space.chart import Chart
 from cedagp_jax.space.cheap import INEQUALITY_TOLERANCE, Cheap, Limits
+from cedagp_jax.space.guess import LARGEST_INTEGER, Guess
+from cedagp_jax.space.stretched_grid import Stretch, StretchedGrid
 
-_LARGEST_INTEGER = 1e12  # the unit box resolves a cell at this size to three digits
 _RELUCTANCE = 1e-6  # to solve for an integer variable, which may not come out whole
 
 
 def whole_bounds(box: Box, integers: np.ndarray, names: Sequence[str]) -> Box:
     """`box`, with the bounds of the `integers` (d,) moved inward to whole numbers."""
     lower = np.where(integers, np.ceil(box.lower) + 0.0, box.lower)
+    lower = np.where(integers & box.log, np.maximum(lower, 1), lower)
     upper = np.where(integers, np.floor(box.upper) + 0.0, box.upper)
     for i in np.flatnonzero(integers).tolist():
         bounds = f"bounds of the integer {names[i]}, ({box.lower[i]}, {box.upper[i]}),"
         if lower[i] > upper[i]:
             raise ValueError(f"{bounds} hold no whole number")
-        if max(-lower[i], upper[i]) > _LARGEST_INTEGER:
-            raise ValueError(f"{bounds} pass ±{_LARGEST_INTEGER:g}")
+        if any(LARGEST_INTEGER < abs(end) < np.inf for end in (lower[i], upper[i])):
+            raise ValueError(f"{bounds} pass ±{LARGEST_INTEGER:g}")
     return Box(lower, upper, box.log, np.flatnonzero(lower < upper))
 
 
-class Region:
-    """The points of `box` that are whole in the `integers` (d,) and satisfy `cheap`.
+def search_boxes(bounds: Box, integers: np.ndarray, guess: Guess | None) -> tuple[Box, Box]:
+    """The finite box to search within `bounds`, and the part of it that is near the `guess`."""
+    if guess is None:
+        return bounds, bounds
+    box = guess.closed(bounds, integers)
+    return box, guess.near(box)
 
-    Each independent equality is solved for one variable, a pivot, whose bounds become two more
-    inequalities. The other free variables are `searched` (k,).
+
+class Region:
+    """The points within `bounds` that are whole in the `integers` (d,) and satisfy `cheap`.
+
+    `box` has far limits where `bounds` are open. Each independent linear equality is solved for
+    one variable, a pivot, whose bounds become two more inequalities. The other free variables are
+    `searched` (k,).
     """
 
-    def __init__(self, box: Box, integers: np.ndarray, cheap: Cheap) -> None:
-        self.box, self.integers, self.cheap = box, integers, cheap
-        self._pivots = _pivots(box, integers, cheap.equations)
+    def __init__(
+        self, bounds: Box, integers: np.ndarray, cheap: Cheap, guess: Guess | None = None
+    ) -> None:
+        box, self._near = search_boxes(bounds, integers, guess)
+        self.bounds, self.box, self.integers, self.cheap = bounds, box, integers, cheap
+        self.guess = guess
+        self._pivots = _pivots(self._near, integers, cheap.equations)
         self._row_sizes = np.abs(cheap.equations).max(axis=1, keepdims=True) + np.finfo(float).tiny
         self._solver = np.linalg.pinv((cheap.equations / self._row_sizes)[:, self._pivots])
-        self._pivot_bounds = Limits(box.lower[self._pivots], box.upper[self._pivots])
+        self._pivot_bounds = Limits(bounds.lower, bounds.upper).take(self._pivots)
         self.searched = np.setdiff1d(box.free, self._pivots)
         # Half a cell beyond each bound gives every whole number an equal share.
         beyond = 0.5 * (integers & (box.lower < box.upper))
-        self._outer = Box(box.lower - beyond, box.upper + beyond, box.log, self.searched)
-        columns = enumerate(self.searched)
-        axes = (
-            Axis(k, float(box.lower[i]), float(box.upper[i]), bool(box.log[i]))
-            for k, i in columns
+        outer = Box(box.lower - beyond, box.upper + beyond, box.log, self.searched)
+        self.chart = Chart(outer, guess)
+        axes = {
+            i: Axis(k, float(box.lower[i]), float(box.upper[i]), bool(box.log[i]))
+            for k, i in enumerate(self.searched.tolist())
             if integers[i]
-        )
-        self.grid = Grid(len(self.searched), tuple(axes))
+        }
+        self.grid = Grid(len(self.searched), tuple(axes.values()))
+        stretched = [i for i in axes if self.chart.stretched[i]]
+        if stretches := tuple(Stretch._make(axes[i] + self.chart.stretch(i)) for i in stretched):
+            self.grid = StretchedGrid(self.grid.dim, self.grid.axes, stretches)
 
     def to_unit(self, x: np.ndarray) -> np.ndarray:
         """Map (..., d) to (..., k)."""
-        return self._outer.to_unit(x)
+        return np.clip(self.chart.position(x), 0.0, 1.0)
+
+    def typical(self, shares: np.ndarray) -> np.ndarray:
+        """`shares` (..., k) of the unit box, drawn in to the guess along the stretched axes."""
+        low, high = self.to_unit(self._near.lower), self.to_unit(self._near.upper)
+        return np.where(self.chart.stretched[self.searched], low + shares * (high - low), shares)
 
     def point(self, unit: np.ndarray) -> np.ndarray:
         """The point (d,) at `unit` (k,): in the box and whole, but perhaps infeasible."""
-        return self.completed(self._rounded(self._outer.from_unit(unit)))
+        return self.completed(self._rounded(self.chart.from_unit(unit)))
+
+    def relaxed_point(self, unit: np.ndarray) -> np.ndarray:
+        """`point` without rounding."""
+        return np.clip(self.solved(self.chart.from_unit(unit)), self.box.lower, self.box.upper)
+
+    def tangents(self, x: np.ndarray) -> np.ndarray:
+        """How `x` (d,), pivots included, moves per typical range of each axis: (d, k)."""
+        low, high, log = self._near[:3]
+        ranges = np.where(
+            log, x * np.log(np.where(log, high, 1) / np.where(log, low, 1)), high - low
+        )
+        moves = np.diag(ranges)[:, self.searched]
+        moves[self._pivots] = -self._solver @ (self.cheap.equations / self._row_sizes) @ moves
+        return moves
 
     def completed(self, x: np.ndarray) -> np.ndarray:
         """`x` (d,) with its pivots solved for, as far as their bounds and integrality allow."""
-        return self._rounded(self._solved(x))
+        return self._rounded(self.solved(x))
 
     def admits(self, x: np.ndarray) -> bool:
-        return self.cheap.violation(x) == 0
+        return bool(self.bounds.holds(x)) and self.cheap.violation(x) == 0
 
     def excess(self, x: np.ndarray) -> np.ndarray:
         """The inequalities at `x` (d,), the pivots' bounds included; at most 0 where they hold."""
-        x = self._solved(x)
-        slack = INEQUALITY_TOLERANCE * (self._pivot_bounds.upper - self._pivot_bounds.lower)
+        x = self.solved(x)
+        slack = INEQUALITY_TOLERANCE * (self._near.upper - self._near.lower)[self._pivots]
         inside = np.clip(x, self.box.lower, self.box.upper)
         bounds = self._pivot_bounds.excess(x[self._pivots], slack)
         return np.concatenate([self.cheap.excess(inside), bounds])
 
     def relaxed_excess(self, unit: np.ndarray) -> np.ndarray:
         """`excess` at `unit` (k,) without rounding, which makes it smooth."""
-        return self.excess(self._outer.from_unit(unit))
+        return self.excess(self.chart.from_unit(unit))
 
-    def _solved(self, x: np.ndarray) -> np.ndarray:
+    def solved(self, x: np.ndarray) -> np.ndarray:
+        """`x` (d,) with its pivots solved for, wherever that puts them."""
         x = x.copy()
         x[self._pivots] = 0
         misses = self.cheap.totals - self.cheap.equations @ x

@@ -107,12 +107,11 @@ def test_scipy_callbacks_of_both_kinds():
 @pytest.mark.parametrize(
     ("keywords", "complaint"),
     [
-        ({"bounds": None}, "needs bounds"),
+        ({"bounds": [(1, None)] * 2}, "outside its bounds"),
         ({"options": {}}, "needs a budget"),
         ({"options": {"maxiter": 5}}, "valid: max_evals"),
         ({"constraints": {"type": "ineq"}}, "needs a 'type' and a function"),
         ({"constraints": {"type": "<", "fun": sphere}}, "valid: eq, ineq"),
-        ({"constraints": {"type": "eq", "fun": sphere}}, "equality that is not linear"),
     ],
 )
 def test_scipy_is_told_what_does_not_fit(keywords, complaint):

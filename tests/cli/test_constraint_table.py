@@ -32,6 +32,16 @@ def test_a_bad_constraint_in_a_problem_file_is_named(line, message, tmp_path):
         read_problem(tmp_path / "problem.toml", {})
 
 
+def test_two_sums_that_meet_are_one_equality(tmp_path):
+    (tmp_path / "problem.toml").write_text(
+        'command = ["echo", "{a}", "{b}"]\nmax_evals = 1\n'
+        "[variables]\na = { bounds = [0, 1] }\nb = { bounds = [0, 1] }\n[constraints]\n"
+        "least = { sum = { a = 1, b = 1 }, lower = 1 }\n"
+        "most = { sum = { a = 2, b = 2 }, upper = 2 }"
+    )
+    assert read_problem(tmp_path / "problem.toml", {}).plan.dim == 1
+
+
 def test_the_example_problem_file_mixes_integers_with_both_kinds_of_constraint(tmp_path, capsys):
     folder = shutil.copytree(ROOT / "examples" / "beam", tmp_path / "beam")
     assert blocks("constraints.md", "toml") == [(folder / "problem.toml").read_text()]

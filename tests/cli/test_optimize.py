@@ -215,6 +215,17 @@ def test_a_file_that_the_program_will_not_find_gets_a_hint(project, capsys):
     assert '"{here}/sim"' in capsys.readouterr().err
 
 
+def test_open_bounds_and_a_warm_start_that_reaches_outside(project, capsys):
+    variables = "[variables]\na = { bounds = [0.5, inf], start = 1 }\n"
+    variables += "b = { bounds = [-inf, inf], start = 2 }"
+    project.write(variables=variables, warm_start="old.csv", max_evals=9)
+    (project.folder / "old.csv").write_text("a,b,value\n0.3,0.3,0\n")
+    assert project.run("--quiet") == project.run("--quiet", "--max-evals", "12") == 0
+    printed = capsys.readouterr()
+    assert "never the answer: 1 of" in printed.err and "a = 0.3\n" not in printed.out
+    assert len(project.rows()) == 13
+
+
 def test_warm_start_scale_and_start_from_files_saved_on_windows(project):
     variables = "[variables]\na = { bounds = [1e-9, 1], scale = 'log', start = 1 }\n"
     variables += "b = { bounds = [-1, 1], start = 0 }"

@@ -143,7 +143,7 @@ def test_only_progress_prints(capsys):
         ({"batch_size": 4}, "sizes its own batches"),
         ({"warm_start": "old.csv"}, "read_history"),
         ({"warm_start": ([[0, 0]], [1, 2])}, "shape"),
-        ({"warm_start": ([[0, 0], [0, 7]], [1, 2])}, r"point 2 has x\[1\] = 7"),
+        ({"warm_start": ([[0, 0], [0, np.inf]], [1, 2])}, r"point 2 has x\[1\] = inf"),
     ],
 )
 def test_bad_arguments_are_refused_before_any_file_is_made(tmp_path, keywords, complaint):

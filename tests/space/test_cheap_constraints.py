@@ -6,6 +6,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from support import SQUARE, Recorded, lens, sphere
 
 from cedagp_jax import minimize
+from cedagp_jax.space.box import make_box
 from cedagp_jax.space.cheap import make_cheap
 
 
@@ -60,9 +61,10 @@ def test_equalities_that_leave_one_point_cost_one_evaluation():
 
 
 def test_rounding_does_not_break_a_limit():
+    box = make_box([(0, 5)])
     for tenths in (
         LinearConstraint([0.1], ub=0.3),
         NonlinearConstraint(lambda x: 0.1 * x, -1, 0.3),
     ):
-        cheap = make_cheap(tenths, np.zeros(1))
+        cheap = make_cheap(tenths, box, box, np.zeros(1))
         assert cheap.violation(np.array([3.0])) == 0 < cheap.violation(np.array([3 + 1e-9]))

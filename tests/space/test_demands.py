@@ -21,7 +21,7 @@ HALF_PLANE = LinearConstraint([1, 1], ub=0)
         ({"constraints": LinearConstraint([1, 1, 1], 0)}, "3 columns, but there are 2 variables"),
         ({"constraints": LinearConstraint([1, np.nan], 0)}, "coefficient that is not finite"),
         ({"constraints": LinearConstraint([1, 1], 1, 0)}, "limits that nothing satisfies"),
-        ({"constraints": NonlinearConstraint(np.prod, 0, 0)}, "only linear ones"),
+        ({"constraints": NonlinearConstraint(np.prod, 0, 0), "x0": [1, 0.5]}, "x0 breaks the c"),
         ({"constraints": NonlinearConstraint(np.abs, 0, [1, 2, 3])}, "one number or 2"),
         ({"constraints": NonlinearConstraint(lambda x: None, 0, 1)}, "but returned None"),
         ({"constraints": HALF_PLANE, "x0": [1, 0.5]}, "x0 breaks the constraints by 1.5"),
