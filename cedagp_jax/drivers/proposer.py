@@ -12,7 +12,7 @@ from jax import Array
 
 from cedagp_jax.algorithms import Batch, Method, make_method
 from cedagp_jax.algorithms.plus.method import Plus
-from cedagp_jax.algorithms.plus.noise import Recommendation
+from cedagp_jax.algorithms.plus.recommendation import Recommendation
 from cedagp_jax.drivers.blas import one_blas_thread
 from cedagp_jax.drivers.compiling import compiler_options
 from cedagp_jax.drivers.placement import Placement

@@ -25,7 +25,7 @@ def equation_1(mean: Array, std: Array, alpha: Array, beta: Array) -> Array:
 
 
 def log_expected_improvement(mean: Array, std: Array, best: Array) -> Array:
-    """log E[max(`best` − y, 0)] for normal y. Far in the tail, where it underflows, its asymptote."""
+    """log E[max(`best` − y, 0)] for normal y. Far in the tail it would underflow: an asymptote."""
     z = (best - mean) / std
     body, tail = jnp.maximum(z, -_TAIL), jnp.minimum(z, -_TAIL)
     inner = jnp.log(body * norm.cdf(body) + norm.pdf(body))

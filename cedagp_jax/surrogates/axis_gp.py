@@ -76,7 +76,7 @@ class Stretch(NamedTuple):
 
 
 class AxisGP(NamedTuple):
-    """The GP given stretched points `z` (n, d). Unused rows are zero in `weights` and `whitener`."""
+    """The GP given stretched points `z` (n, d). Unused rows are 0 in `weights` and `whitener`."""
 
     stretch: Stretch
     z: Array
@@ -109,20 +109,20 @@ def condition(
 ) -> tuple[AxisGP, Theta]:
     """The GP of `targets` (n,) about zero at the `used` rows of `x` (n, d), and Eq. 7."""
 
-    def covariance(theta: Theta) -> tuple[Array, tuple[Stretch, Array]]:
-        stretch = stretch_of(theta, flexibility)
-        z = stretch.apply(x)
+    def covariance(theta: Theta) -> Array:
+        z = stretch_of(theta, flexibility).apply(x)
         k = jnp.where(jnp.outer(used, used), matern52(z, z), 0)
         noise = jnp.exp(theta.noise) + 500 * jnp.finfo(x.dtype).eps
-        return plus_diagonal(k, jnp.where(used, noise, 1)), (stretch, z)
+        return plus_diagonal(k, jnp.where(used, noise, 1))
 
-    k, pull_back, (stretch, z) = jax.vjp(covariance, theta, has_aux=True)
+    k, pull_back = jax.vjp(covariance, theta)
     whitener = jnp.where(used[None], invert_factor(cholesky(k)), 0)
     white = whitener @ targets
     variance = white @ white / jnp.sum(used, dtype=x.dtype) + jnp.finfo(x.dtype).eps
     weights = white @ whitener
     (gradient,) = pull_back((jnp.outer(weights, weights / variance) - gram(whitener)) / 2)
-    return AxisGP(stretch, z, weights, whitener, variance), gradient
+    stretch = stretch_of(theta, flexibility)
+    return AxisGP(stretch, stretch.apply(x), weights, whitener, variance), gradient
 
 
 def tune(tuning: Tuning, gradient: Theta) -> Tuning:

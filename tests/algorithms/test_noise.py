@@ -6,7 +6,7 @@ import numpy as np
 from support import SQUARE, Recorded, assert_same_history, sphere
 
 from cedagp_jax import minimize
-from cedagp_jax.algorithms.plus.noise import Recommendation, better
+from cedagp_jax.algorithms.plus.recommendation import Recommendation, better
 from cedagp_jax.drivers.proposer import Proposer
 
 

@@ -10,16 +10,17 @@ from jax import Array
 
 from cedagp_jax.algorithms.plus import (
     line_search,
-    memory,
-    noise,
     opening,
-    restarts,
+    recommendation,
+    runs,
+    starts,
+    stopping,
     sub_vectors,
     whole_vectors,
 )
-from cedagp_jax.algorithms.plus import run as runs
 from cedagp_jax.algorithms.plus.observed import Observed
-from cedagp_jax.algorithms.plus.run import Run, Stage
+from cedagp_jax.algorithms.plus.recommendation import Recommendation
+from cedagp_jax.algorithms.plus.runs import Run, Stage
 from cedagp_jax.algorithms.plus.settings import Params, Setup
 from cedagp_jax.evolution.population import Population, join, newborn
 from cedagp_jax.numerics import flow
@@ -38,8 +39,8 @@ class State(NamedTuple):
     """`best` is the best feasible point of all runs.
 
     `interaction` is what the first opening measured, and `searched` the best value after the
-    lines' last turn. `begun` counts the runs, and `repairs` the GP fits that failed. Under
-    noise, `champion` is what the runs that have ended recommend.
+    lines' last turn. `repairs` counts the GP fits that failed. Under noise,
+    `champion` is what the runs that have ended recommend.
     """
 
     key: Array
@@ -49,9 +50,9 @@ class State(NamedTuple):
     best: Population
     interaction: Array
     searched: Array
-    begun: Array
+    tally: starts.Tally
     repairs: Array
-    champion: noise.Recommendation | None
+    champion: Recommendation | None
 
 
 def init(setup: Setup, key: Array, params: Params, known: Observed | None) -> State:
@@ -60,7 +61,7 @@ def init(setup: Setup, key: Array, params: Params, known: Observed | None) -> St
     draws = _draws(setup, draw, dtype)
     best = newborn(jnp.full((1, setup.dim), 0.5, dtype))
     seen = None if known is None else known.take(known.best_first()[: setup.memory])
-    run = runs.start(setup, restarts.first_start(best.x[0], params, seen), draws[1:])
+    run = runs.start(setup, starts.first(best.x[0], params, seen), draws[1:])
     if seen is not None:
         best = seen.population.best()._replace(x=run.whole.gaussian.mean[None])
         run = run._replace(memory=run.memory.followed_by(seen))
@@ -72,9 +73,9 @@ def init(setup: Setup, key: Array, params: Params, known: Observed | None) -> St
         best=best,
         interaction=jnp.asarray(jnp.inf, dtype),
         searched=jnp.asarray(jnp.inf, dtype),
-        begun=jnp.int32(1),
+        tally=starts.first_tally(),
         repairs=jnp.int32(0),
-        champion=noise.no_recommendation(best.x[0]) if setup.parts.noisy else None,
+        champion=recommendation.no_recommendation(best.x[0]) if setup.parts.noisy else None,
     )
 
 
@@ -101,8 +102,8 @@ def propose(setup: Setup, state: State, params: Params) -> tuple[State, Array]:
         return state._replace(turn=turn), padded(turn.asked)
 
     def from_sub_vectors() -> tuple[State, Array]:
-        few, points = sub_vectors.propose(setup, run.few, run.memory, other, params)
-        return state._replace(run=run._replace(few=few)), padded(points)
+        sub, points = sub_vectors.propose(setup, run.sub, run.memory, other, params)
+        return state._replace(run=run._replace(sub=sub)), padded(points)
 
     phases = [from_design, from_whole_vectors, from_lines, from_sub_vectors]
     return flow.switch(state.phase, phases[: _phases(setup)])
@@ -121,28 +122,24 @@ def learn(setup: Setup, state: State, told: Observed, params: Params) -> State:
         lambda: (runs.into_design(run, batch), state.turn),
         lambda: (runs.into_whole_vectors(setup, run, told, params), state.turn),
         lambda: (run, line_search.learn(setup, state.turn, batch.population)),
-        lambda: (runs.into_sub_vectors(setup, run, batch, params), state.turn),
+        lambda: (runs.into_sub_vectors(setup, run, batch), state.turn),
     ]
     run, turn = flow.switch(state.phase, phases[: _phases(setup)])
     fine = (state.phase == Phase.OPENING) | (state.phase == Phase.SUB_VECTORS)
-    resolution = jnp.where(fine, memory.RESOLUTION, memory.COARSE)
-    age = run.ledger.age + size(setup, state).astype(run.ledger.age.dtype)
-    run = run._replace(
-        memory=memory.remember(run.memory, told, resolution), ledger=run.ledger._replace(age=age)
-    )
+    run = runs.record(run, told, size(setup, state), fine)
     return state._replace(run=run, turn=turn, best=join(state.best, told.population).best())
 
 
-def recommend(setup: Setup, state: State) -> noise.Recommendation:
+def recommend(setup: Setup, state: State) -> Recommendation:
     """Under noise: the current run's recommendation, or an earlier run's if that is better."""
     assert state.champion is not None
     run = state.run
     whole = optax.tree.where(
-        run.stage == Stage.BEFORE, runs._begin_whole_vectors(setup, run, Params()).whole, run.whole
-    )
-    current = noise.recommend(whole.gaussian, whole.training, whole.tuning, setup.config.kernel)
-    averaged = run.progress.evaluations >= restarts.noisy_patience(setup)
-    return noise.better(state.champion, current, averaged)
+        run.stage == Stage.BEFORE, runs.begin_whole_vectors(setup, run), run
+    ).whole
+    current = recommendation.recommend(setup, whole.gaussian, whole.trained_on, whole.tuning)
+    averaged = run.progress.evaluations >= stopping.noisy_patience(setup)
+    return recommendation.better(state.champion, current, averaged)
 
 
 def _hand_over(setup: Setup, state: State, draws: Array, params: Params) -> State:
@@ -150,9 +147,9 @@ def _hand_over(setup: Setup, state: State, draws: Array, params: Params) -> Stat
     best, config, lines = state.best.y[0], setup.config, state.phase == Phase.LINES
     to_beat = best if state.champion is None else state.champion.value  # the best may be luck
     run = runs.advance(setup, state.run, to_beat, params)
-    first = (state.begun == 1) & jnp.isinf(state.searched)
+    first = (state.tally.begun == 1) & jnp.isinf(state.searched)
     interaction = jnp.where(first, opening.interaction(run.opened, setup.dim), state.interaction)
-    over = runs.is_over(setup, run, params)
+    over = runs.is_over(setup, run)
 
     # The lines get an early turn if the variables barely interact, and one after a run.
     # A constraint that binds ties the variables together, and noise hides whether they are tied.
@@ -183,18 +180,19 @@ def _hand_over(setup: Setup, state: State, draws: Array, params: Params) -> Stat
     ]
     change = jnp.where(to_lines, 2, jnp.where(polish | restart, 1, 0))
     state = flow.switch(change, changes[: 2 + config.use_subvectors])
-    due = runs.sub_vectors_due(setup, state.run, params)
+    due = runs.sub_vectors_due(setup, state.run)
     phase = jnp.where(due, Phase.SUB_VECTORS, Phase.WHOLE_VECTORS)
     phase = jnp.where(runs.is_opening(setup, state.run), Phase.OPENING, phase)
     return state._replace(phase=jnp.where(on_lines, Phase.LINES, phase).astype(jnp.int32))
 
 
 def _start_run(setup: Setup, state: State, polish: Array, draws: Array, params: Params) -> State:
-    afresh = restarts.restart(draws[0], params, state.begun)
-    plan = optax.tree.where(polish, restarts.polishing(setup, state.best.x[0]), afresh)
+    tally = starts.tallied(state.tally, state.run.whole.cooling, state.run.ledger.age)
+    polishing = tally, starts.polishing(setup, state.best.x[0])
+    tally, plan = optax.tree.where(polish, polishing, starts.restart(tally, draws[0], params))
     return state._replace(
         run=runs.start(setup, plan, draws[1:]),
-        begun=state.begun + ~polish,
+        tally=tally,
         champion=recommend(setup, state) if setup.parts.noisy else None,
     )
 

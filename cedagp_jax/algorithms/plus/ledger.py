@@ -13,13 +13,15 @@ from jax.typing import DTypeLike
 from cedagp_jax.algorithms.plus.settings import Params, Setup
 
 _LEAST_GAIN = 1e-3  # of the typical gap, per lap over the variables
-_YOUTH = 100  # evaluations
+_DISCOUNT = 0.6  # on the price: a gain of theirs may also have left a plateau
+_STALLED_ALLOWANCE = 0.4
 _LAST_TURN = 30  # evaluations
 
 
 class Ledger(NamedTuple):
-    """The sub-vectors' `credit` in evaluations, the recent gain per evaluation, `rate`, and the
-    run's `age`. Unless the run is `shared`, the sub-vectors get no credit.
+    """The sub-vectors' `credit` in evaluations, and the recent gain per evaluation, `rate`.
+
+    `age` counts the run's evaluations. Unless it is `shared`, the sub-vectors get no credit.
     """
 
     credit: Array
@@ -30,22 +32,19 @@ class Ledger(NamedTuple):
 
 def start(setup: Setup, shared: Array, dtype: DTypeLike) -> Ledger:
     credit = jnp.where(shared, _memory(setup), 0).astype(dtype)
-    return Ledger(credit, jnp.zeros_like(credit), jnp.zeros_like(credit), shared)
+    return Ledger(credit, jnp.zeros_like(credit), jnp.int32(0), shared)
 
 
-def head_start_over(setup: Setup, ledger: Ledger, params: Params) -> Array:
-    """Whether there are about points enough for the whole vectors to fit a quadratic."""
-    return ledger.age >= params.k6 * setup.dim + params.k7 * setup.dim**2
+def head_start_over(setup: Setup, ledger: Ledger) -> Array:
+    """Whether there are points enough for the whole vectors to learn a metric."""
+    return ledger.age >= setup.dim * (16 + setup.dim) // 4
 
 
-def charged(
-    setup: Setup, ledger: Ledger, gain: Array, gap: Array, rivalled: Array, params: Params
-) -> Ledger:
+def charged(setup: Setup, ledger: Ledger, gain: Array, gap: Array, rivalled: Array) -> Ledger:
     """After a batch of sub-vectors. Until they are `rivalled`, any fair `gain` pays."""
     count, tiny = setup.config.batch_size, jnp.finfo(gain.dtype).tiny
-    price = jnp.maximum(
-        jnp.where(rivalled, params.k8 * ledger.rate, 0), _LEAST_GAIN * gap / setup.dim
-    )
+    going_rate = jnp.where(rivalled, _DISCOUNT * ledger.rate, 0)
+    price = jnp.maximum(going_rate, _LEAST_GAIN * gap / setup.dim)
     most = jnp.maximum(ledger.credit, _memory(setup))
     credit = jnp.minimum(ledger.credit - count + gain / (price + tiny), most)
     rate = jnp.where(rivalled, ledger.rate, _averaged(setup, ledger.rate, gain, count))
@@ -54,12 +53,13 @@ def charged(
 
 def credited(setup: Setup, ledger: Ledger, gain: Array, stalled: Array, params: Params) -> Ledger:
     """After a generation of whole vectors, which have been `stalled` for so many evaluations."""
-    usual = params.allowance + params.k9 * jnp.exp(-ledger.age / _YOUTH)
-    allowance = jnp.where(stalled > _memory(setup), params.k10, usual) * setup.generation
-    credit = ledger.credit + jnp.where(ledger.shared & (not setup.parts.noisy), allowance, 0)
-    return ledger._replace(
-        credit=credit, rate=_averaged(setup, ledger.rate, gain, setup.generation)
+    # Under noise the best value is luck, and so is a gain on it.
+    allowance = jnp.where(stalled > _memory(setup), _STALLED_ALLOWANCE, params.allowance)
+    credit = ledger.credit + jnp.where(
+        ledger.shared & (not setup.parts.noisy), allowance * setup.generation, 0
     )
+    rate = _averaged(setup, ledger.rate, gain, setup.generation)
+    return ledger._replace(credit=credit, rate=rate)
 
 
 def last_turn(ledger: Ledger, granted: Array) -> Ledger:

@@ -89,6 +89,7 @@ def learn(setup: Setup, turn: Turn, told: Population) -> Turn:
     """Enter a generation's values on their lines, and move the context to the best."""
     d, count = len(turn.first), len(told.y)
     # A point that a driver moved, to keep a constraint, marks its place on the line as blocked.
+    # A failure that is in doubt says nothing of the line, nor does a retry that took a trial's row.
     moved = jnp.any(jnp.abs(told.x - turn.asked) > MOST_ATTEMPTS * hair(told.x), axis=1)
     silent = ~told.exact | (moved & (not setup.parts.constraints))
     told = Population(turn.asked, jnp.where(moved, jnp.inf, told.y), told.exact)

@@ -1,6 +1,5 @@
 """The points that a run remembers: those around its best one, thinned so that none crowd."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -30,10 +29,11 @@ def remember(memory: Observed, told: Observed, resolution: Array) -> Observed:
         crowded = apart[twin] < resolution
         slot = jnp.where(crowded, twin, jnp.argmax(jnp.where(memory.exact, remote, jnp.inf)))
         wanted = new.exact[0] & (~crowded | (new.y[0] < memory.y[twin]))
-        slot = jnp.where(wanted, slot, len(apart))
-        return jax.tree.map(
-            lambda old, one: old.at[slot].set(one[0], mode="drop"), memory, new
-        ), None
+        row = jnp.where(wanted, slot, len(apart))
+        stored = (
+            old.at[row].set(one[0], mode="drop") for old, one in zip(memory, new, strict=True)
+        )
+        return Observed(*stored), None
 
     return flow.scan(add, memory, jnp.arange(len(told.x)))[0]
 

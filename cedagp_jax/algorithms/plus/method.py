@@ -10,8 +10,8 @@ from jax import Array
 
 from cedagp_jax.algorithms.contract import Batch, Evaluations, check_known, check_values
 from cedagp_jax.algorithms.plus import coevolution, retries
-from cedagp_jax.algorithms.plus.noise import Recommendation
 from cedagp_jax.algorithms.plus.observed import Observed, nothing_observed, observe
+from cedagp_jax.algorithms.plus.recommendation import Recommendation
 from cedagp_jax.algorithms.plus.settings import Config, Params, Parts, Setup, make_setup
 from cedagp_jax.evolution.population import Population
 from cedagp_jax.numerics import flow
@@ -22,7 +22,7 @@ LARGEST_BATCH = 256
 
 
 class State(NamedTuple):
-    """The `search`, and its current `generation`, of which the first `answered` rows have values."""
+    """The `search`, and its current `generation`, whose first `answered` rows have values."""
 
     search: coevolution.State
     generation: Observed
@@ -120,7 +120,7 @@ class Plus:
         search = one_at_a_time(lambda: flow.cond(complete, learned, lambda: state.search))
         spread = jnp.sqrt(jnp.mean(search.run.whole.gaussian.deviations**2))
         state = State(search, generation, jnp.where(complete, 0, answered), doubts)
-        return state, Diagnostics(search.phase, spread, search.begun, search.repairs)
+        return state, Diagnostics(search.phase, spread, search.tally.begun, search.repairs)
 
     def recommend(self, state: State) -> Recommendation:
         """Under noise, the evaluated point that seems best. Its value is +inf if there is none."""

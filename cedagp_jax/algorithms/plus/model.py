@@ -26,7 +26,8 @@ def refit(
 ) -> tuple[Model, local_gp.Tuning, Array, Array]:
     """Condition on the training set and take one step up Eq. 7. A failed fit gives a flat GP.
 
-    Also gives the next tuning, the likelihood's gradient in the metric (d, d), and whether the fit was sound.
+    Also gives the next tuning, the likelihood's gradient in the metric (d, d), and whether the fit
+    was sound.
     """
     frame, z = training_frame(gaussian, training)
     gp, gradients = local_gp.condition(

@@ -1,48 +1,22 @@
-"""Noisy values: when to stop cooling, and which point to recommend."""
-
-from typing import NamedTuple
+"""Noisy values: when to stop cooling, how many to average, and which to disbelieve."""
 
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from cedagp_jax.algorithms.plus.model import training_frame
 from cedagp_jax.algorithms.plus.observed import Observed
+from cedagp_jax.algorithms.plus.settings import Setup, ample
 from cedagp_jax.distributions.adaptive import Gaussian
 from cedagp_jax.numerics import flow
+from cedagp_jax.numerics.linalg import diagonal, gram
 from cedagp_jax.surrogates import local_gp
-from cedagp_jax.surrogates.kernels import Kernel
-from cedagp_jax.surrogates.scaling import lower_median, tame
+from cedagp_jax.surrogates.scaling import gaps_above_best, lower_median
+from cedagp_jax.surrogates.warping import warp_all
 
 # In decades of signal over noise, as `local_gp.clarity` counts.
-_HELD_CLARITY = 0.5
-_TRUSTED_CLARITY = 1.5
-_NEIGHBOURHOOD = 2.0  # in median distances of the training set
-_FITTING_STEPS = 40
-
-
-class Recommendation(NamedTuple):
-    """An evaluated point `x` (d,), the GP's `value` for it and that value's `standard_error`.
-
-    `noise` is the deviation of one observation. A value of +inf means that there is no point.
-    """
-
-    x: Array
-    value: Array
-    standard_error: Array
-    noise: Array
-
-
-def no_recommendation(x: Array) -> Recommendation:
-    zero = jnp.zeros((), x.dtype)
-    return Recommendation(x, zero + jnp.inf, zero, zero)
-
-
-def better(champion: Recommendation, challenger: Recommendation, averaged: Array) -> Recommendation:
-    """A `challenger` that has not `averaged` yet may be lucky, and must win by a wide margin."""
-    doubt = jnp.maximum(challenger.standard_error, jnp.where(averaged, 0, 3 * champion.noise))
-    wins = challenger.value + doubt < champion.value + champion.standard_error
-    return optax.tree.where(wins, challenger, champion)
+_HELD_CLARITY, _TRUSTED_CLARITY, _AMPLE_CLARITY = 0.1, 0.3, 0.4
+_WILD = 4.5 / 0.6745  # 4.5 standard deviations, in median absolute ones
+_MOST_OUTLIERS = 3  # in a generation
 
 
 def cooling(clarity: Array) -> Array:
@@ -55,30 +29,34 @@ def trusted(clarity: Array) -> Array:
     return clarity > _TRUSTED_CLARITY
 
 
-def recommend(
-    gaussian: Gaussian, training: Observed, tuning: local_gp.Tuning, kernel: Kernel
-) -> Recommendation:
-    """The feasible training point with the lowest mean plus standard error.
+def window(setup: Setup, size: Array, clarity: Array) -> Array:
+    """How many of the latest points to train on next. It grows while noise hides the signal."""
+    size += setup.generation * jnp.clip(2 * (_AMPLE_CLARITY - clarity), -1, 1)
+    return jnp.clip(size, ample(setup.dim), setup.training)
 
-    The search's own GP warps the values and lets the noise grow outward, which would bias an
-    estimate; this one does neither, and is fitted to the end.
+
+def outliers(
+    setup: Setup, gaussian: Gaussian, training: Observed, tuning: local_gp.Tuning
+) -> Array:
+    """Which values (n,) the others flatly contradict, as they do a glitch of an instrument.
+
+    A value is judged by its leave-one-out residual. The worst are taken out one by one, since
+    each distorts the residuals of its neighbours.
     """
-    z, y = training_frame(gaussian, training)[1], training.outputs[:, 0]
-    used = jnp.isfinite(y) & (jnp.linalg.norm(z, axis=1) <= _NEIGHBOURHOOD)
-    z, y = jnp.where(used[:, None], z, 0), tame(jnp.where(used, y, jnp.inf))
-    middle = lower_median(y, used)
-    scale = jnp.max(jnp.abs(y - middle)) + jnp.finfo(y.dtype).tiny
-    targets = ((y - middle) / scale)[:, None]
+    used, z = training.exact, training_frame(gaussian, training)[1]
+    factor = local_gp.factorise(tuning.theta, z, used, setup.config.kernel)
+    gaps = gaps_above_best(training.outputs[:, 0], used)[0]
+    weights = local_gp.likeliest(factor, *warp_all(jnp.where(used, gaps, 0)))[0]
 
-    def fit(last: tuple[local_gp.Tuning, local_gp.LocalGP]) -> tuple:
-        factor = local_gp.factorise(last[0].theta.at[-1].set(0), z, used, kernel)
-        weights, variance, _ = local_gp.likeliest(factor, targets, 0 * targets)
-        gp, gradients = factor.posterior(weights[None], variance[None])
-        return local_gp.tune(last[0], jnp.nan_to_num(gradients.theta), 1.0), gp
+    def drop_worst(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        kept, weights, precision = last
+        residuals = jnp.where(kept, jnp.abs(weights) / jnp.sqrt(diagonal(precision)), 0)
+        worst = jnp.argmax(residuals)
+        wild = residuals[worst] > _WILD * lower_median(residuals, kept)
+        wild &= jnp.sum(kept) > 4 * setup.dim + 8
+        column = jnp.where(wild, precision[worst] / precision[worst, worst], 0)
+        precision -= jnp.outer(column, precision[worst])
+        return kept.at[worst].set(kept[worst] & ~wild), weights - column * weights[worst], precision
 
-    gp = flow.repeat(_FITTING_STEPS, fit, (tuning, local_gp.blank(z)))[1]
-    (mean,), (std,) = local_gp.predict(gp, z, kernel)
-    bounds = jnp.where(used & jnp.isfinite(training.y), mean + std, jnp.inf)
-    best, noise = jnp.argmin(bounds), scale * jnp.sqrt(local_gp.noise_variance(gp))
-    value = jnp.where(jnp.isfinite(bounds[best]), middle + scale * mean[best], jnp.inf)
-    return Recommendation(training.x[best], value, scale * std[best], noise)
+    start = used, weights, gram(factor.whitener)
+    return used & ~flow.repeat(_MOST_OUTLIERS, drop_worst, start)[0]

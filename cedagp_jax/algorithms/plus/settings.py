@@ -29,46 +29,25 @@ class Params(NamedTuple):
     """Continuous settings. The rates are per generation of two points in ten variables."""
 
     alpha: Array | float = 0.7  # Eq. 1's weight on ŷ
-    beta: Array | float = 0.2  # and on σ̂
+    beta: Array | float = 0.5  # and on σ̂
     first_step: Array | float = 0.2  # a run's first deviation, in box widths
     mean_rate: Array | float = 0.6  # how fast the mean follows the selected candidates
-    cooling_rate: Array | float = 0.03  # how fast the step size falls
-    metric_rate: Array | float = 0.14  # how fast the shape follows the likelihood
+    cooling_rate: Array | float = 0.025  # how fast the step size falls
+    metric_rate: Array | float = 0.2  # how fast the shape follows the likelihood
     path_rate: Array | float = 0.1  # and the way travelled
-    follow_rate: Array | float = 0.1  # how fast the step size follows a successful local step
-    persistence_rate: Array | float = 0.03  # and grows while the mean keeps its direction
+    follow_rate: Array | float = 0.15  # how fast the step size follows a successful local step
+    persistence_rate: Array | float = 0.05  # and grows while the mean keeps its direction
     clarity_gain: Array | float = 0.5  # how much a clear GP hastens cooling and following
-    reach: Array | float = 3.2  # draws' length in successful local steps, when those are rare
-    trust_radius: Array | float = 1.9  # of the local step, in lengths of a typical draw
+    reach: Array | float = 2.7  # draws' length in successful local steps, when those are rare
+    trust_radius: Array | float = 4.0  # of the local step, in lengths of a typical draw
     step_pull: Array | float = 0.25  # the local step's share in where the mean goes
-    look_ahead: Array | float = 2.5  # local steps by which candidates lead, when all succeed
-    weak_interaction: Array | float = 0.05  # below it the sub-vectors get an early turn
+    look_ahead: Array | float = 4.0  # local steps by which candidates lead, when all succeed
+    weak_interaction: Array | float = 0.01  # below it the lines get an early turn
     head_start: Array | float = 4.0  # evaluations per variable before that turn
     patience: Array | float = 30.0  # the most laps that a turn goes on without gain
     hopeless_gap: Array | float = 10.0  # spreads above the best value at which a run is given up
     flexibility: Array | float = 1.0  # how much a log length scale may vary along its axis
     allowance: Array | float = 0.06  # sub-vectors granted for each whole vector
-    k0: Array | float = 1.0
-    k1: Array | float = 0.6
-    k2: Array | float = 1.0
-    k3: Array | float = 0.35
-    k4: Array | float = 0.0
-    k5: Array | float = 0.7
-    k6: Array | float = 4.0
-    k7: Array | float = 0.4
-    k8: Array | float = 1.0
-    k9: Array | float = 0.5
-    k10: Array | float = 1.0
-    k11: Array | float = 8.0
-    k12: Array | float = 0.0
-    k13: Array | float = 0.0
-    k14: Array | float = 0.0
-    k15: Array | float = 0.0
-    k16: Array | float = 0.0
-    k17: Array | float = 0.0
-    k18: Array | float = 0.0
-    k19: Array | float = 0.0
-    k20: Array | float = 0.0
 
 
 PRESETS: dict[str, dict[str, Any]] = {"default": {}}
@@ -109,11 +88,17 @@ def make_setup(dim: int, config: Config, parts: Parts) -> Setup:
     generation = _round_up(max(2, 1 + dim // 5), config.batch_size)
     opening, short = (_round_up(max(8, n), config.batch_size) for n in (dim + 2, dim // 2 + 1))
     # Only many points average noise out.
-    training = config.training_size if parts.noisy else min(config.training_size, 14 + 13 * dim)
+    training = config.training_size if parts.noisy else min(config.training_size, ample(dim))
     training = max(training, opening, 2 * generation)
     candidates = 2 * generation * max(4, 32 // generation)
-    memory = max(min(config.training_size, max(100, 5 * dim)), opening + 2 * config.batch_size)
+    memory = training if parts.noisy else min(config.training_size, max(100, 5 * dim))
+    memory = max(memory, opening + 2 * config.batch_size)
     return Setup(dim, config, parts, generation, training, candidates, opening, short, memory)
+
+
+def ample(dim: int) -> int:
+    """The training points beyond which, with exact values, older ones do more harm than good."""
+    return max(14 + 13 * dim, dim**2)
 
 
 def _round_up(count: int, multiple: int) -> int:

@@ -25,8 +25,11 @@ _NEAR_STEPS, _FAR_STEPS = (0.003, 0.15), (0.1, 0.4)  # in box widths
 _FAR_VARIABLES = 2
 _FIRST_FIT = 10  # steps
 _KNEE = 0.35  # the quantile of the gaps above which they count by their logarithm
-_PESSIMISM = 0.85  # the quantile of the values that is expected far from all points
-_DOUBT = 0.6  # one stationary GP overrates how much there is to find
+_PESSIMISM = 0.7  # the quantile of the values that is expected far from all points
+_NEAR_DOUBT = 0.6  # a factor on σ̂, so that near moves stay near
+_FAIR_GAIN = 0.03  # of the typical gap
+_LEAST_CELLS = 0.7  # the least step of an integer variable
+_HANDOVER_STEPS = (0.04, 0.2)  # a narrower start would keep the whole vectors in a ripple
 
 
 class Move(enum.IntEnum):
@@ -56,10 +59,8 @@ class Search(NamedTuple):
 
 def start(gaussian: adaptive.Gaussian) -> Search:
     d, zero = len(gaussian.mean), jnp.zeros_like(gaussian.step)
-    radius = 0.7 * gaussian.step * d**0.5
-    return Search(
-        axis_gp.first_tuning(d, zero.dtype), radius, zero, jnp.int32(0), jnp.int32(0), zero
-    )
+    radius, none = 0.7 * gaussian.step * d**0.5, jnp.int32(0)
+    return Search(axis_gp.first_tuning(d, zero.dtype), radius, zero, none, none, zero)
 
 
 def propose(
@@ -67,24 +68,22 @@ def propose(
 ) -> tuple[Search, Array]:
     """Refit the GP to the `known` points, and choose a batch (b, d)."""
     b, context = setup.config.batch_size, memory.leader(known).x[0]
-    targets, gap = _targets(known, params)
+    targets, gap = _targets(known)
     gp, tuning = _refit(search, known, targets, params)
-    cycles = jnp.asarray([_WHILE_GAINING, _WHILE_IDLE], jnp.int32)
-    cycle = cycles[(search.idle > params.k0 * (4 + setup.dim)).astype(jnp.int32)]
-    kinds = cycle[(search.moves + jnp.arange(b, dtype=jnp.int32)) % len(cycle)]
+    idle = search.idle > 12 + 3 * setup.dim
+    cycle = jnp.where(idle, jnp.asarray(_WHILE_IDLE), jnp.asarray(_WHILE_GAINING))
+    kinds = cycle[(search.moves + jnp.arange(b)) % len(cycle)]
 
     def choose() -> Array:
-        groups = _candidates(setup, context, kinds == Move.FAR, key, params)
+        groups = _candidates(setup, context, kinds == Move.FAR, key)
         rows = groups.reshape(-1, setup.dim)
-        mean, std = axis_gp.predict(gp, rows)
-        merits = log_expected_improvement(mean, params.k1 * std, targets[jnp.argmin(known.y)])
-        stale = (
-            memory.holds(known, rows)
-            if setup.parts.grid.axes
-            else jnp.all(rows == context[None], 1)
-        )
-        merits = jnp.where(stale | jnp.isnan(merits), -jnp.inf, merits)
-        return groups[jnp.arange(b), jnp.argmax(merits.reshape(b, -1), axis=1)]
+        mean, std = (part.reshape(b, -1) for part in axis_gp.predict(gp, rows))
+        std = jnp.where(kinds[:, None] == Move.FAR, std, _NEAR_DOUBT * std)
+        merits = log_expected_improvement(mean, std, targets[jnp.argmin(known.y)])
+        # A face of the box can undo a move, and a grid can lead back to any known point.
+        stale = memory.holds(known if setup.parts.grid.axes else memory.leader(known), rows)
+        merits = jnp.where(stale.reshape(b, -1) | jnp.isnan(merits), -jnp.inf, merits)
+        return groups[jnp.arange(b), jnp.argmax(merits, axis=1)]
 
     def no_step() -> tuple[Array, Array]:
         return context, jnp.zeros_like(gap)
@@ -99,35 +98,33 @@ def propose(
     return search._replace(tuning=tuning, stride=stride, moves=search.moves + b, gap=gap), points
 
 
-def learn(search: Search, gains: Array, params: Params) -> Search:
+def learn(search: Search, gains: Array) -> Search:
     """Take the `gains` (b,) over the run's best value. The step, if there was one, came first."""
     widest = 0.3 * len(search.tuning.theta.lengths) ** 0.5
-    radius = jnp.where(
-        gains[0] > 0, jnp.maximum(search.radius, 2 * search.stride), 0.7 * search.radius
+    grown = jnp.maximum(search.radius, 2 * search.stride)
+    judged = jnp.clip(
+        jnp.where(gains[0] > 0, grown, 0.7 * search.radius), memory.RESOLUTION, widest
     )
-    radius = jnp.where(
-        search.stride > 0, jnp.clip(radius, memory.RESOLUTION, widest), search.radius
-    )
-    idle = jnp.where(jnp.max(gains) > 0.03 * search.gap, 0, search.idle + len(gains))
+    radius = jnp.where(search.stride > 0, judged, search.radius)
+    idle = jnp.where(jnp.max(gains) > _FAIR_GAIN * search.gap, 0, search.idle + len(gains))
     return search._replace(radius=radius, idle=idle)
 
 
-def neighbourhood(search: Search, known: Observed, params: Params) -> adaptive.Gaussian:
-    """A Gaussian on the best point, shaped by the GP's lengths and as wide as the next best."""
-    best = known.x[known.best_first()[: 2 * known.x.shape[1] + 2]]
-    used = known.exact[known.best_first()[1 : len(best)]]
+def neighbourhood(search: Search, ranked: Observed) -> adaptive.Gaussian:
+    """A Gaussian on the first `ranked` point, shaped by the GP's lengths, as wide as the next."""
+    best, _, used = ranked.take(slice(2 * ranked.x.shape[1] + 2))
     scales = _even_scales(jnp.exp(search.tuning.theta.lengths))
     squares = jnp.mean(((best[1:] - best[:1]) / scales[None]) ** 2, axis=1)
-    step = jnp.clip(params.k2 * jnp.sqrt(jnp.mean(squares, where=used)), memory.RESOLUTION, 0.2)
+    step = jnp.clip(jnp.nan_to_num(jnp.mean(squares, where=used[1:])) ** 0.5, *_HANDOVER_STEPS)
     return adaptive.upright_gaussian(best[0], step, scales)
 
 
-def _targets(known: Observed, params: Params) -> tuple[Array, Array]:
+def _targets(known: Observed) -> tuple[Array, Array]:
     """What the GP models (n,), and the typical gap. An infeasible point counts as a failure."""
     feasible = known.exact & jnp.all(known.outputs[:, 1:] <= 0, axis=1)
     values = tame(jnp.where(feasible, known.outputs[:, 0], jnp.inf))
     gaps = values / 2 - jnp.min(values) / 2  # halved, so that no difference overflows
-    knee = jnp.nan_to_num(lower_quantile(gaps, known.exact & (gaps > 0), params.k3), posinf=0)
+    knee = jnp.nan_to_num(lower_quantile(gaps, known.exact & (gaps > 0), _KNEE), posinf=0)
     logs = jnp.log1p(gaps / jnp.where(knee > 0, knee, 1))
     return logs - lower_quantile(logs, known.exact, _PESSIMISM), 2 * knee
 
@@ -147,7 +144,7 @@ def _refit(
     return flow.while_loop(lambda last: last[2] > 0, fit, first)[:2]
 
 
-def _candidates(setup: Setup, context: Array, far: Array, key: Array, params: Params) -> Array:
+def _candidates(setup: Setup, context: Array, far: Array, key: Array) -> Array:
     """A group of candidates for each of the (b,) points, near or `far`: (b, p, d).
 
     Each draws its share of the variables and its step size evenly on a log scale.
@@ -158,13 +155,11 @@ def _candidates(setup: Setup, context: Array, far: Array, key: Array, params: Pa
     lots, quantiles, how_many, how_far = jnp.split(draws, [d, 2 * d, 2 * d + 1], axis=2)
     far = far[:, None, None]
     share = jnp.where(far, min(_FAR_VARIABLES, d), d).astype(dtype) ** how_many / d
-    moving = lots <= jnp.maximum(share, jnp.min(lots, axis=2, keepdims=True) + share * params.k4)
-    low, high = (
-        jnp.where(far, *ends).astype(dtype) for ends in zip(_FAR_STEPS, _NEAR_STEPS, strict=True)
-    )
+    moving = lots <= jnp.maximum(share, jnp.min(lots, axis=2, keepdims=True))
+    low, high = (jnp.where(far, _FAR_STEPS[end], _NEAR_STEPS[end]).astype(dtype) for end in (0, 1))
     steps = low * (high / low) ** how_far
     if grid.axes:
-        steps = jnp.maximum(steps, params.k5 * grid.cells(context)[None, None])
+        steps = jnp.maximum(steps, _LEAST_CELLS * grid.cells(context)[None, None])
     logistic = jnp.log(quantiles / (1 - quantiles)) * 3**0.5 / jnp.pi  # of unit variance
     x = jnp.clip(context[None, None] + jnp.where(moving, steps * logistic, 0), 0, 1)
     return grid.snap(x.reshape(-1, d)).reshape(x.shape)

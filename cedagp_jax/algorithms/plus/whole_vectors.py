@@ -3,21 +3,24 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from cedagp_jax.algorithms.plus import feasible_step, local_step, model, noise
 from cedagp_jax.algorithms.plus.adaptation import Forecast, adapt, no_forecast
-from cedagp_jax.algorithms.plus.observed import Observed, nothing_observed
-from cedagp_jax.algorithms.plus.settings import Params, Setup
+from cedagp_jax.algorithms.plus.observed import Observed, nothing_observed, observe
+from cedagp_jax.algorithms.plus.settings import Params, Setup, ample
 from cedagp_jax.distributions import adaptive
 from cedagp_jax.evolution.selection import failures_last, rank_weights
 from cedagp_jax.numerics import flow
 from cedagp_jax.surrogates import local_gp
 from cedagp_jax.surrogates.scaling import gaps_above_best
 
+_NEAR = 3.0  # in lengths of a typical draw
+
 
 class Search(NamedTuple):
-    """One run, from its opening to its restart. `training` holds the latest points, newest last.
+    """`training` holds the latest points, newest last, and the GP sees a `window` of them.
 
     `cooling` multiplies the cooling rate, `success` is the local step's running success rate and
     `credit` its claim on the next generation. `spread` is the typical gap between recent values.
@@ -31,6 +34,12 @@ class Search(NamedTuple):
     success: Array
     credit: Array
     spread: Array
+    window: Array
+
+    @property
+    def trained_on(self) -> Observed:
+        age = jnp.arange(len(self.training.x), 0, -1)
+        return observe(*self.training[:2], self.training.exact & (age <= self.window))
 
 
 def start(setup: Setup, gaussian: adaptive.Gaussian, cooling: Array | float) -> Search:
@@ -44,14 +53,38 @@ def start(setup: Setup, gaussian: adaptive.Gaussian, cooling: Array | float) -> 
         success=zero + 0.5,
         credit=zero,
         spread=zero + jnp.inf,
+        window=zero + (ample(setup.dim) if setup.parts.noisy else setup.training),
     )
+
+
+def primed(search: Search, known: Observed) -> Search:
+    """`search`, trained on the exact rows of `known`, of which the last stay longest."""
+    window = jnp.maximum(search.window, jnp.sum(known.exact, dtype=search.window.dtype))
+    return search._replace(training=search.training.followed_by(known), window=window)
+
+
+def follow(search: Search, told: Observed, gains: Array) -> Search:
+    """The exchange: move to a sub-vector that `gains` (b,), and train on those that are near."""
+    gaussian, winner = search.gaussian, told.x[jnp.argmax(gains)]
+    jump = jnp.linalg.norm(gaussian.whiten(winner[None])) / _NEAR
+    # After a long jump the old points say less, and the new place needs a wider look.
+    step = jnp.minimum(gaussian.step * jnp.maximum(1, jump) ** 0.3, jnp.maximum(gaussian.step, 0.2))
+    moved = gaussian._replace(mean=winner, step=step)
+    gaussian = optax.tree.where(jnp.max(gains) > 0, moved, gaussian)
+    near = told.exact & (jnp.linalg.norm(gaussian.whiten(told.x), axis=1) < _NEAR)
+    training = search.training.followed_by(told._replace(exact=near))
+    return search._replace(gaussian=gaussian, training=training)
 
 
 def propose(
     setup: Setup, search: Search, draws: Array, params: Params
 ) -> tuple[Search, Array, Array]:
     """Refit the GP and choose a generation (g, d). Also says whether the fit was sound."""
-    gaussian, training, grid = search.gaussian, search.training, setup.parts.grid
+    if setup.parts.noisy:
+        wild = noise.outliers(setup, search.gaussian, search.trained_on, search.tuning)
+        kept = search.training.exact & ~wild
+        search = search._replace(training=observe(*search.training[:2], kept))
+    gaussian, training, grid = search.gaussian, search.trained_on, setup.parts.grid
     gaps, spread = gaps_above_best(training.outputs[:, 0], training.exact)
     # Until a run has a feasible point, its values say nothing about when to give it up.
     infeasible = jnp.isinf(jnp.min(training.y)) & jnp.isfinite(jnp.min(training.outputs[:, 0]))
@@ -66,13 +99,14 @@ def propose(
     search = search._replace(tuning=tuning)
     step = _local_step(setup, search, fitted, draws, params)
     # Along a valley, the next fit needs points where the search is going, not where it was.
-    steered = setup.config.use_local_step and not setup.parts.noisy
+    trusted = noise.trusted(search.forecast.clarity) if setup.parts.noisy else True
+    steered = setup.config.use_local_step & trusted
     lead = steered * params.look_ahead * search.success**2
     ahead = gaussian._replace(mean=gaussian.mean + lead * (step.x - gaussian.mean))
     candidates = grid.snap(adaptive.sample(ahead, draws))
     means, stds = model.predict(setup, fitted, candidates)
     merits = means[0] + step.prices @ jnp.maximum(means[1:], 0)
-    points = _winners(candidates, scores(setup, merits, stds[0], params), setup.generation)
+    points = _winners(candidates, _scores(setup, merits, stds[0], params), setup.generation)
     clarity = local_gp.clarity(fitted.gp, means[0], stds[0])
     centre = _selected_centre(candidates, merits)
     search = search._replace(
@@ -90,18 +124,13 @@ def learn(setup: Setup, search: Search, told: Observed, params: Params) -> Searc
     if setup.parts.noisy:
         improved &= noise.trusted(forecast.clarity)
         cooling *= noise.cooling(forecast.clarity)
+        search = search._replace(window=noise.window(setup, search.window, forecast.clarity))
     judged = forecast.local & told.exact[0]
     success = search.success + jnp.where(judged, 0.1 * (improved - search.success), 0)
     gaussian = adapt(search.gaussian, forecast, told.x, improved, success, cooling, params)
     gaussian = setup.parts.grid.keep_moving(gaussian)
     training = search.training.followed_by(told)
     return search._replace(gaussian=gaussian, success=success, training=training)
-
-
-def scores(setup: Setup, mean: Array, std: Array, params: Params) -> Array:
-    """Eq. 1. A negative β rewards doubt."""
-    alpha, beta = jnp.asarray(params.alpha), jnp.asarray(params.beta)
-    return failures_last(setup.config.score(mean, std, alpha, beta))
 
 
 def _local_step(
@@ -138,6 +167,12 @@ def _with_local_step(
     forecast = search.forecast._replace(local=local, centre=centre)
     search = search._replace(credit=credit - local, forecast=forecast)
     return search, points.at[0].set(jnp.where(local, x, points[0]))
+
+
+def _scores(setup: Setup, mean: Array, std: Array, params: Params) -> Array:
+    """Eq. 1. A negative β rewards doubt."""
+    alpha, beta = jnp.asarray(params.alpha), jnp.asarray(params.beta)
+    return failures_last(setup.config.score(mean, std, alpha, beta))
 
 
 def _winners(candidates: Array, scores: Array, count: int) -> Array:

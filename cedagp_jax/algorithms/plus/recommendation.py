@@ -1,0 +1,76 @@
+"""Under noise: which evaluated point seems best, and what it is really worth."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from cedagp_jax.algorithms.plus import model
+from cedagp_jax.algorithms.plus.model import training_frame
+from cedagp_jax.algorithms.plus.observed import Observed
+from cedagp_jax.algorithms.plus.settings import Setup
+from cedagp_jax.distributions.adaptive import Gaussian
+from cedagp_jax.numerics import flow
+from cedagp_jax.surrogates import local_gp
+from cedagp_jax.surrogates.scaling import gaps_above_best, lower_median, tame
+
+_NEIGHBOURHOOD = 2.0  # in median distances of the training set
+_FITTING_STEPS = 40
+
+
+class Recommendation(NamedTuple):
+    """An evaluated point `x` (d,), the GP's `value` for it and that value's `standard_error`.
+
+    `noise` is the deviation of one observation. A value of +inf means that there is no point.
+    """
+
+    x: Array
+    value: Array
+    standard_error: Array
+    noise: Array
+
+
+def no_recommendation(x: Array) -> Recommendation:
+    zero = jnp.zeros((), x.dtype)
+    return Recommendation(x, zero + jnp.inf, zero, zero)
+
+
+def better(champion: Recommendation, challenger: Recommendation, averaged: Array) -> Recommendation:
+    """A `challenger` that has not `averaged` yet may be lucky, and must win by a wide margin."""
+    doubt = jnp.maximum(challenger.standard_error, jnp.where(averaged, 0, 3 * champion.noise))
+    wins = challenger.value + doubt < champion.value + champion.standard_error
+    return optax.tree.where(wins, challenger, champion)
+
+
+def recommend(
+    setup: Setup, gaussian: Gaussian, training: Observed, tuning: local_gp.Tuning
+) -> Recommendation:
+    """The feasible training point with the lowest mean plus standard error.
+
+    The search's own GP picks it. That one warps the values and lets the noise grow outward, which
+    would bias an estimate; so the estimate comes from one that does neither, fitted to the end.
+    """
+    kernel = setup.config.kernel
+    gaps = gaps_above_best(training.outputs[:, 0], training.exact)[0]
+    judge = model.refit(setup, tuning, gaussian, training, gaps)[0]
+    means, stds = model.predict(setup, judge, training.x)
+    z, y = training_frame(gaussian, training)[1], training.outputs[:, 0]
+    used = jnp.isfinite(y) & (jnp.linalg.norm(z, axis=1) <= _NEIGHBOURHOOD)
+    z, y = jnp.where(used[:, None], z, 0), tame(jnp.where(used, y, jnp.inf))
+    middle = lower_median(y, used)
+    scale = jnp.max(jnp.abs(y - middle)) + jnp.finfo(y.dtype).tiny
+    targets = ((y - middle) / scale)[:, None]
+
+    def fit(last: tuple[local_gp.Tuning, local_gp.LocalGP]) -> tuple:
+        factor = local_gp.factorise(last[0].theta.at[-1].set(0), z, used, kernel)
+        weights, variance, _ = local_gp.likeliest(factor, targets, 0 * targets)
+        gp, gradients = factor.posterior(weights[None], variance[None])
+        return local_gp.tune(last[0], jnp.nan_to_num(gradients.theta), 1.0), gp
+
+    gp = flow.repeat(_FITTING_STEPS, fit, (tuning, local_gp.blank(z)))[1]
+    (mean,), (std,) = local_gp.predict(gp, z, kernel)
+    bounds = jnp.where(used & jnp.isfinite(training.y), means[0] + stds[0], jnp.inf)
+    best, noise = jnp.argmin(bounds), scale * jnp.sqrt(local_gp.noise_variance(gp))
+    value = jnp.where(jnp.isfinite(bounds[best]), middle + scale * mean[best], jnp.inf)
+    return Recommendation(training.x[best], value, scale * std[best], noise)

@@ -1,0 +1,93 @@
+"""When the whole vectors of a run have nothing more to find."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from cedagp_jax.algorithms.plus.observed import Observed
+from cedagp_jax.algorithms.plus.settings import Params, Setup
+from cedagp_jax.algorithms.plus.whole_vectors import Search
+from cedagp_jax.distributions import adaptive
+from cedagp_jax.surrogates.scaling import lower_median
+
+_NOISY_PATIENCE = 50  # evaluations per variable
+_CLEAR = 0.8  # the clarity at which a lack of gain means that there is none to be had
+_STEADY = 0.45  # the local step's success rate along a valley, where small gains add up
+_NARROW = 0.01  # of the sub-vectors' typical gap: the spread at which a basin's depth is known
+
+
+class Progress(NamedTuple):
+    """Their `evaluations` and `best` value, and the evaluations since a gain, `stalled`.
+
+    They have been `becalmed` since the best fell by a spread from `level`, or the spread by half
+    from `widest`. Under noise one value proves nothing, so gains are falls in the median's `level`.
+    """
+
+    evaluations: Array
+    best: Array
+    stalled: Array
+    becalmed: Array
+    level: Array
+    widest: Array
+
+
+def no_progress(best: Array) -> Progress:
+    none, unknown = jnp.int32(0), jnp.full_like(best, jnp.inf)
+    return Progress(none, best, none, none, unknown, unknown)
+
+
+def progressed(setup: Setup, progress: Progress, search: Search, told: Observed) -> Progress:
+    """After a generation that `search` has not yet recorded."""
+    lowest, level, spread = jnp.min(told.y), progress.level, jnp.nan_to_num(search.spread, posinf=0)
+    least = jnp.maximum(100 * jnp.finfo(lowest.dtype).eps * jnp.abs(lowest), 1e-8 * spread)
+    best, count = jnp.minimum(progress.best, lowest), len(told.x)
+    if setup.parts.noisy:
+        latest = search.training.followed_by(told).y[-10 * setup.dim :]
+        median = lower_median(latest, jnp.isfinite(latest))
+        gained = (median < level - spread / 5) | (progress.evaluations < len(latest))
+        level, calm = jnp.where(gained, median, level), jnp.bool_(False)
+    else:
+        gained = progress.best - lowest > least
+        calm = (spread > progress.widest / 2) & (level - best < spread) & (search.success < _STEADY)
+        level = jnp.where(calm, level, best)
+    if setup.parts.constraints:  # until a point is feasible, less violation is a gain
+        gained |= jnp.isinf(progress.best) & jnp.any(search.training.beaten_by(told))
+    return Progress(
+        evaluations=progress.evaluations + count,
+        best=best,
+        stalled=jnp.where(gained, 0, progress.stalled + count),
+        becalmed=jnp.where(calm, progress.becalmed + count, 0),
+        level=level,
+        widest=jnp.where(calm, jnp.maximum(progress.widest, spread), spread),
+    )
+
+
+def spent(setup: Setup, search: Search, progress: Progress, best: Array, params: Params) -> Array:
+    """Whether they have converged, or can no longer catch up with the `best` value so far."""
+    spread, size, d = search.spread, jnp.abs(progress.best), setup.dim
+    flat = spread <= 50 * jnp.finfo(spread.dtype).eps * size
+    # The spread lags by half a training set, so a smooth minimum is recognised by its lack of gain.
+    settled = (progress.stalled >= 6 + 2 * d) & (search.forecast.clarity > _CLEAR)
+    converged = jnp.isfinite(spread) & (flat | (settled & (spread <= 1e-6 * size)))
+    hopeless = jnp.min(search.training.y) - best > params.hopeless_gap * spread
+    # Noise, a grid or a constraint can keep the spread from ever falling.
+    if setup.parts.noisy:
+        stuck = progress.stalled > noisy_patience(setup)
+    else:
+        hemmed_in = search.forecast.binding | jnp.isinf(spread) | bool(setup.parts.grid.axes)
+        stuck = hemmed_in & (progress.stalled > (30 + 2 * d) * setup.generation)
+    return converged | hopeless | stuck | adaptive.degenerate(search.gaussian)
+
+
+def dawdling(setup: Setup, search: Search, progress: Progress, behind: Array, gap: Array) -> Array:
+    """Whether a quick run goes nowhere, or polishes a basin though it is `behind` another."""
+    if setup.parts.noisy:
+        return jnp.bool_(False)
+    patience = (30 + 8 * setup.dim) * max(1, setup.config.batch_size // 4)
+    return (progress.becalmed > patience) | (behind & (search.spread < _NARROW * gap))
+
+
+def noisy_patience(setup: Setup) -> int:
+    """Past a full training set, staying on would average nothing more."""
+    return min(setup.training, _NOISY_PATIENCE * setup.dim)
