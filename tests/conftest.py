@@ -49,6 +49,7 @@ _GROUPS = {
         "algorithms/test_constraints.py",
         "algorithms/test_integers.py",
         "algorithms/test_noise.py",
+        "algorithms/test_failures.py",
         "space/test_cheap_constraints.py",
         "space/test_equalities.py",
         "space/test_huge_boxes.py",

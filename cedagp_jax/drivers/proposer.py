@@ -15,6 +15,7 @@ from cedagp_jax.algorithms.plus.method import Plus
 from cedagp_jax.algorithms.plus.recommendation import Recommendation
 from cedagp_jax.drivers.blas import one_blas_thread
 from cedagp_jax.drivers.compiling import compiler_options
+from cedagp_jax.drivers.packing import Packed, pack, unpack
 from cedagp_jax.drivers.placement import Placement
 from cedagp_jax.evaluation.snapshot import with_current_parts
 from cedagp_jax.space.demands import Demands
@@ -42,11 +43,12 @@ class Proposer:
         known: tuple[np.ndarray, np.ndarray],
         batch_size: int | None,
     ) -> None:
-        self._method, self._params, self._batch_size = method, params, batch_size
+        self._method, self._batch_size = method, batch_size
         self.placement = Placement(demands, known[0])
         evaluations = self.placement.known(*known, outside=isinstance(method, Plus))
         with _method_context():
-            self._ask(_jit(type(method).init)(method, jax.random.key(seed), params, evaluations))
+            self._params = jax.jit(pack)(params)
+            self._ask(_jit(_init)(method, jax.random.key(seed), self._params, evaluations))
         self._hand_out()
 
     def advance(self, values: list[Any]) -> None:
@@ -63,7 +65,7 @@ class Proposer:
     def recommend(self) -> Recommendation:
         """Under noise, from the evaluations told so far. Its point is in the unit box."""
         with _method_context():
-            return jax.device_get(_jit(Plus.recommend)(self._method, self._state))
+            return jax.device_get(_jit(_recommend)(self._method, self._state))
 
     def _ask(self, state: Any) -> None:
         # Queued behind `tell`, so a generation waits for the device once; fusing the two would
@@ -86,12 +88,23 @@ class Proposer:
             vars(self).update(pickle.loads(state))
 
 
-def _ask(method: Method, state: Any, params: Any) -> tuple[Any, Batch]:
-    return method.ask(state, params)
+def _init(method: Method, key: Array, params: Packed, known: Any) -> Packed:
+    return pack(method.init(key, unpack(params), known))
 
 
-def _tell(method: Method, state: Any, batch: tuple[Array, Array], y: Array, params: Any) -> Any:
-    return method.tell(state, Batch(*batch), y, params)[0]
+def _ask(method: Method, state: Packed, params: Packed) -> tuple[Packed, Batch]:
+    asking, batch = method.ask(unpack(state), unpack(params))
+    return pack(asking), batch
+
+
+def _tell(
+    method: Method, state: Packed, batch: tuple[Array, Array], y: Array, params: Packed
+) -> Packed:
+    return pack(method.tell(unpack(state), Batch(*batch), y, unpack(params))[0])
+
+
+def _recommend(method: Plus, state: Packed) -> Recommendation:
+    return method.recommend(unpack(state))
 
 
 @functools.cache

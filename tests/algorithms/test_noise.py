@@ -36,6 +36,17 @@ def test_a_noisy_run_leaves_a_poor_basin_and_keeps_the_better_one():
     assert abs(result.estimated_fun) < 0.05
 
 
+def test_glitches_are_disbelieved():
+    rng = np.random.default_rng(0)
+
+    def glitchy(x):
+        return sphere(x) + 1e-6 * rng.normal() + (rng.random() < 0.1) * rng.normal()
+
+    result = minimize(glitchy, SQUARE, max_evals=150, noisy=True)
+    assert result.fun < -0.5 and sphere(result.recommended_x) < 1e-5
+    assert abs(result.estimated_fun) < 1e-4
+
+
 def test_a_young_run_must_win_by_a_wide_margin():
     champion = Recommendation(0.0, 1.0, 0.02, 0.1)
     lucky, deep = champion._replace(x=1.0, value=0.9), champion._replace(x=2.0, value=0.5)

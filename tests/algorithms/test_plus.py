@@ -8,7 +8,9 @@ import scipy.optimize
 from scipy.stats import special_ortho_group
 
 from cedagp_jax import Optimizer, make_method, minimize
-from cedagp_jax.algorithms.plus import local_step, opening
+from cedagp_jax.algorithms.plus import local_step, memory, opening
+from cedagp_jax.algorithms.plus.observed import nothing_observed, observe
+from cedagp_jax.algorithms.plus.settings import Config, Parts, make_setup
 from cedagp_jax.distributions import adaptive
 from cedagp_jax.problems import KINETICS
 
@@ -30,12 +32,27 @@ def test_it_learns_a_rotated_ill_conditioned_metric(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_sub_vectors_solve_ripples_that_are_only_nearly_additive(seed):
+def test_the_lines_solve_ripples_that_are_only_nearly_additive(seed):
     def ripples(x):
         z = x - OPTIMUM
         return np.sum(z**2 + 10 - 10 * np.cos(2 * np.pi * z)) + 0.003 * np.sum(z) ** 2
 
     assert reaches(1e-8, ripples, CUBE, 600, seed=seed)
+
+
+def test_sub_vectors_find_the_few_variables_that_matter_among_many():
+    def three_of_a_hundred(x):
+        z = ROTATION @ (x[[7, 40, 93]] - OPTIMUM)
+        return np.log1p(z**2 @ [1, 2, 3])
+
+    assert reaches(0.01, three_of_a_hundred, [(-5, 5)] * 100, 200)
+
+
+def test_the_memory_keeps_the_better_twin_and_drops_the_farthest_point():
+    x, y = jnp.array([[0.5], [0.9], [0.51], [0.89], [0.3], [0.6]]), jnp.array([1, 5, 0, 6, 3, 2])
+    told = observe(x, y, jnp.ones(6, bool))
+    kept = jax.jit(memory.remember)(nothing_observed(x[0], 3, 0), told, 0.02)
+    assert sorted(kept.x[:, 0].tolist()) == [0.3, 0.51, 0.6]
 
 
 def test_restarts_leave_the_basin_of_x0():
@@ -78,14 +95,17 @@ def test_batches_hold_distinct_points_and_save_rounds():
 def test_a_hundred_variables_with_a_capped_training_set():
     method, params = make_method("ceda-gp-plus", 100)
     state = jax.eval_shape(method.init, jax.random.key(0), params)
-    assert state.search.training.x.shape == (256, 100)
+    assert state.search.run.whole.training.x.shape == (320, 100)
     centre, weights = np.linspace(-3, 4, 100), np.logspace(0, 4, 100)
     assert reaches(1e-8, lambda x: weights @ (x - centre) ** 2, [(-5, 5)] * 100, 1500)
 
 
 def test_the_opening_measures_interaction():
     gaussian = adaptive.round_gaussian(jnp.full(4, 0.5), jnp.array(0.2))
-    x = opening.design(gaussian, np.random.default_rng(0).normal(size=(7, 4)), gaussian.mean)
+    setup, noise = make_setup(4, Config(), Parts()), np.random.default_rng(0).normal(size=(8, 4))
+    x = opening.design(setup, gaussian, jnp.asarray(noise), jnp.int32(8))
+    strata = np.floor(((x[5:] - 0.5) / (0.2 * 3**0.5) + 1) * 3 / 2)
+    assert (np.sort(strata, axis=0).T == [0, 1, 2]).all()  # the rest is a Latin hypercube
     assert opening.interaction(jnp.sum(jnp.sin(9 * x), axis=1), 4) < 1e-12
     assert opening.interaction(jnp.sin(9 * jnp.sum(x, axis=1)), 4) > 0.2
     assert opening.interaction(jnp.full(7, jnp.inf), 4) == np.inf

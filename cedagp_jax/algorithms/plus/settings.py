@@ -16,7 +16,7 @@ class Config:
     """What shapes the computation; a change recompiles. docs/plus.md explains each."""
 
     batch_size: int = 1
-    training_size: int = 256
+    training_size: int = 320
     use_subvectors: bool = True
     use_gp: bool = True
     use_local_step: bool = True

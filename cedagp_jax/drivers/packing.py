@@ -1,0 +1,54 @@
+"""A pytree as one vector, since a compiled call costs a little for every array that it passes."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Layout(NamedTuple):
+    """The `tree`, and each leaf's shape and dtype; a random key has its implementation's name."""
+
+    tree: Any
+    leaves: tuple[tuple[tuple[int, ...], Any], ...]
+
+
+@jax.tree_util.register_pytree_node_class
+class Packed:
+    """The leaves in one `vector` of 64-bit floats, which hold 32-bit integers exactly."""
+
+    def __init__(self, vector: Array, layout: Layout) -> None:
+        self.vector, self.layout = vector, layout
+
+    def tree_flatten(self) -> tuple[tuple[Array], Layout]:
+        return (self.vector,), self.layout
+
+    @classmethod
+    def tree_unflatten(cls, layout: Layout, children: tuple[Array]) -> "Packed":
+        return cls(children[0], layout)
+
+
+def pack(tree: Any) -> Packed:
+    leaves, structure = jax.tree.flatten(tree)
+    kinds = [str(jax.random.key_impl(leaf)) if _is_key(leaf) else leaf.dtype for leaf in leaves]
+    arrays = [jax.random.key_data(leaf) if _is_key(leaf) else leaf for leaf in leaves]
+    layout = Layout(structure, tuple((a.shape, k) for a, k in zip(arrays, kinds, strict=True)))
+    return Packed(jnp.concatenate([array.ravel().astype("float64") for array in arrays]), layout)
+
+
+def unpack(packed: Packed) -> Any:
+    def restored(part: Array, shape: tuple[int, ...], kind: Any) -> Array:
+        if isinstance(kind, str):
+            return jax.random.wrap_key_data(part.reshape(shape).astype("uint32"), impl=kind)
+        return part.reshape(shape).astype(kind)
+
+    tree, leaves = packed.layout
+    parts = jnp.split(packed.vector, np.cumsum([math.prod(shape) for shape, _ in leaves])[:-1])
+    return tree.unflatten(restored(part, *leaf) for part, leaf in zip(parts, leaves, strict=True))
+
+
+def _is_key(leaf: Array) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
