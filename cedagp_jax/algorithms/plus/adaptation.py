@@ -15,20 +15,22 @@ class Forecast(NamedTuple):
     """What the GP said of a generation, kept until the exact values arrive.
 
     `centre` (d,) is that of the selected candidates, `metric` (d, d) the likelihood's gradient and
-    `clarity` the GP's signal over its doubt. `local` says whether point 0 is the local step,
-    and `binding` whether a constraint held that step back.
+    `clarity` the GP's signal over its doubt; `signal` is over the noise alone. `local` says whether
+    point 0 is the local step, and `binding` whether a constraint held that step back.
     """
 
     centre: Array
     metric: Array
     clarity: Array
+    signal: Array
     local: Array
     binding: Array
 
 
 def no_forecast(centre: Array) -> Forecast:
     d, dtype, no = len(centre), centre.dtype, jnp.bool_(False)
-    return Forecast(centre, jnp.zeros((d, d), dtype), jnp.zeros((), dtype), no, no)
+    zero = jnp.zeros((), dtype)
+    return Forecast(centre, jnp.zeros((d, d), dtype), zero, zero, no, no)
 
 
 def adapt(

@@ -14,24 +14,24 @@ from cedagp_jax.surrogates.scaling import gaps_above_best, lower_median
 from cedagp_jax.surrogates.warping import warp_all
 
 # In decades of signal over noise, as `local_gp.clarity` counts.
-_HELD_CLARITY, _TRUSTED_CLARITY, _AMPLE_CLARITY = 0.1, 0.3, 0.4
+_HELD_SIGNAL, _TRUSTED_SIGNAL, _AMPLE_SIGNAL = 0.55, 0.9, 0.9
 _WILD = 4.5 / 0.6745  # 4.5 standard deviations, in median absolute ones
 _MOST_OUTLIERS = 3  # in a generation
 
 
-def cooling(clarity: Array) -> Array:
+def cooling(signal: Array) -> Array:
     """A factor on the cooling rate. Draws that differ by less than the noise teach nothing."""
-    return jnp.clip(2 * (clarity - _HELD_CLARITY), -1, 1)
+    return jnp.clip(2 * (signal - _HELD_SIGNAL), -1, 1)
 
 
-def trusted(clarity: Array) -> Array:
+def trusted(signal: Array) -> Array:
     """Whether a lower value means a better point, rather than luck."""
-    return clarity > _TRUSTED_CLARITY
+    return signal > _TRUSTED_SIGNAL
 
 
-def window(setup: Setup, size: Array, clarity: Array) -> Array:
+def window(setup: Setup, size: Array, signal: Array) -> Array:
     """How many of the latest points to train on next. It grows while noise hides the signal."""
-    size += setup.generation * jnp.clip(2 * (_AMPLE_CLARITY - clarity), -1, 1)
+    size += setup.generation * jnp.clip(2 * (_AMPLE_SIGNAL - signal), -1, 1)
     return jnp.clip(size, ample(setup.dim), setup.training)
 
 

@@ -99,7 +99,7 @@ def propose(
     search = search._replace(tuning=tuning)
     step = _local_step(setup, search, fitted, draws, params)
     # Along a valley, the next fit needs points where the search is going, not where it was.
-    trusted = noise.trusted(search.forecast.clarity) if setup.parts.noisy else True
+    trusted = noise.trusted(search.forecast.signal) if setup.parts.noisy else True
     steered = setup.config.use_local_step & trusted
     lead = steered * params.look_ahead * search.success**2
     ahead = gaussian._replace(mean=gaussian.mean + lead * (step.x - gaussian.mean))
@@ -108,9 +108,10 @@ def propose(
     merits = means[0] + step.prices @ jnp.maximum(means[1:], 0)
     points = _winners(candidates, _scores(setup, merits, stds[0], params), setup.generation)
     clarity = local_gp.clarity(fitted.gp, means[0], stds[0])
+    signal = local_gp.clarity(fitted.gp, means[0])
     centre = _selected_centre(candidates, merits)
     search = search._replace(
-        forecast=Forecast(centre, metric, clarity, jnp.bool_(False), step.binding)
+        forecast=Forecast(centre, metric, clarity, signal, jnp.bool_(False), step.binding)
     )
     if setup.config.use_local_step:
         search, points = _with_local_step(search, points, step.x, params)
@@ -122,9 +123,9 @@ def learn(setup: Setup, search: Search, told: Observed, params: Params) -> Searc
     forecast, cooling = search.forecast, search.cooling
     improved = forecast.local & search.training.beaten_by(told)[0]
     if setup.parts.noisy:
-        improved &= noise.trusted(forecast.clarity)
-        cooling *= noise.cooling(forecast.clarity)
-        search = search._replace(window=noise.window(setup, search.window, forecast.clarity))
+        improved &= noise.trusted(forecast.signal)
+        cooling *= noise.cooling(forecast.signal)
+        search = search._replace(window=noise.window(setup, search.window, forecast.signal))
     judged = forecast.local & told.exact[0]
     success = search.success + jnp.where(judged, 0.1 * (improved - search.success), 0)
     gaussian = adapt(search.gaussian, forecast, told.x, improved, success, cooling, params)
