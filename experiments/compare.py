@@ -16,7 +16,7 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.figure import Figure
 
-from experiments.contenders import ABLATIONS, BATCHED, OURS
+from experiments.contenders import BATCHED, OURS
 from experiments.scores import hits, run_peer, score
 from experiments.store import DOCS, RUNS, markdown, publish
 from experiments.suites import (
@@ -125,15 +125,6 @@ def kinetics(suite: Suite = KINETICS) -> str:
     return markdown(["Fit", f"`{OURS}`", *PEERS], rows)
 
 
-def ablation() -> str:
-    suites = BBOB_10._replace(instances=range(1, 3)), SIX_10._replace(instances=range(1, 3))
-    rows = [
-        [name, *(f"{score(hits(name, suite), suite.budget):.3f}" for suite in suites)]
-        for name in [OURS, *ABLATIONS]
-    ]
-    return markdown(["Variant", "BBOB, 10, 1,000", "The six, 10, 3,300"], rows)
-
-
 def batches() -> str:
     goal, batched = score(hits(OURS, BBOB_10), 500), hits(BATCHED, BBOB_10)
     enough = (r for r in range(1, BBOB_10.budget // 8 + 1) if score(batched, 8 * r) >= goal)
@@ -187,7 +178,7 @@ def main() -> None:
             suite = usual._replace(instances=chosen or usual.instances)
             print(kinetics(suite) if usual == KINETICS else scores({suite: BUDGETS[usual]}))
         return
-    for table in (scores, losses, batches, kinetics, ablation):
+    for table in (scores, losses, batches, kinetics):
         publish(PAGE, table.__name__, table())
     draw()
 

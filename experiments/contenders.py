@@ -39,14 +39,13 @@ def spend(contender: str, problem: Problem, budget: int, seed: int) -> Meter:
 
 
 OURS = "ceda-gp-plus"
+_PARTS_OFF: dict[str, dict[str, Any]] = {
+    "the stretch": {"flexibility": 0.0},
+    "the lines": {"weak_interaction": 0.0, "patience": 0.0},
+    "sub-vectors or lines": {"use_subvectors": False},
+}
 ABLATIONS: dict[str, Contender] = {
-    f"without {part}": functools.partial(ours, **{switch: False})
-    for part, switch in {
-        "sub-vectors": "use_subvectors",
-        "the GP": "use_gp",
-        "the local step": "use_local_step",
-        "restarts": "use_restarts",
-    }.items()
+    f"without {part}": functools.partial(ours, **options) for part, options in _PARTS_OFF.items()
 }
 BATCHED = "batches of 8"
 CONTENDERS = {OURS: ours, **PEERS, **ABLATIONS, BATCHED: functools.partial(ours, batch_size=8)}

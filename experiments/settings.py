@@ -1,6 +1,6 @@
 """What each continuous setting of `ceda-gp-plus` is worth: the BBOB score with it changed alone.
 
-python -m experiments.settings      (needs the `peers` extra; resumes, and rewrites docs/plus.md)
+python -m experiments.settings      (needs the `peers` extra; it resumes)
 """
 
 import functools
@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from cedagp_jax import sweep
-from experiments.store import markdown, publish, stored
+from experiments.store import markdown, stored
 from experiments.suites import TARGETS, Suite
 
 SUITE = Suite("bbob", 10, 800, range(6, 8))  # the comparison reports on other instances
@@ -25,6 +25,8 @@ CHANGES = {
     "look_ahead": 0.0,
     "weak_interaction": 0.0,
     "head_start": 0.0,
+    "allowance": 0.0,
+    "flexibility": 0.0,
     "patience": 3.0,
     "hopeless_gap": 1e30,
 }
@@ -64,7 +66,7 @@ def main() -> None:
             ]
         )
         print(rows[-1], flush=True)
-    publish("plus.md", "settings", markdown(["Change", "Score", "Difference"], rows))
+    print(markdown(["Change", "Score", "Difference"], rows))
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ class SweepResult:
     evaluation failed. `nfev` (...) counts exact evaluations and `nfail` (...) the failed ones.
     `curves` (..., max_evals) is the best value after 1, 2, ... exact evaluations, and `ys` holds
     the values themselves, NaN past `nfev`. `xs` (..., max_evals, d) holds the points, if kept.
-    `spent` (..., rounds) counts evaluations up to each generation, and `diagnostics` is the
+    `spent` (..., rounds) counts evaluations up to each round, and `diagnostics` is the
     method's record of (..., rounds) arrays.
     """
 

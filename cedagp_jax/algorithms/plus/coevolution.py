@@ -39,8 +39,8 @@ class State(NamedTuple):
     """`best` is the best feasible point of all runs.
 
     `interaction` is what the first opening measured, and `searched` the best value after the
-    lines' last turn. `repairs` counts the GP fits that failed. Under noise,
-    `champion` is what the runs that have ended recommend.
+    lines' last turn, which the current run may be `polishing`. `repairs` counts the GP fits that
+    failed. Under noise, `champion` is what the runs that have ended recommend.
     """
 
     key: Array
@@ -50,6 +50,7 @@ class State(NamedTuple):
     best: Population
     interaction: Array
     searched: Array
+    polishing: Array
     tally: starts.Tally
     repairs: Array
     champion: Recommendation | None
@@ -73,6 +74,7 @@ def init(setup: Setup, key: Array, params: Params, known: Observed | None) -> St
         best=best,
         interaction=jnp.asarray(jnp.inf, dtype),
         searched=jnp.asarray(jnp.inf, dtype),
+        polishing=jnp.bool_(False),
         tally=starts.first_tally(),
         repairs=jnp.int32(0),
         champion=recommendation.no_recommendation(best.x[0]) if setup.parts.noisy else None,
@@ -158,7 +160,9 @@ def _hand_over(setup: Setup, state: State, draws: Array, params: Params) -> Stat
     early &= (run.ledger.age >= params.head_start * setup.dim) & ~runs.is_opening(setup, run)
     if setup.parts.constraints:  # only the whole vectors can tell whether one binds
         early &= run.progress.evaluations > 0
-    to_lines = ~lines & (early | over) & (best < state.searched) & config.use_subvectors
+    # A run that only polished what the lines found leaves them nothing new.
+    news = over & ~state.polishing
+    to_lines = ~lines & (early | news) & (best < state.searched) & config.use_subvectors
     patience = jnp.clip(4 / ties, _LEAST_PATIENCE, params.patience)
     back = lines & line_search.finished(state.turn, patience)
     on_lines = to_lines | (lines & ~back)
@@ -192,6 +196,7 @@ def _start_run(setup: Setup, state: State, polish: Array, draws: Array, params: 
     tally, plan = optax.tree.where(polish, polishing, starts.restart(tally, draws[0], params))
     return state._replace(
         run=runs.start(setup, plan, draws[1:]),
+        polishing=polish,
         tally=tally,
         champion=recommend(setup, state) if setup.parts.noisy else None,
     )

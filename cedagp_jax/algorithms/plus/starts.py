@@ -56,7 +56,7 @@ def restart(tally: Tally, noise: Array, params: Params) -> tuple[Tally, Start]:
     Quick, shared ones try another basin. Wide and ever slower ones are the whole vectors' alone,
     which see through ripples that would trap the sub-vectors.
     """
-    slow, cooling = tally.owed >= 0, 0.5 ** jnp.minimum(tally.slow + 1, 4)
+    slow, cooling = tally.owed >= 0, 0.9 * 0.5 ** jnp.minimum(tally.slow, 4)
     wide = Start(_somewhere(noise, 0.4), params.first_step, cooling, False)
     quick = Start(_somewhere(noise, 0.8), params.first_step / 2, 1.5, True)
     tally = Tally(tally.begun + 1, tally.slow + slow, tally.owed)
