@@ -36,7 +36,8 @@ def pack(tree: Any) -> Packed:
     kinds = [str(jax.random.key_impl(leaf)) if _is_key(leaf) else leaf.dtype for leaf in leaves]
     arrays = [jax.random.key_data(leaf) if _is_key(leaf) else leaf for leaf in leaves]
     layout = Layout(structure, tuple((a.shape, k) for a, k in zip(arrays, kinds, strict=True)))
-    return Packed(jnp.concatenate([array.ravel().astype("float64") for array in arrays]), layout)
+    parts = (array.ravel().astype("float64") for array in arrays)
+    return Packed(jnp.concatenate([jnp.zeros(0), *parts]), layout)
 
 
 def unpack(packed: Packed) -> Any:
@@ -46,7 +47,9 @@ def unpack(packed: Packed) -> Any:
         return part.reshape(shape).astype(kind)
 
     tree, leaves = packed.layout
-    parts = jnp.split(packed.vector, np.cumsum([math.prod(shape) for shape, _ in leaves])[:-1])
+    parts = jnp.split(
+        packed.vector, np.cumsum([math.prod(shape) for shape, _ in leaves], dtype=int)
+    )[:-1]
     return tree.unflatten(restored(part, *leaf) for part, leaf in zip(parts, leaves, strict=True))
 
 

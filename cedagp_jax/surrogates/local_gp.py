@@ -179,7 +179,7 @@ def noise_variance(gp: LocalGP) -> Array:
     return gp.variance[0, 0] * jnp.exp(gp.theta[2])
 
 
-def clarity(gp: LocalGP, mean: Array, std: Array | float = 0.0) -> Array:
+def clarity(gp: LocalGP, mean: Array, std: Array) -> Array:
     """Decades by which some predictions' differences exceed the noise and `std`, in [−1, 2]."""
     doubt = jnp.mean(std**2) + noise_variance(gp)
     return jnp.clip(jnp.nan_to_num(jnp.log10(jnp.var(mean) / doubt) / 2), -1, 2)

@@ -37,5 +37,5 @@ def test_chance_and_a_place_fail_together(batch_size):
 
 def test_a_place_that_always_fails_is_seldom_tried_again():
     result = minimize(lambda x: np.nan if x[0] > 0.25 else sphere(x), CUBE, max_evals=300)
-    assert result.nfail > 40 and 0 < retries(result) < 12
+    assert 0 < retries(result) < min(10, result.nfail / 2)
     assert result.fun < 0.05**2 + 1e-3

@@ -108,7 +108,7 @@ def propose(
     merits = means[0] + step.prices @ jnp.maximum(means[1:], 0)
     points = _winners(candidates, _scores(setup, merits, stds[0], params), setup.generation)
     clarity = local_gp.clarity(fitted.gp, means[0], stds[0])
-    signal = local_gp.clarity(fitted.gp, means[0])
+    signal = local_gp.clarity(fitted.gp, means[0], 0 * stds[0])
     centre = _selected_centre(candidates, merits)
     search = search._replace(
         forecast=Forecast(centre, metric, clarity, signal, jnp.bool_(False), step.binding)
