@@ -37,8 +37,7 @@ class State(NamedTuple):
 class Diagnostics(NamedTuple):
     """One round of `ceda-gp-plus`.
 
-    `phase`: 0 for a run's opening, 1 for the whole vectors, 2 for the lines, 3 for the
-    sub-vectors.
+    `phase`: 0 for a run's opening, 1 for the whole vectors, 2 for the lines, 3 for sub-vectors.
     `spread`: root-mean-square deviation of the whole vectors' Gaussian, in box widths.
     `runs`: runs begun so far. `repairs`: failed GP fits so far.
     """
