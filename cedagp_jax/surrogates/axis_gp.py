@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from cedagp_jax.numerics.linalg import cholesky, gram, invert_factor, plus_diagonal
-from cedagp_jax.surrogates.gp import Prediction
+from cedagp_jax.numerics.linalg import cholesky, invert_factor, plus_diagonal
+from cedagp_jax.surrogates.ascent import ascend
+from cedagp_jax.surrogates.gp import Prediction, sensitivity
 from cedagp_jax.surrogates.kernels import matern52
 
 _KNOTS, _CELLS = 9, 32
@@ -120,7 +121,7 @@ def condition(
     white = whitener @ targets
     variance = white @ white / jnp.sum(used, dtype=x.dtype) + jnp.finfo(x.dtype).eps
     weights = white @ whitener
-    (gradient,) = pull_back((jnp.outer(weights, weights / variance) - gram(whitener)) / 2)
+    (gradient,) = pull_back(sensitivity(weights / jnp.sqrt(variance), whitener))
     stretch = stretch_of(theta, flexibility)
     return AxisGP(stretch, stretch.apply(x), weights, whitener, variance), gradient
 
@@ -133,11 +134,7 @@ def tune(tuning: Tuning, gradient: Theta) -> Tuning:
         lengths - middle + (middle - _usual_length(d)) / d, bends, (noise - _USUAL_NOISE) / 9
     )
     gradient = jax.tree.map(lambda rise, fall: jnp.nan_to_num(rise) - fall, gradient, pull)
-    squares = jax.tree.map(lambda old, new: 0.8 * old + 0.2 * new**2, tuning.gradients, gradient)
-    theta = Theta(*(
-        old + step * slope / jnp.sqrt(square + 0.1)
-        for old, step, slope, square in zip(tuning.theta, _STEPS, gradient, squares, strict=True)
-    ))  # fmt: skip
+    theta, squares = ascend(*tuning, gradient, Theta(*jnp.asarray(_STEPS, noise.dtype)))
     return Tuning(theta._replace(noise=jnp.clip(theta.noise, *_NOISE_LIMITS)), squares)
 
 

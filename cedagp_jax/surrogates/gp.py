@@ -83,8 +83,12 @@ def _equation_7(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tupl
 
 
 def sensitivity(weights: Array, whitener: Array) -> Array:
-    """∂L/∂K = ½ (K⁻¹y yᵀK⁻¹ − K⁻¹), from `weights` K⁻¹y (n,) and `whitener` L⁻¹ (n, n)."""
-    return (jnp.outer(weights, weights) - linalg.gram(whitener)) / 2
+    """∂L/∂K = ½ (K⁻¹y yᵀK⁻¹ − K⁻¹), from `weights` K⁻¹y (n,) and `whitener` L⁻¹ (n, n).
+
+    Several outputs (m, n) add up their first terms.
+    """
+    rows = jnp.atleast_2d(weights)
+    return (rows.T @ rows - linalg.gram(whitener)) / 2
 
 
 def condition(

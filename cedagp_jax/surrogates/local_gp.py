@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from cedagp_jax.numerics.linalg import cholesky, diagonal, gram, invert_factor, plus_diagonal
+from cedagp_jax.numerics.linalg import cholesky, diagonal, invert_factor, plus_diagonal
 from cedagp_jax.surrogates import warping
-from cedagp_jax.surrogates.gp import Prediction
+from cedagp_jax.surrogates.ascent import ascend
+from cedagp_jax.surrogates.gp import Prediction, sensitivity
 from cedagp_jax.surrogates.kernels import Kernel
 
 # One column per hyperparameter: the logarithms of the length scale and of the kernel's, the
@@ -71,7 +72,7 @@ class Factor(NamedTuple):
         """The GP of some outputs, and the gradient of their likelihoods, mixed by `shares`."""
         scaled, column = weights * jnp.sqrt(shares / variances)[:, None], variances[:, None]
         gp = LocalGP(self.theta, self.z, weights, self.whitener, column, jnp.zeros_like(column))
-        return gp, self.gradients((scaled.T @ scaled - gram(self.whitener)) / 2)
+        return gp, self.gradients(sensitivity(scaled, self.whitener))
 
 
 def first_tuning(dtype: DTypeLike) -> Tuning:
@@ -156,8 +157,7 @@ def tune(tuning: Tuning, gradient: Array, pace: float) -> Tuning:
         (_START, _LOWEST, _HIGHEST, _PULL_TO_START, _STEP), gradient.dtype
     )
     gradient = gradient - pull * (tuning.theta - start)
-    squares = 0.8 * tuning.gradients + 0.2 * gradient**2
-    theta = tuning.theta + pace * step * gradient / jnp.sqrt(squares + 0.1)
+    theta, squares = ascend(*tuning, gradient, pace * step)
     return Tuning(jnp.clip(theta, lowest, highest), squares)
 
 

@@ -41,11 +41,14 @@ def tame(y: Array) -> Array:
     return jnp.where(sane, y, jnp.where(jnp.any(sane), worst, 0))
 
 
-def gaps_above_best(y: Array, used: Array) -> tuple[Array, Array]:
-    """Tamed gaps (n,) above the best `used` value, over the typical gap; and that gap, or zero."""
+def gaps_above_best(y: Array, used: Array, share: float = 0.5) -> tuple[Array, Array]:
+    """Tamed gaps (n,) above the best `used` value, over the typical gap; and that gap, or zero.
+
+    A `share` of the gaps are below the typical one.
+    """
     tamed = tame(jnp.where(used, y, jnp.inf))
     gaps = tamed / 2 - jnp.min(tamed) / 2  # halved, so that no difference overflows
-    typical = lower_median(gaps, used & (gaps > 0))
+    typical = lower_quantile(gaps, used & (gaps > 0), share)
     typical = jnp.where(jnp.isfinite(typical), typical, 0)
     return gaps / jnp.where(typical > 0, typical, 1), 2 * typical
 

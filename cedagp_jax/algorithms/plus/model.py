@@ -11,7 +11,7 @@ from cedagp_jax.algorithms.plus.settings import Setup
 from cedagp_jax.distributions.adaptive import Gaussian
 from cedagp_jax.surrogates import local_gp
 from cedagp_jax.surrogates.gp import Prediction
-from cedagp_jax.surrogates.scaling import lower_median
+from cedagp_jax.surrogates.scaling import gaps_above_best, lower_median
 
 
 class Model(NamedTuple):
@@ -21,23 +21,35 @@ class Model(NamedTuple):
     frame: Gaussian
 
 
-def refit(
-    setup: Setup, last: local_gp.Tuning, gaussian: Gaussian, training: Observed, gaps: Array
-) -> tuple[Model, local_gp.Tuning, Array, Array]:
-    """Condition on the training set and take one step up Eq. 7. A failed fit gives a flat GP.
+class Fit(NamedTuple):
+    """A `model`, the next `tuning`, and the likelihood's gradient in the `metric` (d, d).
 
-    Also gives the next tuning, the likelihood's gradient in the metric (d, d), and whether the fit
-    was sound.
+    Unless the fit was `sound`, the model is flat.
     """
+
+    model: Model
+    tuning: local_gp.Tuning
+    metric: Array
+    sound: Array
+
+
+def refit(setup: Setup, last: local_gp.Tuning, gaussian: Gaussian, training: Observed) -> Fit:
+    """Condition on the training set and take one step up Eq. 7."""
     frame, z = training_frame(gaussian, training)
+    gaps = gaps_above_best(training.outputs[:, 0], training.exact)[0]
     gp, gradients = local_gp.condition(
         last.theta, z, gaps, training.outputs[:, 1:], training.exact, setup.config.kernel
     )
     sound = jnp.isfinite(jnp.sum(gradients.theta) + jnp.sum(gradients.metric))
     tuning = local_gp.tune(last, gradients.theta, min(2.0, (setup.generation / 2) ** 0.5))
-    blank = local_gp.blank(z, training.outputs.shape[1]), local_gp.first_tuning(z.dtype)
-    gp, tuning = optax.tree.where(sound, (gp, tuning), blank)
-    return Model(gp, frame), tuning, jnp.where(sound, gradients.metric, 0), sound
+    fit = Fit(Model(gp, frame), tuning, gradients.metric, sound)
+    return optax.tree.where(sound, fit, no_fit(frame, training))
+
+
+def no_fit(frame: Gaussian, training: Observed) -> Fit:
+    gp = local_gp.blank(training.x, training.outputs.shape[1])
+    tuning = local_gp.first_tuning(training.x.dtype)
+    return Fit(Model(gp, frame), tuning, jnp.zeros_like(frame.shape), jnp.bool_(False))
 
 
 def mean(setup: Setup, model: Model, x: Array) -> Array:

@@ -3,30 +3,33 @@
 import jax.numpy as jnp
 from jax import Array
 
-from cedagp_jax.algorithms.plus.model import training_frame
-from cedagp_jax.algorithms.plus.observed import Observed
+from cedagp_jax.algorithms.plus import model
+from cedagp_jax.algorithms.plus.observed import Observed, observe
 from cedagp_jax.algorithms.plus.settings import Setup, ample
 from cedagp_jax.distributions.adaptive import Gaussian
 from cedagp_jax.numerics import flow
 from cedagp_jax.numerics.linalg import diagonal, gram
 from cedagp_jax.surrogates import local_gp
-from cedagp_jax.surrogates.scaling import gaps_above_best, lower_median
-from cedagp_jax.surrogates.warping import warp_all
+from cedagp_jax.surrogates.scaling import lower_median
 
-# In decades of signal over noise, as `local_gp.clarity` counts.
-_HELD_SIGNAL, _TRUSTED_SIGNAL, _AMPLE_SIGNAL = 0.55, 0.9, 0.9
+_AMPLE_SIGNAL = 0.9  # in decades of signal over noise, as `local_gp.clarity` counts
 _WILD = 4.5 / 0.6745  # 4.5 standard deviations, in median absolute ones
 _MOST_OUTLIERS = 3  # in a generation
 
 
 def cooling(signal: Array) -> Array:
     """A factor on the cooling rate. Draws that differ by less than the noise teach nothing."""
-    return jnp.clip(2 * (signal - _HELD_SIGNAL), -1, 1)
+    return jnp.clip(2 * (signal - _AMPLE_SIGNAL), -1, 1)
+
+
+def persistence(signal: Array) -> Array:
+    """A factor on the persistence rate. A path that the noise laid says nothing of the step."""
+    return jnp.clip(1 + 2 * (signal - _AMPLE_SIGNAL), 0, 1)
 
 
 def trusted(signal: Array) -> Array:
     """Whether a lower value means a better point, rather than luck."""
-    return signal > _TRUSTED_SIGNAL
+    return signal > _AMPLE_SIGNAL
 
 
 def window(setup: Setup, size: Array, signal: Array) -> Array:
@@ -35,18 +38,28 @@ def window(setup: Setup, size: Array, signal: Array) -> Array:
     return jnp.clip(size, ample(setup.dim), setup.training)
 
 
-def outliers(
-    setup: Setup, gaussian: Gaussian, training: Observed, tuning: local_gp.Tuning
-) -> Array:
+def refit(
+    setup: Setup, tuning: local_gp.Tuning, gaussian: Gaussian, training: Observed
+) -> tuple[model.Fit, Array]:
+    """`model.refit`, and once more if it shows outliers. Also says which rows (n,) those are."""
+
+    def attempt(last: tuple[model.Fit, Array, Array]) -> tuple[model.Fit, Array, Array]:
+        _, wild, _ = last
+        believed = observe(*training[:2], training.exact & ~wild)
+        fit = model.refit(setup, tuning, gaussian, believed)
+        found = _outliers(setup, fit.model.gp, believed.exact) & fit.sound & ~jnp.any(wild)
+        return fit, wild | found, jnp.any(found)
+
+    first = model.no_fit(gaussian, training), jnp.zeros_like(training.exact), jnp.bool_(True)
+    return flow.while_loop(lambda last: last[2], attempt, first)[:2]
+
+
+def _outliers(setup: Setup, gp: local_gp.LocalGP, used: Array) -> Array:
     """Which values (n,) the others flatly contradict, as they do a glitch of an instrument.
 
     A value is judged by its leave-one-out residual. The worst are taken out one by one, since
     each distorts the residuals of its neighbours.
     """
-    used, z = training.exact, training_frame(gaussian, training)[1]
-    factor = local_gp.factorise(tuning.theta, z, used, setup.config.kernel)
-    gaps = gaps_above_best(training.outputs[:, 0], used)[0]
-    weights = local_gp.likeliest(factor, *warp_all(jnp.where(used, gaps, 0)))[0]
 
     def drop_worst(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         kept, weights, precision = last
@@ -58,5 +71,5 @@ def outliers(
         precision -= jnp.outer(column, precision[worst])
         return kept.at[worst].set(kept[worst] & ~wild), weights - column * weights[worst], precision
 
-    start = used, weights, gram(factor.whitener)
+    start = used, gp.weights[0], gram(gp.whitener)
     return used & ~flow.repeat(_MOST_OUTLIERS, drop_worst, start)[0]

@@ -7,13 +7,12 @@ import optax
 from jax import Array
 
 from cedagp_jax.algorithms.plus import model
-from cedagp_jax.algorithms.plus.model import training_frame
 from cedagp_jax.algorithms.plus.observed import Observed
 from cedagp_jax.algorithms.plus.settings import Setup
 from cedagp_jax.distributions.adaptive import Gaussian
 from cedagp_jax.numerics import flow
 from cedagp_jax.surrogates import local_gp
-from cedagp_jax.surrogates.scaling import gaps_above_best, lower_median, tame
+from cedagp_jax.surrogates.scaling import lower_median, tame
 
 _NEIGHBOURHOOD = 2.0  # in median distances of the training set
 _FITTING_STEPS = 40
@@ -52,10 +51,9 @@ def recommend(
     would bias an estimate; so the estimate comes from one that does neither, fitted to the end.
     """
     kernel = setup.config.kernel
-    gaps = gaps_above_best(training.outputs[:, 0], training.exact)[0]
-    judge = model.refit(setup, tuning, gaussian, training, gaps)[0]
+    judge = model.refit(setup, tuning, gaussian, training).model
     means, stds = model.predict(setup, judge, training.x)
-    z, y = training_frame(gaussian, training)[1], training.outputs[:, 0]
+    z, y = judge.gp.z, training.outputs[:, 0]
     used = jnp.isfinite(y) & (jnp.linalg.norm(z, axis=1) <= _NEIGHBOURHOOD)
     z, y = jnp.where(used[:, None], z, 0), tame(jnp.where(used, y, jnp.inf))
     middle = lower_median(y, used)

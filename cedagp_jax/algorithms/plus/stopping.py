@@ -14,6 +14,7 @@ from cedagp_jax.surrogates.scaling import lower_median
 _NOISY_PATIENCE = 50  # evaluations per variable
 _CLEAR = 0.8  # the clarity at which a lack of gain means that there is none to be had
 _STEADY = 0.45  # the local step's success rate along a valley, where small gains add up
+_ROUGH = 0.15  # and below which the function is rough at the scale of the draws
 _NARROW = 0.01  # of the sub-vectors' typical gap: the spread at which a basin's depth is known
 
 
@@ -69,6 +70,7 @@ def spent(setup: Setup, search: Search, progress: Progress, best: Array, params:
     flat = spread <= 50 * jnp.finfo(spread.dtype).eps * size
     # The spread lags by half a training set, so a smooth minimum is recognised by its lack of gain.
     settled = (progress.stalled >= 6 + 2 * d) & (search.forecast.clarity > _CLEAR)
+    settled |= progress.stalled >= _patience(setup)  # rounding errors leave the GP no clarity
     converged = jnp.isfinite(spread) & (flat | (settled & (spread <= 1e-6 * size)))
     hopeless = jnp.min(search.training.y) - best > params.hopeless_gap * spread
     # Noise, a grid or a constraint can keep the spread from ever falling.
@@ -84,10 +86,25 @@ def dawdling(setup: Setup, search: Search, progress: Progress, behind: Array, ga
     """Whether a quick run goes nowhere, or polishes a basin though it is `behind` another."""
     if setup.parts.noisy:
         return jnp.bool_(False)
-    patience = (30 + 8 * setup.dim) * max(1, setup.config.batch_size // 4)
-    return (progress.becalmed > patience) | (behind & (search.spread < _NARROW * gap))
+    return (progress.becalmed > _patience(setup)) | (behind & (search.spread < _NARROW * gap))
+
+
+def bogged_down(setup: Setup, search: Search, progress: Progress, gap: Array) -> Array:
+    """Whether a quick run is among ripples, which only a slower one can see through."""
+    rough = (search.success < _ROUGH) & (search.spread > _NARROW * gap)
+    return rough & (progress.becalmed > 0.4 * _patience(setup))
+
+
+def impatience(setup: Setup, search: Search, progress: Progress) -> Array:
+    """Zero, until they have long been becalmed. A slow run may be so for longer."""
+    late = progress.becalmed.astype(search.cooling.dtype) / _patience(setup)
+    return 3 * jnp.maximum(jnp.where(search.cooling < 1, late - 0.7, late - 0.3), 0)
 
 
 def noisy_patience(setup: Setup) -> int:
     """Past a full training set, staying on would average nothing more."""
     return min(setup.training, _NOISY_PATIENCE * setup.dim)
+
+
+def _patience(setup: Setup) -> int:
+    return (30 + 8 * setup.dim) * max(1, setup.config.batch_size // 4)

@@ -18,7 +18,7 @@ from cedagp_jax.distributions import adaptive
 from cedagp_jax.evolution.selection import log_expected_improvement
 from cedagp_jax.numerics import flow
 from cedagp_jax.surrogates import axis_gp
-from cedagp_jax.surrogates.scaling import lower_quantile, tame
+from cedagp_jax.surrogates.scaling import gaps_above_best, lower_quantile
 
 _CANDIDATES, _LEAST_PER_POINT = 192, 24
 _NEAR_STEPS, _FAR_STEPS = (0.003, 0.15), (0.1, 0.4)  # in box widths
@@ -122,11 +122,10 @@ def neighbourhood(search: Search, ranked: Observed) -> adaptive.Gaussian:
 def _targets(known: Observed) -> tuple[Array, Array]:
     """What the GP models (n,), and the typical gap. An infeasible point counts as a failure."""
     feasible = known.exact & jnp.all(known.outputs[:, 1:] <= 0, axis=1)
-    values = tame(jnp.where(feasible, known.outputs[:, 0], jnp.inf))
-    gaps = values / 2 - jnp.min(values) / 2  # halved, so that no difference overflows
-    knee = jnp.nan_to_num(lower_quantile(gaps, known.exact & (gaps > 0), _KNEE), posinf=0)
-    logs = jnp.log1p(gaps / jnp.where(knee > 0, knee, 1))
-    return logs - lower_quantile(logs, known.exact, _PESSIMISM), 2 * knee
+    values = jnp.where(feasible, known.outputs[:, 0], jnp.inf)
+    gaps, knee = gaps_above_best(values, known.exact, _KNEE)
+    logs = jnp.log1p(gaps)
+    return logs - lower_quantile(logs, known.exact, _PESSIMISM), knee
 
 
 def _refit(

@@ -81,11 +81,13 @@ def propose(
 ) -> tuple[Search, Array, Array]:
     """Refit the GP and choose a generation (g, d). Also says whether the fit was sound."""
     if setup.parts.noisy:
-        wild = noise.outliers(setup, search.gaussian, search.trained_on, search.tuning)
+        fit, wild = noise.refit(setup, search.tuning, search.gaussian, search.trained_on)
         kept = search.training.exact & ~wild
         search = search._replace(training=observe(*search.training[:2], kept))
+    elif setup.config.use_gp:
+        fit = model.refit(setup, search.tuning, search.gaussian, search.trained_on)
     gaussian, training, grid = search.gaussian, search.trained_on, setup.parts.grid
-    gaps, spread = gaps_above_best(training.outputs[:, 0], training.exact)
+    spread = gaps_above_best(training.outputs[:, 0], training.exact)[1]
     # Until a run has a feasible point, its values say nothing about when to give it up.
     infeasible = jnp.isinf(jnp.min(training.y)) & jnp.isfinite(jnp.min(training.outputs[:, 0]))
     search = search._replace(spread=jnp.where(infeasible, jnp.inf, spread))
@@ -95,7 +97,7 @@ def propose(
         search = search._replace(forecast=no_forecast(_selected_centre(latest.x, latest.y)))
         return search, adaptive.sample(gaussian, draws[: setup.generation]), jnp.bool_(True)
 
-    fitted, tuning, metric, sound = model.refit(setup, search.tuning, gaussian, training, gaps)
+    fitted, tuning, metric, sound = fit
     search = search._replace(tuning=tuning)
     step = _local_step(setup, search, fitted, draws, params)
     # Along a valley, the next fit needs points where the search is going, not where it was.
@@ -118,16 +120,24 @@ def propose(
     return search, points, sound
 
 
-def learn(setup: Setup, search: Search, told: Observed, params: Params) -> Search:
-    """Adapt the Gaussian to a generation's exact values, and train on them from now on."""
-    forecast, cooling = search.forecast, search.cooling
+def learn(
+    setup: Setup, search: Search, told: Observed, impatience: Array, params: Params
+) -> Search:
+    """Adapt the Gaussian to a generation's exact values, and train on them from now on.
+
+    `impatience` hastens cooling, and discounts a persistent path, which has led nowhere.
+    """
+    forecast, cooling = search.forecast, search.cooling * (1 + impatience)
+    persistence = jnp.maximum(1 - impatience, 0)
     improved = forecast.local & search.training.beaten_by(told)[0]
     if setup.parts.noisy:
         improved &= noise.trusted(forecast.signal)
         cooling *= noise.cooling(forecast.signal)
+        persistence *= noise.persistence(forecast.signal)
         search = search._replace(window=noise.window(setup, search.window, forecast.signal))
     judged = forecast.local & told.exact[0]
     success = search.success + jnp.where(judged, 0.1 * (improved - search.success), 0)
+    params = params._replace(persistence_rate=persistence * params.persistence_rate)
     gaussian = adapt(search.gaussian, forecast, told.x, improved, success, cooling, params)
     gaussian = setup.parts.grid.keep_moving(gaussian)
     training = search.training.followed_by(told)
