@@ -82,6 +82,7 @@ class Cheap:
 
 
 _Functions = list[tuple[Callable[..., Any], Limits]]
+_Pair = list[tuple[int, float]]
 
 
 def make_cheap(constraints: Any, box: Box, near: Box, middle: np.ndarray) -> Cheap:
@@ -101,12 +102,7 @@ def make_cheap(constraints: Any, box: Box, near: Box, middle: np.ndarray) -> Che
     # The linear rows, and then the functions' values.
     ends = np.hstack([[each.lower, each.upper] for each in (linear, *(f[1] for f in functions))])
     check_limit("constraints", ends.shape[1], MAX_CONSTRAINTS)
-    leading = ends[0] == ends[1]
-    for pair in list(_meeting(matrix, functions, ends, near)):
-        if not any(ends[0, row] == ends[1, row] for row, _ in pair):
-            leading[pair[0][0]] = True
-        for row, limit in pair:
-            ends[:, row] = limit
+    ends, leading = _joined(ends, list(_meeting(matrix, functions, ends, near)))
     equal, count = ends[0] == ends[1], len(matrix)
     limits = Limits(np.where(equal, -np.inf, ends[0]), np.where(equal, np.inf, ends[1]))
     bounded, held, rows, first = [], [], np.arange(0), count
@@ -122,18 +118,33 @@ def make_cheap(constraints: Any, box: Box, near: Box, middle: np.ndarray) -> Che
     units = np.where(box.log, 0, np.minimum(near.upper - near.lower, 1))
     curved = Curved(tuple(held), places, ends[0, chosen], leading[chosen], box, units)
     equations, totals = matrix[leading[:count]], ends[0, :count][leading[:count]]
-    if curved.leading.any():  # a linear one is solved for a variable, and the search loses an axis
-        forms, offsets, straight = equalities.linear_forms(curved.misses, near)
-        straight &= curved.leading
-        equations, totals = (
-            np.vstack([equations, forms[straight]]),
-            np.r_[totals, -offsets[straight]],
-        )
-        curved = dataclasses.replace(curved, leading=curved.leading & ~straight)
+    if curved.leading.any():
+        curved, equations, totals = _straightened(curved, equations, totals, near)
     rest = np.flatnonzero(~equal[:count])
     return Cheap(
         matrix[rest], limits.take(rest), tuple(bounded), equations, totals, curved, written
     )
+
+
+def _joined(ends: np.ndarray, pairs: list[_Pair]) -> tuple[np.ndarray, np.ndarray]:
+    """The limits (2, m) with each pair made an equality, and the rows (m,) that stand for one."""
+    ends, leading = ends.copy(), ends[0] == ends[1]
+    for pair in pairs:
+        if not any(ends[0, row] == ends[1, row] for row, _ in pair):
+            leading[pair[0][0]] = True
+        for row, limit in pair:
+            ends[:, row] = limit
+    return ends, leading
+
+
+def _straightened(
+    curved: Curved, equations: np.ndarray, totals: np.ndarray, near: Box
+) -> tuple[Curved, np.ndarray, np.ndarray]:
+    """Move functions that prove linear to the `equations`, which each save the search an axis."""
+    forms, offsets, straight = equalities.linear_forms(curved.misses, near)
+    straight &= curved.leading
+    curved = dataclasses.replace(curved, leading=curved.leading & ~straight)
+    return curved, np.vstack([equations, forms[straight]]), np.r_[totals, -offsets[straight]]
 
 
 def _read(constraints: Any, probe: np.ndarray) -> tuple[np.ndarray, Limits, _Functions]:
@@ -160,7 +171,7 @@ def _read(constraints: Any, probe: np.ndarray) -> tuple[np.ndarray, Limits, _Fun
 
 def _meeting(
     matrix: np.ndarray, functions: _Functions, ends: np.ndarray, near: Box
-) -> Iterator[list[tuple[int, float]]]:
+) -> Iterator[_Pair]:
     """Pairs of inequalities that leave no room between them, each as its row and its limit."""
     rows, uppers = np.nonzero((np.isfinite(ends) & (ends[0] < ends[1])).T)
     if len(set(rows)) < 2:
