@@ -29,6 +29,8 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="cedagp-tests-")
     atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
+# Where a test turns that one off, the command's own cache must keep out of the user's home.
+os.environ["CEDAGP_CACHE_DIR"] = ""
 # Tracing makes millions of objects that live on, and each full collection walks them all.
 gc.set_threshold(100_000, 20, 100)
 

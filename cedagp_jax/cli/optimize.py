@@ -19,6 +19,7 @@ from scipy.optimize import OptimizeResult
 from tqdm import tqdm
 
 from cedagp_jax.cli.problem_file import Problem, read_problem
+from cedagp_jax.drivers import program_cache
 from cedagp_jax.drivers.loop import drive
 from cedagp_jax.drivers.search import Search
 from cedagp_jax.evaluation.program import Program
@@ -61,7 +62,7 @@ def optimize(args: argparse.Namespace) -> int:
     if outside := np.count_nonzero(~problem.plan.box.holds(given)):
         _note(f"outside the bounds, and so never the answer: {outside} of the warm start's points")
     try:
-        with _signals_as_interrupts(), warnings.catch_warnings():
+        with _signals_as_interrupts(), program_cache.in_users_cache(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _note(str(message))
             result = _run(problem, progress=not args.quiet)
     except KeyboardInterrupt:

@@ -13,6 +13,7 @@ from jax import Array
 from cedagp_jax.algorithms import Batch, Method, make_method
 from cedagp_jax.algorithms.plus.method import Plus
 from cedagp_jax.algorithms.plus.recommendation import Recommendation
+from cedagp_jax.drivers import program_cache
 from cedagp_jax.drivers.blas import one_blas_thread
 from cedagp_jax.drivers.compiling import compiler_options
 from cedagp_jax.drivers.packing import Packed, pack, unpack
@@ -48,7 +49,7 @@ class Proposer:
         evaluations = self.placement.known(*known, outside=isinstance(method, Plus))
         with _method_context():
             self._params = jax.jit(pack)(params)
-            self._ask(_jit(_init)(method, jax.random.key(seed), self._params, evaluations))
+            self._ask(_call(_init, method, jax.random.key(seed), self._params, evaluations))
         self._hand_out()
 
     def advance(self, values: list[Any]) -> None:
@@ -59,18 +60,18 @@ class Proposer:
             y[self._needed] = self._values
             batch = self._x, self._needed
             with _method_context():
-                self._ask(_jit(_tell)(self._method, self._state, batch, y, self._params))
+                self._ask(_call(_tell, self._method, self._state, batch, y, self._params))
         self._hand_out()
 
     def recommend(self) -> Recommendation:
         """Under noise, from the evaluations told so far. Its point is in the unit box."""
         with _method_context():
-            return jax.device_get(_jit(_recommend)(self._method, self._state))
+            return jax.device_get(_call(_recommend, self._method, self._state))
 
     def _ask(self, state: Any) -> None:
         # Queued behind `tell`, so a generation waits for the device once; fusing the two would
         # compile `ask` twice, since the first generation has no `tell`.
-        self._state, batch = _jit(_ask)(self._method, state, self._params)
+        self._state, batch = _call(_ask, self._method, state, self._params)
         self._x, self._needed = np.array(batch.x), np.asarray(batch.needed)
         self._later_rows = np.flatnonzero(self._needed)
         self._values: list[Any] = []
@@ -105,6 +106,10 @@ def _tell(
 
 def _recommend(method: Plus, state: Packed) -> Recommendation:
     return method.recommend(unpack(state))
+
+
+def _call(step: Callable[..., Any], method: Method, *arguments: Any) -> Any:
+    return program_cache.call(_jit(step), method, *arguments)
 
 
 @functools.cache

@@ -1,0 +1,110 @@
+"""The command's cache of compiled programs changes how soon it starts, and nothing else."""
+
+import functools
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import pytest
+from jax.experimental.compilation_cache import compilation_cache
+
+from cedagp_jax.drivers import program_cache
+
+PROBLEM = """
+command = ["awk", "BEGIN {{ print ({a} - 0.3)^2 + ({b} - {a})^2 }}"]
+max_evals = 40
+method = "eda"
+options = { population = 30, elites = 3 }
+variables = { a = { bounds = [0, 1] }, b = { bounds = [0, 1] } }
+"""
+traced = []
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def power(exponent, x):
+    traced.append(exponent)
+    return x**exponent
+
+
+def use_jax_cache(folder):
+    compilation_cache.set_cache_dir(folder)
+    compilation_cache.reset_cache()
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("CEDAGP_CACHE_DIR", str(tmp_path / "cache"))
+    jax_cache = os.environ["JAX_COMPILATION_CACHE_DIR"]
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    use_jax_cache(None)
+    yield tmp_path / "cache" / "programs"
+    use_jax_cache(jax_cache)
+
+
+def as_a_new_process(exponent, x):
+    """The answer, and whether it had to be traced."""
+    program_cache._programs.clear()
+    power.clear_cache()
+    traced.clear()
+    with program_cache.in_users_cache():
+        return program_cache.call(power, exponent, jnp.asarray(x)).tolist(), bool(traced)
+
+
+def test_a_repeated_command_loads_its_programs_and_evaluates_the_same_points(tmp_path, folder):
+    (tmp_path / "p.toml").write_text(PROBLEM)
+    command = [
+        sys.executable,
+        "-c",
+        "from cedagp_jax.cli import main; main()",
+        "optimize",
+        "p.toml",
+    ]
+    files = []
+    for output in "12":
+        subprocess.run([*command, "--output", output], cwd=tmp_path, check=True, timeout=300)
+        files.append({file.name: file.stat().st_ino for file in folder.iterdir()})
+    assert files[0] == files[1] and len(files[0]) == 3
+    first, second = ((tmp_path / output / "history.csv").read_text() for output in "12")
+    assert first == second and first.count("\n") == 41
+
+
+def test_a_program_is_reused_only_for_the_same_settings_shapes_and_source(folder, monkeypatch):
+    assert as_a_new_process(2, 3.0) == (9, True)
+    assert as_a_new_process(2, 4.0) == (16, False)
+    assert as_a_new_process(3, 4.0) == (64, True)
+    assert as_a_new_process(2, [4.0]) == ([16], True)
+    monkeypatch.setattr(program_cache, "_surroundings", lambda: "another release")
+    assert as_a_new_process(2, 4.0) == (16, True)
+
+
+def test_a_damaged_program_is_replaced(folder):
+    as_a_new_process(2, 3.0)
+    (file,) = folder.iterdir()
+    file.write_bytes(file.read_bytes()[:-9])
+    assert [as_a_new_process(2, 3.0) for _ in range(2)] == [(9, True), (9, False)]
+
+
+def test_the_cache_is_bounded(folder, monkeypatch):
+    monkeypatch.setattr(program_cache, "_MOST_FILES", 2)
+    for exponent in range(3):
+        as_a_new_process(exponent, 3.0)
+    assert len(list(folder.iterdir())) == 2
+
+
+def test_nothing_is_kept_outside_the_command_or_in_a_folder_open_to_others(folder):
+    assert program_cache.call(power, 2, 3.0) == 9 and not folder.exists()
+    folder.mkdir(parents=True)
+    folder.chmod(0o777)
+    assert as_a_new_process(2, 3.0) == (9, True) and not list(folder.iterdir())
+
+
+def test_it_gives_way_to_the_cache_of_jax(tmp_path, folder):
+    use_jax_cache(str(tmp_path / "jax"))
+    assert as_a_new_process(2, 3.0) == (9, True) and not folder.exists()
+
+
+def test_a_cache_that_cannot_be_made_is_done_without(folder):
+    folder.parent.write_text("a file")
+    assert as_a_new_process(2, 3.0) == (9, True)
