@@ -60,6 +60,34 @@ class Benchmark(NamedTuple):
         draws = [np.random.default_rng(seed).uniform(-0.6, 0.6, dim) for seed in seeds]
         return self.half_width * np.array(draws)
 
+    def rotated(self, x: Array, placement: tuple[Array, Array]) -> Array:
+        """`moved`, and then turned about its optimum. `placement` is (shift, rotation)."""
+        shapes = [jnp.shape(part) for part in placement]
+        if shapes != [(len(x),), (len(x), len(x))]:
+            raise ValueError(
+                f"rotated needs a shift and a rotation for {len(x)} variables, not shapes "
+                f"{shapes}: pass per_seed=(shifts, rotations)"
+            )
+        (shift, rotation), centre = placement, optimum(self)
+        return self.fun(jnp.matmul(rotation, x - shift - centre, precision="highest") + centre)
+
+    def rotations(self, seeds: Iterable[int], dim: int) -> np.ndarray:
+        """One rotation per seed, (seeds, dim, dim), uniform, and independent of `shifts`."""
+        return np.array([_rotation(np.random.default_rng([seed, 1]), dim) for seed in seeds])
+
+
+def optimum(benchmark: Benchmark) -> float:
+    """Every coordinate of the optimum, before it is moved."""
+    return 1.0 if benchmark.fun is rosenbrock else 0.0
+
+
+def _rotation(generator: np.random.Generator, dim: int) -> np.ndarray:
+    """Not SciPy's, which does not promise a seed the same matrix in every release."""
+    q, r = np.linalg.qr(generator.standard_normal((dim, dim)))
+    q *= np.sign(np.diag(r))  # QR's own choice of signs is biased
+    q[:, 0] *= np.sign(np.linalg.det(q))
+    return q
+
 
 BENCHMARKS = {
     "quadric": Benchmark(quadric, 100.0),
