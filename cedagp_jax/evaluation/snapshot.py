@@ -4,6 +4,7 @@ Its identity will not do: a global, an array or an attribute that it reads may h
 """
 
 import dataclasses
+import functools
 import hashlib
 import re
 from collections.abc import Callable, Hashable
@@ -16,25 +17,37 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from cedagp_jax.numerics.batching import equations
 
+_SYMBOL = r'@(?:"[^"]*"|[\w.$-]+)'
+
 
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """A traced function, less its numbers. Programs that compute the same are equal."""
+    """A traced function, less its numbers. Programs that compute the same are equal.
+
+    `lasting` stands for the computation in any process, but cannot see behind a callback.
+    """
 
     jaxpr: Jaxpr = dataclasses.field(compare=False)
     fingerprint: Hashable
+    lasting: str = dataclasses.field(default="", compare=False)
 
     def __call__(self, numbers: list[Any], *arguments: Any) -> list[Any]:
         return jax.core.eval_jaxpr(self.jaxpr, numbers, *jax.tree.leaves(arguments))
 
     @property
     def callbacks(self) -> list[JaxprEqn]:
-        return [step for step in equations(self.jaxpr) if "callback" in step.params]
+        """The calls to Python, less those that can only raise an error."""
+        steps = (step for step in equations(self.jaxpr) if "callback" in step.params)
+        return [step for step in steps if not _only_raises(step.params["callback"])]
+
+    @property
+    def computing_callbacks(self) -> list[JaxprEqn]:
+        return [step for step in self.callbacks if "debug" not in step.primitive.name]
 
     @property
     def outline(self) -> str:
         """A fingerprint that is less strict, and so means the same in another process."""
-        return _digest(re.sub(r"0x[0-9a-f]+", "", str(self.jaxpr)))
+        return digest(re.sub(r"0x[0-9a-f]+", "", str(self.jaxpr)))
 
 
 def snapshot(function: Callable[..., Any], *arguments: Any) -> tuple[Program, list[Any]]:
@@ -55,7 +68,7 @@ def snapshot(function: Callable[..., Any], *arguments: Any) -> tuple[Program, li
 
     steps = [step.replace(invars=list(map(lifted, step.invars))) for step in traced.jaxpr.eqns]
     program = Program(traced.jaxpr.replace(constvars=slots, eqns=steps), None)
-    return Program(program.jaxpr, _fingerprint(program, numbers, arguments)), numbers
+    return Program(program.jaxpr, *_fingerprints(program, numbers, arguments)), numbers
 
 
 def with_current_parts(method: Any) -> Any:
@@ -67,7 +80,7 @@ def with_current_parts(method: Any) -> Any:
     for name, arguments in samples.items():
         if (part := getattr(method.config, name)) is not getattr(type(method.config), name):
             program, numbers = snapshot(part, *arguments)
-            parts[name] = _Part(part, (program.fingerprint, _digest(*numbers)))
+            parts[name] = _Part(part, (program.fingerprint, digest(*numbers)))
     return dataclasses.replace(method, config=dataclasses.replace(method.config, **parts))
 
 
@@ -80,7 +93,15 @@ class _Part:
         return self.function(*arguments)
 
 
-def _fingerprint(program: Program, numbers: list[Any], arguments: tuple[Any, ...]) -> Hashable:
+def _only_raises(callback: Any) -> bool:
+    """Equinox's run-time checks are callbacks, and every diffrax solve has some."""
+    function = getattr(callback, "callback_func", None)
+    return getattr(function, "__module__", None) == "equinox._errors"
+
+
+def _fingerprints(
+    program: Program, numbers: list[Any], arguments: tuple[Any, ...]
+) -> tuple[Hashable, str]:
     """The text for the compiler, and what that leaves out: nested arrays, and callbacks."""
     text = jax.jit(program.__call__, keep_unused=True).lower(numbers, *arguments).as_text()
     nested = []
@@ -89,12 +110,34 @@ def _fingerprint(program: Program, numbers: list[Any], arguments: tuple[Any, ...
         for inner in jax.tree.leaves(list(step.params.values())):
             nested += getattr(inner, "consts", [])
     callees = (step.params["callback"] for step in program.callbacks)
-    return _digest(text, *nested), *callees
+    arrays = digest(*nested)
+    return (digest(text, arrays), *callees), digest(_without_names(text), arrays)
 
 
-def _digest(*parts: Any) -> str:
-    digest = hashlib.sha256()
+def _without_names(text: str) -> str:
+    """A digest of a module in which each function stands for its body.
+
+    Their names, and whether two equal ones are merged, depend on what JAX has in its caches.
+    """
+    parts = re.split(rf"func\.func \w+ ({_SYMBOL})", text.rstrip().removesuffix("}"))
+    bodies = dict(zip(parts[1::2], parts[2::2], strict=True))
+
+    @functools.cache
+    def resolved(name: str) -> str:
+        if name not in bodies:
+            return name
+        return digest(re.sub(_SYMBOL, lambda found: resolved(found[0]), bodies[name].strip()))
+
+    return resolved("@main") if "@main" in bodies else digest(text)
+
+
+def digest(*parts: Any) -> str:
+    hashed = hashlib.sha256()
     for part in parts:
-        is_key = isinstance(part, jax.Array) and jnp.issubdtype(part.dtype, jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(part) if is_key else part).tobytes())
-    return digest.hexdigest()
+        hashed.update(np.asarray(jax.random.key_data(part) if is_key(part) else part).tobytes())
+    return hashed.hexdigest()
+
+
+def is_key(value: Any) -> bool:
+    """Whether `value` holds JAX's random keys, which NumPy cannot."""
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
