@@ -14,11 +14,13 @@ if TYPE_CHECKING:
     from cedagp_jax.drivers.optimizer import Optimizer as Optimizer
     from cedagp_jax.drivers.run import run as run
     from cedagp_jax.drivers.sweep import sweep as sweep
+    from cedagp_jax.drivers.sweep_loading import load_sweep as load_sweep
     from cedagp_jax.records.tables import read_history as read_history
 
 _HOMES = {
     "METHODS": "algorithms",
     "Optimizer": "drivers.optimizer",
+    "load_sweep": "drivers.sweep_loading",
     "make_method": "algorithms",
     "minimize": "drivers.minimize",
     "read_history": "records.tables",

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from support import FIXTURES, Recorded, assert_same_history
 
-from cedagp_jax import minimize, read_history
+from cedagp_jax import load_sweep, minimize, read_history
 from cedagp_jax.cli import main
 from cedagp_jax.drivers.proposer import Proposer
 
@@ -78,6 +78,23 @@ def test_a_warm_restart_does_not_buy_its_opening_again(name, tmp_path):
     result = minimize(fun, max_evals=PAID + 10, checkpoint=path, **CALLS[name][1])
     assert len(fun.calls) == 10
     assert not any(np.array_equal(x, old) for x in fun.calls for old in result.xs[:7])
+
+
+@pytest.mark.parametrize("name", ["sweep_v1.npz", "sweep_checkpoint_v1"])
+def test_a_sweep_of_format_1_opens_whole(name):
+    """Both hold `eda` on the sphere, which fails where x[0] > 0.5, and everywhere for seed 7."""
+    result = load_sweep(FIXTURES / name)
+    assert result.method == "eda" and list(result.axes) == ["anchoring", "seed"]
+    np.testing.assert_equal(result.axes, {"anchoring": [0.5, 1], "seed": [3, 7]})
+    xs, ys = result.xs[:, 0], result.ys[:, 0]
+    exact = np.where(xs[..., 0] > 0.5, np.nan, np.sum((xs - 0.3) ** 2, axis=-1))
+    np.testing.assert_allclose(ys, exact)
+    np.testing.assert_equal(result.curves[:, 0], np.fmin.accumulate(ys, axis=-1))
+    np.testing.assert_equal(result.x[:, 0], xs[[0, 1], np.nanargmin(ys, axis=-1)])
+    np.testing.assert_equal(result.fun.T, [np.nanmin(ys, axis=-1), [np.nan] * 2])
+    np.testing.assert_equal(result.nfail.T, [np.isnan(ys).sum(axis=-1), [40, 40]])
+    assert np.all(result.nfev == 40) and np.all(result.spent == [30, 40])
+    assert result.diagnostics.spread.shape == (2, 2, 2) and not result.diagnostics.rebuilt.any()
 
 
 def layout(value):

@@ -1,7 +1,9 @@
 """`sweep`: many independent runs of one method on a JAX objective, compiled once."""
 
+import contextlib
 import itertools
 import math
+import os
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from typing import Any
@@ -9,12 +11,17 @@ from typing import Any
 import jax
 import numpy as np
 from numpy.typing import DTypeLike
+from tqdm import tqdm
 
 from cedagp_jax.algorithms import make_method
 from cedagp_jax.checks import check_continuous, check_count, check_name
-from cedagp_jax.drivers.sweep_chunks import Jobs, Plan, local_lanes, run_chunks
-from cedagp_jax.drivers.sweep_result import SweepResult
+from cedagp_jax.drivers.run import Run
+from cedagp_jax.drivers.sweep_chunks import Jobs, Plan, local_lanes, run_chunks, trace
+from cedagp_jax.drivers.sweep_identity import identity, labels
+from cedagp_jax.drivers.sweep_result import SweepResult, diagnostic_arrays, from_runs
+from cedagp_jax.evaluation.snapshot import is_key
 from cedagp_jax.limits import MAX_VARIABLES
+from cedagp_jax.records.sweep_checkpoint import SweepCheckpoint, claimed
 from cedagp_jax.space.box import make_box
 
 _VECTORIZED_CHUNK = 20
@@ -39,6 +46,7 @@ def sweep(
     chunk_size: int | None = None,
     executor: Executor | None = None,
     progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> SweepResult:
     """Minimise `fun` once for every seed and every point of a grid of settings.
 
@@ -58,6 +66,7 @@ def sweep(
         chunk_size: runs per compiled call, which bounds working memory.
         executor: where to send the chunks, instead of this machine's cores.
         progress: whether to show a bar.
+        checkpoint: a folder that keeps each finished run, so that the same call goes on from there.
     """
     box, seed_list = make_box(bounds, log_scale), _seed_list(seeds)
     if not callable(fun):
@@ -70,7 +79,7 @@ def sweep(
         algorithm, params = make_method(method, len(box.free), **(options or {}))
     max_evals = None if max_evals is None else check_count("max_evals", max_evals)
     axes = _grid_axes(grid or {}, params) | {"seed": seed_list}
-    shape = tuple(len(labels) for labels in axes.values())
+    shape = tuple(map(len, axes.values()))
     _check_size(math.prod(shape), max_evals or algorithm.budget, keep_points * len(box.lower))
 
     vectorize = jax.default_backend() != "cpu" if vectorize is None else vectorize
@@ -78,24 +87,61 @@ def sweep(
     usual = _usual_chunk(total, vectorize, remote=executor is not None)
     size = min(check_count("chunk_size", usual if chunk_size is None else chunk_size), total)
     plan = Plan(algorithm, max_evals, keep_points, vectorize, x64)
-    stacked = run_chunks(plan, fun, box, _jobs(axes, params, per_seed), size, executor, progress)
-    runs, x = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), stacked)
+    jobs = _jobs(axes, params, per_seed)
+    traced, gathered, store = trace(plan, fun, box, jobs), _Gathered(total), None
 
+    def keep(places: np.ndarray, runs: Run, x: np.ndarray) -> None:
+        arrays = _outcomes(runs, x, keep_points)
+        if store is not None:
+            store.add(places.tolist(), arrays)
+        gathered.add(places, arrays)
+        bar.update(len(places))
+
+    with contextlib.ExitStack() as stack:
+        if checkpoint is not None:
+            folder = stack.enter_context(claimed(checkpoint))
+            shared = identity(method, traced, axes, params)
+            store = SweepCheckpoint(folder, shared, labels(axes, jobs))
+            for places, arrays in store.finished():
+                gathered.add(places, arrays)
+        left = np.flatnonzero(~gathered.done)
+        bar = tqdm(total=total, initial=total - len(left), unit="run", disable=not progress)
+        with bar:
+            run_chunks(traced, jobs, left, size, executor, keep)
+    return from_runs(method, axes, gathered.arrays)
+
+
+class _Gathered:
+    """The arrays of all runs, filled in whatever order the runs end."""
+
+    def __init__(self, total: int) -> None:
+        self.done = np.zeros(total, bool)
+        self.arrays: dict[str, np.ndarray] = {}
+
+    def add(self, places: Any, arrays: dict[str, np.ndarray]) -> None:
+        if self.arrays and (odd := sorted(self.arrays.keys() ^ arrays.keys())):
+            raise ValueError(f"the checkpoint is damaged: only some runs have {', '.join(odd)}")
+        for name, part in arrays.items():
+            if name not in self.arrays:
+                self.arrays[name] = np.empty(self.done.shape + part.shape[1:], part.dtype)
+            self.arrays[name][places] = part
+        self.done[places] = True
+
+
+def _outcomes(runs: Run, x: np.ndarray, keep_points: bool) -> dict[str, np.ndarray]:
     finite = np.isfinite(runs.ys)
     curves = np.fmin.accumulate(np.where(finite, runs.ys, np.nan), axis=-1)
-    return SweepResult(
-        method=method,
-        axes=axes,
-        x=np.where(finite.any(axis=-1, keepdims=True), x, np.nan),
-        fun=curves[..., -1],
-        nfev=runs.nfev,
-        nfail=runs.nfev - finite.sum(axis=-1),
-        curves=curves,
-        ys=runs.ys,
-        xs=runs.xs if keep_points else None,
-        spent=runs.spent,
-        diagnostics=runs.diagnostics,
-    )
+    return {
+        "x": np.where(finite.any(axis=-1, keepdims=True), x, np.nan),
+        "fun": curves[..., -1],
+        "nfev": runs.nfev,
+        "nfail": runs.nfev - finite.sum(axis=-1),
+        "curves": curves,
+        "ys": runs.ys,
+        **({"xs": runs.xs} if keep_points else {}),
+        "spent": runs.spent,
+        **diagnostic_arrays(runs.diagnostics),
+    }
 
 
 def _usual_chunk(runs: int, vectorize: bool, remote: bool) -> int:
@@ -145,10 +191,10 @@ def _jobs(axes: dict[str, np.ndarray], params: Any, per_seed: Any) -> Jobs:
         values = axes[name][rows[name]] if name in axes else np.full(len(indices), default)
         return values.astype(default.dtype)
 
-    def seed_rows(leaf: Any) -> np.ndarray:
+    def seed_rows(leaf: Any) -> Any:
         if np.shape(leaf)[:1] != axes["seed"].shape:
             raise ValueError(f"per_seed needs {len(axes['seed'])} rows, not shape {np.shape(leaf)}")
-        return np.asarray(leaf)[rows["seed"]]
+        return (leaf if is_key(leaf) else np.asarray(leaf))[rows["seed"]]
 
     settings = type(params)(*itertools.starmap(setting, jax.device_get(params)._asdict().items()))
     extra = () if per_seed is None else (per_seed,)

@@ -4,15 +4,15 @@ import contextlib
 import dataclasses
 import functools
 import itertools
+import operator
 from collections.abc import Callable
-from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import loky
 import numpy as np
-from tqdm import tqdm
 
 from cedagp_jax.algorithms.contract import Method
 from cedagp_jax.drivers.blas import one_blas_thread
@@ -41,30 +41,62 @@ class Plan:
     x64: bool
 
 
+class Traced(NamedTuple):
+    """A plan and `fun` as they are at this call: its `objective`, and the `numbers` it read."""
+
+    plan: Plan
+    fun: Callable[..., Any]
+    box: Box
+    objective: Program
+    numbers: list[Any]
+
+
 def local_lanes() -> list[Any]:
     """A device for each chunk that can run at once: every accelerator, or the CPU once a core."""
     devices = jax.local_devices()
     return devices[:1] * loky.cpu_count() if devices[0].platform == "cpu" else devices
 
 
+def trace(plan: Plan, fun: Callable[..., Any], box: Box, jobs: Jobs) -> Traced:
+    with jax.enable_x64(plan.x64):
+        x = jax.ShapeDtypeStruct(box.lower.shape, jnp.result_type(float))
+        extra = jax.tree.map(lambda leaf: leaf[0], jobs.extra)
+        current = dataclasses.replace(plan, method=with_current_parts(plan.method))
+        return Traced(current, fun, box, *snapshot(functools.partial(one_number, fun), x, *extra))
+
+
 def run_chunks(
-    plan: Plan,
-    fun: Callable[..., Any],
-    box: Box,
+    traced: Traced,
     jobs: Jobs,
+    places: np.ndarray,
     size: int,
     executor: Executor | None,
-    progress: bool,
-) -> tuple[Run, np.ndarray]:
-    """All the jobs, `size` at a time. Returns their runs and best points, stacked."""
-    total = len(jobs.seeds)
+    keep: Callable[[np.ndarray, Run, np.ndarray], None],
+) -> None:
+    """Run the jobs at `places`, `size` at a time. `keep` gets places, runs and best points."""
+    if not len(places):
+        return
+    plan, fun, box, objective, numbers = traced
+    spans = [places[at : at + size] for at in range(0, len(places), size)]
     # The last chunk repeats its last job, so that every chunk has one shape and one compile.
-    spans = [np.minimum(np.arange(at, at + size), total - 1) for at in range(0, total, size)]
-    chunks = [jax.tree.map(lambda leaf, rows=rows: leaf[rows], jobs) for rows in spans]
-    plan, objective, numbers = _as_of_now(plan, fun, box, jobs)
+    padded = (np.pad(span, (0, size - len(span)), mode="edge") for span in spans)
+    chunks = [jax.tree.map(operator.itemgetter(rows), jobs) for rows in padded]
     shared = box, numbers if executor is None else jax.device_get(numbers)
+    waiting: dict[Future[Any], np.ndarray] = {}
+
+    def hand_over(future: Future[Any]) -> None:
+        span = waiting[future]
+        keep(span, *jax.tree.map(lambda leaf: leaf[: len(span)], future.result()))
+        del waiting[future]
+
+    def rescue() -> None:
+        """After an error or Ctrl-C, keep the chunks that still came to their end."""
+        for future in list(waiting):
+            if future.done() and not future.cancelled() and future.exception() is None:
+                hand_over(future)
+
     with contextlib.ExitStack() as stack:
-        bar = stack.enter_context(tqdm(total=total, unit="run", disable=not progress))
+        stack.callback(rescue)
         if executor is None:
             _check_callbacks(objective)
             # Compiled code releases the GIL, so a thread for each lane keeps them all busy.
@@ -74,31 +106,19 @@ def run_chunks(
             tasks = [programs[device] for device in lanes]
         else:
             tasks = [functools.partial(_run_elsewhere, plan, fun, objective.outline, shared)]
-        futures = list(map(executor.submit, itertools.cycle(tasks), chunks))
         try:
-            for future in as_completed(futures):
-                future.result()
-                bar.update(min(size, total - bar.n))
+            for task, chunk, span in zip(itertools.cycle(tasks), chunks, spans):
+                waiting[executor.submit(task, chunk)] = span
+            for future in as_completed(list(waiting)):
+                hand_over(future)
         finally:
-            for future in futures:
+            for future in waiting:
                 future.cancel()
-    results = (future.result() for future in futures)
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *results)
-
-
-def _as_of_now(
-    plan: Plan, fun: Callable[..., Any], box: Box, jobs: Jobs
-) -> tuple[Plan, Program, list[Any]]:
-    with jax.enable_x64(plan.x64):
-        x = jax.ShapeDtypeStruct(box.lower.shape, jnp.result_type(float))
-        extra = jax.tree.map(lambda leaf: leaf[0], jobs.extra)
-        current = dataclasses.replace(plan, method=with_current_parts(plan.method))
-        return current, *snapshot(functools.partial(one_number, fun), x, *extra)
 
 
 def _check_callbacks(objective: Program) -> None:
     """A callback runs on a thread of XLA's, where JAX's global flag decides its precision."""
-    calls = [step for step in objective.callbacks if "debug" not in step.primitive.name]
+    calls = objective.computing_callbacks
     atoms: list[Any] = [atom for step in calls for atom in (*step.invars, *step.outvars)]
     types = {atom.aval.dtype.name for atom in atoms}
     if types & {"float64", "int64", "uint64", "complex128"}:
@@ -114,7 +134,7 @@ def _run_elsewhere(
     plan: Plan, fun: Callable[..., Any], outline: str, shared: Any, chunk: Jobs
 ) -> Any:
     """A worker's copy of a module has its own globals, so the numbers come from the caller."""
-    plan, objective, _ = _as_of_now(plan, fun, shared[0], chunk)
+    plan, _, _, objective, _ = trace(plan, fun, shared[0], chunk)
     if objective.outline != outline:
         raise ValueError(
             "fun computes something else on a worker than it does here: the worker has another "

@@ -1,10 +1,22 @@
 """What `sweep` returns: NumPy arrays with labelled leading axes."""
 
+import collections
 import dataclasses
 import itertools
+import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from cedagp_jax.algorithms import diagnostics as paper
+from cedagp_jax.algorithms.plus import method as plus
+from cedagp_jax.records.archive import write_archive
+from cedagp_jax.records.sweep_format import DIAGNOSTICS, RESULT, SHAPES
+
+_RECORDS: dict[tuple[str, ...], Any] = {
+    record._fields: record for record in (paper.Diagnostics, plus.Diagnostics)
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +50,36 @@ class SweepResult:
         outcomes = {"fun": self.fun, "nfev": self.nfev, "nfail": self.nfail}
         return columns | {name: values.ravel() for name, values in outcomes.items()}
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write all of it to the .npz file `path`, for `load_sweep` or `numpy.load`."""
+        axes = [{"name": name, "labels": labels.tolist()} for name, labels in self.axes.items()]
+        arrays = {name: getattr(self, name) for name in SHAPES if getattr(self, name) is not None}
+        arrays |= diagnostic_arrays(self.diagnostics)
+        header = {"method": self.method, "axes": axes}
+        write_archive(Path(path).expanduser(), RESULT, header, arrays)
+
     def __repr__(self) -> str:
         axes = ", ".join(f"{name}: {len(labels)}" for name, labels in self.axes.items())
         return f"SweepResult({self.method!r}, {axes}, median fun {np.median(self.fun):.3g})"
+
+
+def diagnostic_arrays(diagnostics: Any) -> dict[str, np.ndarray]:
+    return {DIAGNOSTICS + name: array for name, array in diagnostics._asdict().items()}
+
+
+def from_arrays(
+    method: str, axes: dict[str, np.ndarray], arrays: dict[str, np.ndarray]
+) -> SweepResult:
+    """The result whose `arrays` are named as in its file."""
+    names = tuple(name.removeprefix(DIAGNOSTICS) for name in arrays if name.startswith(DIAGNOSTICS))
+    # Another release's method may have kept another record.
+    record = _RECORDS.get(names) or collections.namedtuple("Diagnostics", names)
+    diagnostics = record(*(arrays[DIAGNOSTICS + name] for name in names))
+    fields: dict[str, Any] = {name: arrays.get(name) for name in SHAPES}
+    return SweepResult(method, axes, **fields, diagnostics=diagnostics)
+
+
+def from_runs(method: str, axes: dict[str, np.ndarray], runs: dict[str, np.ndarray]) -> SweepResult:
+    """The same from arrays with a single axis of runs, in which the seed varies fastest."""
+    shape = tuple(map(len, axes.values()))
+    return from_arrays(method, axes, {k: v.reshape(shape + v.shape[1:]) for k, v in runs.items()})

@@ -31,10 +31,10 @@ class Checkpoint:
             raise ValueError(f"checkpoint {self.path} is a folder: name a file")
         self.path.parent.mkdir(parents=True, exist_ok=True)
         with contextlib.ExitStack() as stack:
-            stack.enter_context(_lock(self.path))
+            stack.enter_context(lock(self.path, self.path))
             self.saved = _load(self.path, json.loads(json.dumps(identity)))
             self._file = stack.enter_context(self.path.open("a+b", buffering=0))
-            _sync_folder(self.path.parent)
+            sync_folder(self.path.parent)
             self._resources = stack.pop_all()
         self._size = self.saved.size
         self._unwritten = self._missing_newline() if self._size else records.header_line(identity)
@@ -62,22 +62,22 @@ class Checkpoint:
         return b"" if self._file.read(1) == b"\n" else b"\n"
 
 
-def _lock(path: Path) -> contextlib.AbstractContextManager[Any]:
-    """The system frees this lock when its process ends, however that happens."""
-    lock = filelock.FileLock(f"{path.resolve()}.lock", thread_local=False, fallback_to_soft=False)
+def lock(path: Path, stem: Path) -> contextlib.AbstractContextManager[Any]:
+    """Hold `path` by a file named after `stem`. The system frees it when the process ends."""
+    held = filelock.FileLock(f"{stem.resolve()}.lock", thread_local=False, fallback_to_soft=False)
     try:
-        return lock.acquire(timeout=0)
+        return held.acquire(timeout=0)
     except filelock.Timeout:
         raise ValueError(f"checkpoint {path} is in use by another run") from None
     except OSError as error:
         if error.errno not in _NO_FLOCK:
             raise
-    return _lock_by_marker(path)
+    return _lock_by_marker(path, stem)
 
 
-def _lock_by_marker(path: Path) -> contextlib.AbstractContextManager[Any]:
+def _lock_by_marker(path: Path, stem: Path) -> contextlib.AbstractContextManager[Any]:
     """For file systems without `flock`. Only its own machine can tell that a holder has died."""
-    marker = f"{path.resolve()}.held"
+    marker = f"{stem.resolve()}.held"
     try:
         return filelock.SoftFileLock(marker, thread_local=False).acquire(timeout=_RECLAIM_SECONDS)
     except filelock.Timeout:
@@ -96,20 +96,20 @@ def _load(path: Path, identity: dict[str, Any]) -> Saved:
         if theirs != ours:
             raise ValueError(
                 f"checkpoint {path} belongs to another problem or run: "
-                f"{_difference(field, theirs, ours)}. Use a new checkpoint; "
+                f"{difference(field, theirs, ours)}. Use a new checkpoint; "
                 "if the objective is the same, warm-start from the old one"
             )
     return saved
 
 
-def _difference(field: str, theirs: Any, ours: Any) -> str:
+def difference(field: str, theirs: Any, ours: Any) -> str:
     if isinstance(theirs, list) and isinstance(ours, list) and len(theirs) == len(ours):
         at = next(i for i in range(len(ours)) if theirs[i] != ours[i])
         return f"it has {field}[{at}] = {theirs[at]!r}, not {ours[at]!r}"
     return f"it has {field} = {reprlib.repr(theirs)}, not {reprlib.repr(ours)}"
 
 
-def _sync_folder(folder: Path) -> None:
+def sync_folder(folder: Path) -> None:
     """Make a new file's name durable too, on the systems that can."""
     with contextlib.suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)

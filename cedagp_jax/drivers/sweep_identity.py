@@ -1,0 +1,88 @@
+"""All that decides a sweep's numbers, written so that another process can recognise it."""
+
+import collections
+import dataclasses
+import functools
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cedagp_jax.drivers.run import Run, run
+from cedagp_jax.drivers.sweep_chunks import Jobs, Plan, Traced
+from cedagp_jax.evaluation.snapshot import Program, digest, snapshot
+from cedagp_jax.records.sweep_checkpoint import Label
+from cedagp_jax.space.box import Box, make_box
+
+_RANDOM_FLAGS = ("jax_default_prng_impl", "jax_threefry_partitionable")
+
+
+def identity(name: str, traced: Traced, axes: dict[str, np.ndarray], params: Any) -> dict[str, Any]:
+    """What all runs share. A refusal names the first difference, so the plainest come first."""
+    plan, box = traced.plan, traced.box
+    method: Any = plan.method
+    choices = {f.name: getattr(method.config, f.name) for f in dataclasses.fields(method.config)}
+    settings = {k: float(v) for k, v in params._asdict().items() if k not in axes}
+    return {
+        "method": name,
+        "dtype": "float64" if plan.x64 else "float32",
+        "bounds": np.stack([box.lower, box.upper], axis=1).tolist(),
+        "log_scale": box.log.tolist(),
+        "grid": sorted(set(axes) - {"seed"}),
+        **{k: v for k, v in choices.items() if not callable(v)},
+        **settings,
+        "max_evals": plan.max_evals or method.budget,
+        "rounds": method.rounds(plan.max_evals),
+        "keep_points": bool(plan.keep_points),
+        "vectorize": bool(plan.vectorize),
+        "jax": jax.__version__,
+        "backend": jax.default_backend(),
+        "generator": [jax.config.values.get(flag) for flag in _RANDOM_FLAGS],
+        "objective": _lasting(traced.objective, "fun"),
+        "data": digest(*traced.numbers),
+        "search": _search(plan, jax.tree.structure(params)),
+    }
+
+
+def labels(axes: dict[str, np.ndarray], jobs: Jobs) -> dict[Label, str]:
+    """Each job's label, in order, with the digest of its row of `per_seed`."""
+    seen: collections.Counter[Any] = collections.Counter()
+    leaves, seeds, found = jax.tree.leaves(jobs.extra), len(axes["seed"]), {}
+    rows = [digest(*(leaf[at] for leaf in leaves)) for at in range(seeds)]
+    for at, values in enumerate(itertools.product(*(axis.tolist() for axis in axes.values()))):
+        place = dict(zip(axes, values, strict=True))
+        seed = place.pop("seed")
+        grid = tuple(place[name] for name in sorted(place))
+        found[Label(grid, seed, seen[grid, seed])] = rows[at % seeds]
+        seen[grid, seed] += 1
+    return found
+
+
+@functools.lru_cache(maxsize=16)
+def _search(plan: Plan, structure: Any) -> str:
+    """The method by what it computes: a version number would miss an edit, or a user's kernel."""
+
+    def one_run(seed: jax.Array, params: Any, box: Box) -> Run:
+        def fun(unit: jax.Array) -> jax.Array:
+            return jnp.sum(box.from_unit(unit, jnp))
+
+        result = run(plan.method, params, fun, jax.random.key(seed), plan.max_evals)
+        return result._replace(state=None)
+
+    with jax.enable_x64(plan.x64):
+        number = jax.ShapeDtypeStruct((), jnp.result_type(float))
+        params = structure.unflatten([number] * structure.num_leaves)
+        box = make_box([(0, 1)] * plan.method.dim)
+        program, numbers = snapshot(one_run, jax.ShapeDtypeStruct((), np.uint32), params, box)
+    return digest(_lasting(program, "the kernel or score"), *numbers)
+
+
+def _lasting(program: Program, what: str) -> str:
+    if program.computing_callbacks:
+        raise ValueError(
+            f"{what} has a callback, and a checkpoint could not tell if the code behind it "
+            "changed: use minimize with a checkpoint for each seed, or save the sweep when it ends"
+        )
+    return program.lasting

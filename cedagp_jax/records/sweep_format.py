@@ -1,0 +1,42 @@
+"""The arrays of a saved sweep, and of a piece of a sweep's checkpoint. docs/results.md has both."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from cedagp_jax.records.archive import Format
+
+RESULT = Format("cedagp-sweep", 1, "a saved sweep")
+PIECE = Format("cedagp-sweep-checkpoint", 1, "a piece of a sweep's checkpoint")
+DIAGNOSTICS = "diagnostics."
+
+# Each array's axes, after those of the runs.
+SHAPES = {
+    "x": ("variables",),
+    "fun": (),
+    "nfev": (),
+    "nfail": (),
+    "curves": ("evaluations",),
+    "ys": ("evaluations",),
+    "xs": ("evaluations", "variables"),
+    "spent": ("rounds",),
+}
+
+
+def check_arrays(path: Path, arrays: Mapping[str, np.ndarray], runs: tuple[int, ...]) -> None:
+    """Refuse `arrays` that are not the record of so many `runs`."""
+    if missing := [name for name in SHAPES if name not in arrays and name != "xs"]:
+        raise ValueError(f"{path} is damaged: it lacks {', '.join(missing)}")
+    sizes: dict[str, int] = {}
+    for name, array in arrays.items():
+        axes = ("rounds",) if name.startswith(DIAGNOSTICS) else SHAPES.get(name)
+        if axes is None:  # a later release may add arrays
+            continue
+        rest = array.shape[len(runs) :]
+        expected = runs + tuple(map(sizes.setdefault, axes, rest))
+        if array.shape != expected or len(rest) != len(axes) or array.dtype.kind not in "fiub":
+            raise ValueError(
+                f"{path} is damaged: {name}, {array.dtype} of shape {array.shape}, "
+                "does not fit the rest"
+            )
