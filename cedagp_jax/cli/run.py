@@ -11,6 +11,7 @@ import numpy as np
 
 if TYPE_CHECKING:
     from cedagp_jax.drivers.sweep_result import SweepResult
+    from cedagp_jax.problems import Benchmark
 
 FORMAT_VERSION = 1
 
@@ -23,6 +24,7 @@ def add_parser(subparsers: Any) -> None:
     add("--seeds", type=int, default=20, help="number of runs (default: %(default)s)")
     add("--dim", type=int, default=10, help="number of variables (default: %(default)s)")
     add("--moved", action="store_true", help="move the optimum, anew for each seed")
+    add("--rotated", action="store_true", help="rotate about the optimum, anew for each seed")
     add("--bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="default: the paper's box")
     add("--max-evals", type=int, help="exact evaluations per run (default: the method's budget)")
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="a method's setting")
@@ -32,6 +34,8 @@ def add_parser(subparsers: Any) -> None:
         help="run the seeds under vmap (default: on accelerators)",
     )
     add("--json", type=Path, metavar="FILE", help="write the results")
+    add("--save", type=Path, metavar="FILE", help="write the whole result, for load_sweep")
+    add("--checkpoint", metavar="FOLDER", help="keep finished runs here, and go on from them")
     add("--plot", type=Path, metavar="FILE", help="write a convergence plot")
     add("--quiet", action="store_true", help="show no progress bar")
     parser.set_defaults(handler=_run)
@@ -47,32 +51,37 @@ def _run(args: argparse.Namespace) -> int:
     benchmark, dim = BENCHMARKS[args.function], check_count("--dim", args.dim)
     seeds, options = range(check_count("--seeds", args.seeds)), dict(map(_setting, args.set))
     bounds = [tuple(args.bounds)] * dim if args.bounds else benchmark.bounds(dim)
-    for path in filter(None, (args.json, args.plot)):
+    for path in filter(None, (args.json, args.save, args.plot)):
         _check_writable(path)
     figure = _figure_for(args.plot) if args.plot else None
     shifts = benchmark.shifts(seeds, dim) * args.moved
+    rotations = _rotations(benchmark, shifts, bounds) if args.rotated else None
     result = sweep(
-        benchmark.moved,
+        benchmark.rotated if args.rotated else benchmark.moved,
         bounds,
         args.method,
         seeds,
         max_evals=args.max_evals,
         options=options,
-        per_seed=shifts,
+        per_seed=(shifts, rotations) if args.rotated else shifts,
         vectorize=args.vectorize,
         progress=not args.quiet,
+        checkpoint=args.checkpoint,
     )
 
-    moved = ", moved" if args.moved else ""
-    title = f"{args.function} (d = {dim}{moved}), {args.method}, {len(seeds)} seeds"
+    variant = ", moved" * args.moved + ", rotated" * args.rotated
+    title = f"{args.function} (d = {dim}{variant}), {args.method}, {len(seeds)} seeds"
     print(title)
     for name, value in _summary(result).items():
         print(f"  {name:<12}{value:.6g}")
+    if args.save:
+        result.save(args.save)
     if args.json:
         problem = {
             "function": args.function,
             "bounds": bounds,
             "shifts": shifts,
+            **({"rotations": rotations} if args.rotated else {}),
             "options": options,
         }
         args.json.write_text(json.dumps(_plain(_record(result, problem))) + "\n", encoding="utf-8")
@@ -82,6 +91,19 @@ def _run(args: argparse.Namespace) -> int:
         plot.convergence(result, figure.subplots()).set_title(title)
         figure.savefig(args.plot, format=args.plot.suffix[1:].lower() or "png", dpi=150)
     return 0
+
+
+def _rotations(benchmark: "Benchmark", shifts: np.ndarray, bounds: Any) -> np.ndarray:
+    from cedagp_jax.limits import MAX_VARIABLES, check_limit
+    from cedagp_jax.problems.benchmarks import optimum
+    from cedagp_jax.space.box import make_box
+
+    seeds, dim = shifts.shape
+    check_limit("variables", dim, MAX_VARIABLES)
+    inside = make_box(bounds).holds(shifts + optimum(benchmark))
+    if not inside.all():
+        raise ValueError(f"--bounds leave out the optimum of seed {inside.argmin()}: widen them")
+    return benchmark.rotations(range(seeds), dim)
 
 
 def _setting(text: str) -> tuple[str, Any]:

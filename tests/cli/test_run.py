@@ -4,7 +4,9 @@ import json
 
 import numpy as np
 import pytest
+from scipy.optimize import rosen
 
+from cedagp_jax import load_sweep
 from cedagp_jax.cli import main
 
 
@@ -23,6 +25,18 @@ def test_run_prints_a_summary_and_writes_json_and_a_plot(tmp_path, capsys):
     assert "3/3" in printed.err and picture.read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_rotated_run_is_saved_and_resumed(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    command = "run rosenbrock --method eda --dim 3 --max-evals 20 --rotated --checkpoint kept"
+    assert main(f"{command} --moved --seeds 1".split()) == 0
+    assert main(f"{command} --moved --seeds 2 --save out.npz --json out.json".split()) == 0
+    assert "0/2" not in capsys.readouterr().err and len(list(tmp_path.glob("kept/runs-*"))) == 2
+    result, record = load_sweep("out.npz"), json.loads((tmp_path / "out.json").read_text())
+    turned = np.einsum("sij,sj->si", record["rotations"], result.x - record["shifts"] - 1)
+    np.testing.assert_allclose(result.fun, rosen(turned.T + 1))
+    assert main(command.split()) == 2 and "another row" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
@@ -33,6 +47,8 @@ def test_run_prints_a_summary_and_writes_json_and_a_plot(tmp_path, capsys):
         ("ackley --set beta", "NAME=VALUE"),
         ("ackley --set beta=high", "beta must be a finite number"),
         ("ackley --json no/such/folder.json", "cannot write"),
+        ("ackley --save no/such/folder.npz", "cannot write"),
+        ("ackley --moved --rotated --bounds -1 1", "leave out the optimum of seed 0"),
         ("ackley --plot picture.xyz", "plot format"),
     ],
 )
