@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from cedagp_jax.adapters.scipy_method import scipy_method as scipy_method
     from cedagp_jax.algorithms import METHODS as METHODS
     from cedagp_jax.algorithms import make_method as make_method
+    from cedagp_jax.analysis.compare import compare as compare
+    from cedagp_jax.analysis.targets import share_of_targets as share_of_targets
     from cedagp_jax.drivers.minimize import minimize as minimize
     from cedagp_jax.drivers.optimizer import Optimizer as Optimizer
     from cedagp_jax.drivers.run import run as run
@@ -20,12 +22,14 @@ if TYPE_CHECKING:
 _HOMES = {
     "METHODS": "algorithms",
     "Optimizer": "drivers.optimizer",
+    "compare": "analysis.compare",
     "load_sweep": "drivers.sweep_loading",
     "make_method": "algorithms",
     "minimize": "drivers.minimize",
     "read_history": "records.tables",
     "run": "drivers.run",
     "scipy_method": "adapters.scipy_method",
+    "share_of_targets": "analysis.targets",
     "sweep": "drivers.sweep",
 }
 __all__ = list(_HOMES)

@@ -15,12 +15,13 @@ except ImportError as error:
 from cedagp_jax.algorithms.paper.method import PaperMethod
 from cedagp_jax.algorithms.paper.state import State
 from cedagp_jax.algorithms.paper.sub_vectors import complete_vectors
+from cedagp_jax.analysis import targets as _targets
 from cedagp_jax.distributions.mixture import Mixture
 from cedagp_jax.drivers.sweep_result import SweepResult
 from cedagp_jax.space.box import make_box
 from cedagp_jax.surrogates.gp import Prediction
 
-__all__ = ["convergence", "gp_bands", "populations", "predicted_against_exact"]
+__all__ = ["convergence", "gp_bands", "populations", "predicted_against_exact", "share_of_targets"]
 
 
 def convergence(
@@ -40,6 +41,24 @@ def convergence(
         ax.fill_between(evaluations, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
     ax.set(xlabel="exact evaluations", ylabel="best error" if optimum else "best value")
     ax.set_yscale("log" if logarithmic else "linear")
+    ax.legend()
+    return ax
+
+
+def share_of_targets(
+    results: SweepResult | Mapping[str, SweepResult],
+    ax: Axes | None = None,
+    *,
+    optimum: ArrayLike | None = None,
+    targets: ArrayLike | None = None,
+) -> Axes:
+    """The curves of `cedagp_jax.share_of_targets`, each up to its own budget."""
+    shares = _targets.share_of_targets(results, optimum=optimum, targets=targets)
+    ax = _axes(ax)
+    for label, share in shares.items():
+        ax.step(np.arange(1, len(share) + 1), share, where="post", label=label)
+    ax.set(xlabel="exact evaluations", ylabel="share of targets reached")
+    ax.set(xscale="log", ylim=(0, 1.02))
     ax.legend()
     return ax
 

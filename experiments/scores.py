@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from cedagp_jax.analysis.targets import TARGETS
 from experiments.contenders import spend
 from experiments.peers import PEERS
 from experiments.records import record, recorded
 from experiments.store import stored_together
-from experiments.suites import TARGETS, Suite
+from experiments.suites import Suite
 
 
 def hits(contender: str, suite: Suite, recommended: bool = False) -> np.ndarray:

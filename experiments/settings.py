@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from cedagp_jax import sweep
+from cedagp_jax.analysis.targets import TARGETS
 from experiments.store import markdown, stored
-from experiments.suites import TARGETS, Suite
+from experiments.suites import Suite
 
 SUITE = Suite("bbob", 10, 800, range(6, 8))  # the comparison reports on other instances
 PROBLEMS = np.array([(f, i) for f in SUITE.functions for i in SUITE.instances])

@@ -8,11 +8,10 @@ import jax
 import numpy as np
 
 from cedagp_jax import problems
+from cedagp_jax.analysis.targets import TARGETS
 from cedagp_jax.problems import BENCHMARKS
 from experiments import coco
 from experiments.curve_fits import MODELS, curve_fit
-
-TARGETS = 10.0 ** np.linspace(2, -8, 51)
 
 
 class Problem(NamedTuple):

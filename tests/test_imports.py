@@ -20,6 +20,7 @@ ORDER = [
     "records",
     "evaluation",
     "drivers",
+    "analysis",
     "adapters",
     "problems",
     "plot",

@@ -1,28 +1,18 @@
 """Table 2's counterpart, with rank tests."""
 
 import numpy as np
-from scipy.stats import mannwhitneyu
 
+from cedagp_jax.analysis.rank_tests import holm, unpaired_test
 from experiments.paper.runs import METHODS, QUICK, SOLVED, Scale, outcome
 from experiments.six import FUNCTIONS, sweep_function
 from experiments.store import markdown, stored
 
 
-def holm(p_values: np.ndarray) -> np.ndarray:
-    """p-values corrected for multiple comparisons by Holm's step-down rule."""
-    order = np.argsort(p_values)
-    corrected = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
-    return np.minimum(corrected, 1)[np.argsort(order)]
-
-
 def verdicts(pairs: list[tuple[np.ndarray, np.ndarray]]) -> list[str]:
     """For each pair of samples, "−" if the first is significantly worse, "+" if better."""
-    tests = [mannwhitneyu(np.maximum(a, SOLVED), np.maximum(b, SOLVED)) for a, b in pairs]
-    significant = holm(np.nan_to_num([test.pvalue for test in tests], nan=1)) < 0.05
-    worse = [
-        test.statistic > len(a) * len(b) / 2 for test, (a, b) in zip(tests, pairs, strict=True)
-    ]
-    return [("−" if w else "+") if s else "=" for s, w in zip(significant, worse, strict=True)]
+    tests = [unpaired_test(np.maximum(a, SOLVED), np.maximum(b, SOLVED)) for a, b in pairs]
+    significant = holm([test.p for test in tests]) < 0.05
+    return ["−+"[test.ahead] if s else "=" for s, test in zip(significant, tests, strict=True)]
 
 
 def comparison(scale: Scale, moved: bool, preset: str) -> str:

@@ -1,0 +1,1 @@
+"""What is done with finished sweeps: rank tests, and the share of targets reached."""
