@@ -25,6 +25,15 @@ def test_the_examples_run(page):
     assert "method" in run_examples(f"docs/{page}")
 
 
+def test_the_examples_of_what_follows_a_sweep_hold(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_examples("docs/results.md")
+    assert names["table"]["first"].tolist() == ["tried, anchoring=0", "tried, anchoring=0.5"]
+    assert names["so_far"].ys.tolist() == names["whole"].ys.tolist() == names["usual"].ys.tolist()
+    assert names["found"].x[0] == pytest.approx(names["bbob"].x_opt.tolist(), abs=0.01)
+    assert names["fit"].x[0] == pytest.approx([2, 1.3], abs=0.01)
+
+
 def test_the_docstring_example_holds():
     assert doctest.testmod(algorithms) == (0, 2)
 
