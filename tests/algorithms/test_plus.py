@@ -8,9 +8,9 @@ import scipy.optimize
 from scipy.stats import special_ortho_group
 
 from cedagp_jax import Optimizer, make_method, minimize
-from cedagp_jax.algorithms.plus import local_step, memory, opening, starts
+from cedagp_jax.algorithms.plus import local_step, memory, opening
 from cedagp_jax.algorithms.plus.observed import nothing_observed, observe
-from cedagp_jax.algorithms.plus.settings import Config, Params, Parts, make_setup
+from cedagp_jax.algorithms.plus.settings import Config, Parts, make_setup
 from cedagp_jax.distributions import adaptive
 from cedagp_jax.problems import KINETICS
 
@@ -76,14 +76,6 @@ def test_a_minimum_blurred_by_a_solvers_errors_is_left_too(seed):
 
     there = minimize(blurred, CUBE, max_evals=500, seed=seed).ys < 1 + 1e-6
     assert 0 < np.max(np.convolve(there, np.ones(150))) < 150
-
-
-def test_a_run_that_is_bogged_down_hands_its_best_point_to_one_slow_run():
-    last, noise, bogged = jnp.array([0.1, 0.9]), jnp.zeros(2), jnp.bool_(True)
-    tally, rescue = starts.restart(starts.first_tally(), noise, bogged, last, Params())
-    assert np.allclose(rescue.mean, last) and rescue.cooling < 1 and not rescue.shared
-    later = starts.restart(tally, noise, bogged, last, Params())[1]
-    assert np.allclose(later.mean, 0.5) and later.shared
 
 
 def test_a_warm_start_carries_on_where_a_search_stopped():

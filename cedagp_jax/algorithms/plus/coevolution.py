@@ -10,7 +10,6 @@ from jax import Array
 
 from cedagp_jax.algorithms.plus import (
     line_search,
-    memory,
     opening,
     recommendation,
     runs,
@@ -161,9 +160,8 @@ def _hand_over(setup: Setup, state: State, draws: Array, params: Params) -> Stat
     early &= (run.ledger.age >= params.head_start * setup.dim) & ~runs.is_opening(setup, run)
     if setup.parts.constraints:  # only the whole vectors can tell whether one binds
         early &= run.progress.evaluations > 0
-    # A run that only polished what the lines found leaves them nothing new, and among ripples
-    # a slow run comes first.
-    news = over & ~state.polishing & (run.stage != Stage.BOGGED_DOWN)
+    # A run that only polished what the lines found leaves them nothing new.
+    news = over & ~state.polishing
     to_lines = ~lines & (early | news) & (best < state.searched) & config.use_subvectors
     patience = jnp.clip(4 / ties, _LEAST_PATIENCE, params.patience)
     back = lines & line_search.finished(state.turn, patience)
@@ -195,9 +193,7 @@ def _hand_over(setup: Setup, state: State, draws: Array, params: Params) -> Stat
 def _start_run(setup: Setup, state: State, polish: Array, draws: Array, params: Params) -> State:
     tally = starts.tallied(state.tally, state.run.whole.cooling, state.run.ledger.age)
     polishing = tally, starts.polishing(setup, state.best.x[0])
-    bogged, last = state.run.stage == Stage.BOGGED_DOWN, memory.leader(state.run.memory).x[0]
-    restart = starts.restart(tally, draws[0], bogged, last, params)
-    tally, plan = optax.tree.where(polish, polishing, restart)
+    tally, plan = optax.tree.where(polish, polishing, starts.restart(tally, draws[0], params))
     return state._replace(
         run=runs.start(setup, plan, draws[1:]),
         polishing=polish,

@@ -15,7 +15,6 @@ from cedagp_jax.algorithms.plus.settings import Params, Setup
 _LEAST_GAIN = 1e-3  # of the typical gap, per lap over the variables
 _DISCOUNT = 0.6  # on the price: a gain of theirs may also have left a plateau
 _STALLED_ALLOWANCE = 0.4
-_HALF_ALLOWANCE = 350  # the run's age at which the allowance has faded by half
 _LAST_TURN = 30  # evaluations
 
 
@@ -54,9 +53,8 @@ def charged(setup: Setup, ledger: Ledger, gain: Array, gap: Array, rivalled: Arr
 
 def credited(setup: Setup, ledger: Ledger, gain: Array, stalled: Array, params: Params) -> Ledger:
     """After a generation of whole vectors, which have been `stalled` for so many evaluations."""
-    faded = params.allowance / (1 + (ledger.age.astype(gain.dtype) / _HALF_ALLOWANCE) ** 2)
-    allowance = jnp.where(stalled > _memory(setup), _STALLED_ALLOWANCE, faded)
     # Under noise the best value is luck, and so is a gain on it.
+    allowance = jnp.where(stalled > _memory(setup), _STALLED_ALLOWANCE, params.allowance)
     credit = ledger.credit + jnp.where(
         ledger.shared & (not setup.parts.noisy), allowance * setup.generation, 0
     )

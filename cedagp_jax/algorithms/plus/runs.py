@@ -19,12 +19,11 @@ _NEW_BASIN = 1e-3  # of the typical gap: a gain on a converged point that is mor
 
 
 class Stage(enum.IntEnum):
-    """Whether the whole vectors are yet to begin, at work, done, or bogged down among ripples."""
+    """Whether the whole vectors are yet to begin, at work, or done."""
 
     BEFORE = 0
     DURING = 1
     AFTER = 2
-    BOGGED_DOWN = 3
 
 
 class Run(NamedTuple):
@@ -81,7 +80,7 @@ def sub_vectors_due(setup: Setup, run: Run) -> Array:
 
 
 def is_over(setup: Setup, run: Run) -> Array:
-    return (run.stage >= Stage.AFTER) & ~sub_vectors_due(setup, run)
+    return (run.stage == Stage.AFTER) & ~sub_vectors_due(setup, run)
 
 
 def advance(setup: Setup, run: Run, best: Array, params: Params) -> Run:
@@ -89,11 +88,9 @@ def advance(setup: Setup, run: Run, best: Array, params: Params) -> Run:
     behind, exact = run.best > best, not setup.parts.noisy
     dawdling = stopping.dawdling(setup, run.whole, run.progress, behind, run.sub.gap)
     spent = stopping.spent(setup, run.whole, run.progress, best, params)
-    bogged = stopping.bogged_down(setup, run.whole, run.progress, run.sub.gap) & ~spent
-    ends = (run.stage == Stage.DURING) & (spent | ((dawdling | bogged) & run.ledger.shared))
-    stage = jnp.where(bogged, Stage.BOGGED_DOWN, Stage.AFTER).astype(jnp.int32)
+    ends = (run.stage == Stage.DURING) & (spent | (dawdling & run.ledger.shared))
     last_turn = ledger.last_turn(run.ledger, ~behind & exact)
-    done = run._replace(stage=stage, mark=run.best, ledger=last_turn)
+    done = run._replace(stage=jnp.int32(Stage.AFTER), mark=run.best, ledger=last_turn)
     run = optax.tree.where(ends, done, run)
 
     escaped = (run.stage == Stage.AFTER) & (run.mark - run.best > _NEW_BASIN * run.sub.gap)

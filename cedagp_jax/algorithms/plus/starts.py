@@ -50,19 +50,14 @@ def first(centre: Array, params: Params, seen: Observed | None) -> Start:
     return optax.tree.where(jnp.isfinite(seen.outputs[0, 0]), near, anywhere)
 
 
-def restart(
-    tally: Tally, noise: Array, bogged: Array, last: Array, params: Params
-) -> tuple[Tally, Start]:
+def restart(tally: Tally, noise: Array, params: Params) -> tuple[Tally, Start]:
     """Two kinds of run get equally many evaluations. `noise` (d,) is standard normal.
 
     Quick, shared ones try another basin. Wide and ever slower ones are the whole vectors' alone,
-    which see through ripples that would trap the sub-vectors. The first of those is due at once if
-    the last run was `bogged` down, and then starts from that run's best point, `last` (d,).
+    which see through ripples that would trap the sub-vectors.
     """
-    rescue = bogged & (tally.slow == 0)
-    slow, cooling = rescue | (tally.owed >= 0), 0.9 * 0.5 ** jnp.minimum(tally.slow, 4)
+    slow, cooling = tally.owed >= 0, 0.9 * 0.5 ** jnp.minimum(tally.slow, 4)
     wide = Start(_somewhere(noise, 0.4), params.first_step, cooling, False)
-    wide = optax.tree.where(rescue, wide._replace(mean=last, step=0.75 * params.first_step), wide)
     quick = Start(_somewhere(noise, 0.8), params.first_step / 2, 1.5, True)
     tally = Tally(tally.begun + 1, tally.slow + slow, tally.owed)
     return tally, optax.tree.where(slow, wide, quick)

@@ -14,7 +14,6 @@ from cedagp_jax.surrogates.scaling import lower_median
 _NOISY_PATIENCE = 50  # evaluations per variable
 _CLEAR = 0.8  # the clarity at which a lack of gain means that there is none to be had
 _STEADY = 0.45  # the local step's success rate along a valley, where small gains add up
-_ROUGH = 0.15  # and below which the function is rough at the scale of the draws
 _NARROW = 0.01  # of the sub-vectors' typical gap: the spread at which a basin's depth is known
 
 
@@ -87,12 +86,6 @@ def dawdling(setup: Setup, search: Search, progress: Progress, behind: Array, ga
     if setup.parts.noisy:
         return jnp.bool_(False)
     return (progress.becalmed > _patience(setup)) | (behind & (search.spread < _NARROW * gap))
-
-
-def bogged_down(setup: Setup, search: Search, progress: Progress, gap: Array) -> Array:
-    """Whether a quick run is among ripples, which only a slower one can see through."""
-    rough = (search.success < _ROUGH) & (search.spread > _NARROW * gap)
-    return rough & (progress.becalmed > 0.4 * _patience(setup))
 
 
 def impatience(setup: Setup, search: Search, progress: Progress) -> Array:
