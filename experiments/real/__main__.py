@@ -16,7 +16,7 @@ from experiments.real.catalogue import MOVED, OWN, PUBLIC, TUNED, UNTUNED, probl
 from experiments.real.runs import Plan, run_peer
 from experiments.store import RUNS, publish
 
-SEEDS, PEER_SEEDS = range(101, 106), range(1, 4)
+SEEDS, PEER_SEEDS = range(101, 121), range(1, 4)
 GROUPS = {"public": PUBLIC, "tuned": TUNED, "untuned": UNTUNED, "own": OWN}
 
 
@@ -25,7 +25,7 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=raw)
     add, mode = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
     add("--petab", type=Path, metavar="FOLDER", help="the PEtab benchmark collection's models")
-    add("--seeds", nargs="+", type=int, help="default: 101-105; 101-102 to ablate; 1-3 for peers")
+    add("--seeds", nargs="+", type=int, help="default: 101-120; 101-102 to ablate; 1-3 for peers")
     add(
         "--only",
         nargs="+",
