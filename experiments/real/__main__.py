@@ -25,7 +25,7 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=raw)
     add, mode = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
     add("--petab", type=Path, metavar="FOLDER", help="the PEtab benchmark collection's models")
-    add("--seeds", nargs="+", type=int, help="default: 101-120; 101-102 to ablate; 1-3 for peers")
+    add("--seeds", nargs="+", type=int, help="default: 101-120; 101-110 to ablate; 1-3 for peers")
     add(
         "--only",
         nargs="+",
@@ -58,7 +58,7 @@ def make_plan(args: argparse.Namespace) -> Plan:
     if not args.petab and (missing := [name for name in names if name in petab.FOLDERS]):
         print(f"Left out, since --petab is not given: {', '.join(missing)}")
         names = [name for name in names if name not in missing]
-    seeds = PEER_SEEDS if args.peers else SEEDS[:2] if args.ablation else SEEDS
+    seeds = PEER_SEEDS if args.peers else SEEDS[:10] if args.ablation else SEEDS
     return Plan(names, args.seeds or seeds, args.petab)
 
 
