@@ -8,7 +8,7 @@ import scipy.optimize
 from scipy.stats import special_ortho_group
 
 from cedagp_jax import Optimizer, make_method, minimize
-from cedagp_jax.algorithms.plus import local_step, memory, opening
+from cedagp_jax.algorithms.plus import ledger, local_step, memory, opening
 from cedagp_jax.algorithms.plus.observed import nothing_observed, observe
 from cedagp_jax.algorithms.plus.settings import Config, Parts, make_setup
 from cedagp_jax.distributions import adaptive
@@ -130,3 +130,14 @@ def test_the_local_step_matches_scipy_on_a_face_of_the_box():
     oracle = scipy.optimize.minimize(bowl, gaussian.mean, bounds=[(0, 1)] * 3, tol=1e-14)
     assert oracle.x[0] == 1
     np.testing.assert_allclose(step(), oracle.x, atol=1e-5)
+
+
+def test_steady_small_gains_do_not_buy_the_sub_vectors_a_whole_long_run():
+    setup = make_setup(50, Config(), Parts())
+    charge = jax.jit(lambda book: ledger.charged(setup, book, jnp.ones(()), 1.0, jnp.bool_(True)))
+    book, theirs = ledger.start(setup, jnp.bool_(True), float), []
+    for age in range(1000):
+        theirs.append(bool(book.credit >= 1))
+        book = book._replace(age=jnp.int32(age))
+        book = charge(book) if theirs[-1] else book._replace(credit=book.credit + 0.06)
+    assert all(theirs[:500]) and 0 < sum(theirs[500:]) <= 105

@@ -16,23 +16,26 @@ _LEAST_GAIN = 1e-3  # of the typical gap, per lap over the variables
 _DISCOUNT = 0.6  # on the price: a gain of theirs may also have left a plateau
 _STALLED_ALLOWANCE = 0.4
 _LAST_TURN = 30  # evaluations
+_LONG_RUN, _LATE_SHARE = 500, 0.2
 
 
 class Ledger(NamedTuple):
     """The sub-vectors' `credit` in evaluations, and the recent gain per evaluation, `rate`.
 
     `age` counts the run's evaluations. Unless it is `shared`, the sub-vectors get no credit.
+    `late` counts those that they took from the whole vectors after the run had become long.
     """
 
     credit: Array
     rate: Array
     age: Array
     shared: Array
+    late: Array
 
 
 def start(setup: Setup, shared: Array, dtype: DTypeLike) -> Ledger:
     credit = jnp.where(shared, _memory(setup), 0).astype(dtype)
-    return Ledger(credit, jnp.zeros_like(credit), jnp.int32(0), shared)
+    return Ledger(credit, jnp.zeros_like(credit), jnp.int32(0), shared, jnp.int32(0))
 
 
 def head_start_over(setup: Setup, ledger: Ledger) -> Array:
@@ -48,7 +51,11 @@ def charged(setup: Setup, ledger: Ledger, gain: Array, gap: Array, rivalled: Arr
     most = jnp.maximum(ledger.credit, _memory(setup))
     credit = jnp.minimum(ledger.credit - count + gain / (price + tiny), most)
     rate = jnp.where(rivalled, ledger.rate, _averaged(setup, ledger.rate, gain, count))
-    return ledger._replace(credit=credit, rate=rate)
+    # In many variables, a crawl of small gains could outbid the whole vectors for ever.
+    overtime = ledger.age - _LONG_RUN
+    late = ledger.late + jnp.where(rivalled & (overtime > 0), count, 0)
+    hogging = rivalled & (overtime > 0) & (late > _LATE_SHARE * overtime.astype(gain.dtype))
+    return Ledger(jnp.where(hogging, 0, credit), rate, ledger.age, ledger.shared, late)
 
 
 def credited(setup: Setup, ledger: Ledger, gain: Array, stalled: Array, params: Params) -> Ledger:
