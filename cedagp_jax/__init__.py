@@ -17,12 +17,14 @@ if TYPE_CHECKING:
     from cedagp_jax.drivers.run import run as run
     from cedagp_jax.drivers.sweep import sweep as sweep
     from cedagp_jax.drivers.sweep_loading import load_sweep as load_sweep
+    from cedagp_jax.learning.learn import learn_settings as learn_settings
     from cedagp_jax.records.tables import read_history as read_history
 
 _HOMES = {
     "METHODS": "algorithms",
     "Optimizer": "drivers.optimizer",
     "compare": "analysis.compare",
+    "learn_settings": "learning.learn",
     "load_sweep": "drivers.sweep_loading",
     "make_method": "algorithms",
     "minimize": "drivers.minimize",

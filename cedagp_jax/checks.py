@@ -9,8 +9,8 @@ from typing import Any, Literal
 
 import jax
 
-_ANY_SIGN = {"alpha", "beta"}
-_POSITIVE = {"learning_rate", "temperature", "trust_radius", "reach"}
+ANY_SIGN = {"alpha", "beta"}
+POSITIVE = {"learning_rate", "temperature", "trust_radius", "reach"}
 
 
 def check_name(kind: str, name: object, valid: Iterable[str]) -> None:
@@ -52,9 +52,9 @@ def check_continuous(name: str, value: Any) -> Any:
         return value
     if not is_number(value):
         raise ValueError(f"{name} must be a finite number, not {value!r}")
-    if name in _POSITIVE and value <= 0:
+    if name in POSITIVE and value <= 0:
         raise ValueError(f"{name} must be positive, not {value}")
-    if name not in _ANY_SIGN and value < 0:
+    if name not in ANY_SIGN and value < 0:
         raise ValueError(f"{name} must not be negative, not {value}")
     return value
 

@@ -54,9 +54,8 @@ MODELS: dict[str, tuple[Model, list[float], tuple[float, float]]] = {
 }
 
 
-@functools.cache
-def curve_fit(name: str, instance: int) -> tuple[Callable[[np.ndarray], float], list, float]:
-    """The squared misfit to data with 1% noise, its bounds, and its minimum by SciPy.
+def draw(name: str, instance: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The abscissae, data with 1% noise, and the low and high bounds.
 
     Each range runs from 5-50% of the true value to between 2 and 10 times it.
     """
@@ -65,6 +64,13 @@ def curve_fit(name: str, instance: int) -> tuple[Callable[[np.ndarray], float], 
     clean = model(np.array(truth, float), t)
     data = clean + 0.01 * clean.std() * rng.normal(size=len(t))
     low, high = truth * rng.uniform([[0.05], [2]], [[0.5], [10]], (2, len(truth)))
+    return t, data, low, high
+
+
+@functools.cache
+def curve_fit(name: str, instance: int) -> tuple[Callable[[np.ndarray], float], list, float]:
+    """The squared misfit to what `draw` gives, its bounds, and its minimum by SciPy."""
+    (model, truth, _), (t, data, low, high) = MODELS[name], draw(name, instance)
 
     def residuals(p: np.ndarray) -> np.ndarray:
         return model(p, t) - data

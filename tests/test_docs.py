@@ -72,3 +72,9 @@ def test_the_problem_file_is_the_example_that_test_kinetics_runs():
 
 def test_the_examples_of_constraints_integers_and_noise_run():
     exec("\n".join(blocks("constraints.md", "python")), {})
+
+
+def test_the_examples_of_learning_hold():
+    names = run_examples("docs/learning.md")
+    assert names["others"].fun.mean() < names["learned"].before.mean() / 10
+    assert names["own"].options["kernel"].keywords["power"] != 1

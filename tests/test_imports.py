@@ -21,6 +21,7 @@ ORDER = [
     "evaluation",
     "drivers",
     "analysis",
+    "learning",
     "adapters",
     "problems",
     "plot",

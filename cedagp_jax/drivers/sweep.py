@@ -13,19 +13,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 from tqdm import tqdm
 
-from cedagp_jax.algorithms import make_method
 from cedagp_jax.checks import check_continuous, check_count, check_name
 from cedagp_jax.drivers.run import Run
-from cedagp_jax.drivers.sweep_chunks import Jobs, Plan, local_lanes, run_chunks, trace
+from cedagp_jax.drivers.sweep_chunks import Jobs, run_chunks, trace
 from cedagp_jax.drivers.sweep_identity import identity, labels
 from cedagp_jax.drivers.sweep_result import SweepResult, diagnostic_arrays, from_runs
-from cedagp_jax.evaluation.snapshot import is_key
-from cedagp_jax.limits import MAX_VARIABLES
+from cedagp_jax.drivers.sweep_setup import prepare, take_rows, usual_chunk
 from cedagp_jax.records.sweep_checkpoint import SweepCheckpoint, claimed
-from cedagp_jax.space.box import make_box
 
-_VECTORIZED_CHUNK = 20
-_REMOTE_CHUNK = 10
 _LARGEST_RESULT = 16 * 2**30  # bytes
 
 
@@ -68,25 +63,24 @@ def sweep(
         progress: whether to show a bar.
         checkpoint: a folder that keeps each finished run, so that the same call goes on from there.
     """
-    box, seed_list = make_box(bounds, log_scale), _seed_list(seeds)
-    if not callable(fun):
-        raise ValueError(f"fun must be a function, not {fun!r}")
-    if not 1 <= len(box.free) <= MAX_VARIABLES:
-        raise ValueError(f"bounds leave {len(box.free)} variables free, not 1 to {MAX_VARIABLES}")
-    check_name("dtype", np.dtype(dtype).name, ("float64", "float32"))
-    x64 = np.dtype(dtype) == np.float64
-    with jax.enable_x64(x64):
-        algorithm, params = make_method(method, len(box.free), **(options or {}))
-    max_evals = None if max_evals is None else check_count("max_evals", max_evals)
+    seed_list = _seed_list(seeds)
+    box, plan, params = prepare(
+        fun,
+        bounds,
+        method,
+        max_evals=max_evals,
+        options=options,
+        log_scale=log_scale,
+        keep_points=keep_points,
+        dtype=dtype,
+        vectorize=vectorize,
+    )
     axes = _grid_axes(grid or {}, params) | {"seed": seed_list}
-    shape = tuple(map(len, axes.values()))
-    _check_size(math.prod(shape), max_evals or algorithm.budget, keep_points * len(box.lower))
+    total = math.prod(map(len, axes.values()))
+    _check_size(total, plan.max_evals or plan.method.budget, keep_points * len(box.lower))
 
-    vectorize = jax.default_backend() != "cpu" if vectorize is None else vectorize
-    total = math.prod(shape)
-    usual = _usual_chunk(total, vectorize, remote=executor is not None)
+    usual = usual_chunk(total, plan.vectorize, remote=executor is not None)
     size = min(check_count("chunk_size", usual if chunk_size is None else chunk_size), total)
-    plan = Plan(algorithm, max_evals, keep_points, vectorize, x64)
     jobs = _jobs(axes, params, per_seed)
     traced, gathered, store = trace(plan, fun, box, jobs), _Gathered(total), None
 
@@ -144,15 +138,6 @@ def _outcomes(runs: Run, x: np.ndarray, keep_points: bool) -> dict[str, np.ndarr
     }
 
 
-def _usual_chunk(runs: int, vectorize: bool, remote: bool) -> int:
-    if not vectorize:
-        return _REMOTE_CHUNK if remote else 1
-    if remote:
-        return _VECTORIZED_CHUNK
-    lanes = len(local_lanes())  # each gets equally many chunks
-    return math.ceil(runs / (lanes * math.ceil(runs / (lanes * _VECTORIZED_CHUNK))))
-
-
 def _seed_list(seeds: int | Iterable[int]) -> np.ndarray:
     if not np.iterable(seeds):
         return np.arange(check_count("seeds", seeds))
@@ -191,12 +176,6 @@ def _jobs(axes: dict[str, np.ndarray], params: Any, per_seed: Any) -> Jobs:
         values = axes[name][rows[name]] if name in axes else np.full(len(indices), default)
         return values.astype(default.dtype)
 
-    def seed_rows(leaf: Any) -> Any:
-        if np.shape(leaf)[:1] != axes["seed"].shape:
-            raise ValueError(f"per_seed needs {len(axes['seed'])} rows, not shape {np.shape(leaf)}")
-        return (leaf if is_key(leaf) else np.asarray(leaf))[rows["seed"]]
-
     settings = type(params)(*itertools.starmap(setting, jax.device_get(params)._asdict().items()))
-    extra = () if per_seed is None else (per_seed,)
-    extra = jax.tree.map(seed_rows, extra, is_leaf=lambda node: isinstance(node, list))
-    return Jobs(axes["seed"][rows["seed"]].astype(np.uint32), settings, extra)
+    extra = take_rows(per_seed, len(axes["seed"]), rows["seed"])
+    return Jobs(axes["seed"][rows["seed"]].astype(np.uint32), settings, extra, {})

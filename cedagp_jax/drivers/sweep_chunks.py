@@ -18,16 +18,20 @@ from cedagp_jax.algorithms.contract import Method
 from cedagp_jax.drivers.blas import one_blas_thread
 from cedagp_jax.drivers.compiling import compiler_options
 from cedagp_jax.drivers.run import Run, one_number, run
-from cedagp_jax.evaluation.snapshot import Program, snapshot, with_current_parts
+from cedagp_jax.evaluation.snapshot import Program, snapshot, with_current_parts, with_keywords
 from cedagp_jax.space.box import Box
 
 
 class Jobs(NamedTuple):
-    """What differs between runs, each with a leading axis of runs. `extra` is () or (per_seed,)."""
+    """What differs between runs, each with a leading axis of runs.
+
+    `extra` is () or (per_seed,). `keywords` are for a user's "kernel" or "score".
+    """
 
     seeds: Any
     params: Any
     extra: tuple[Any, ...]
+    keywords: dict[str, dict[str, Any]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -166,7 +170,8 @@ def _jitted(plan: Plan, objective: Program) -> Any:
         def fun(unit: jax.Array) -> jax.Array:
             return objective(numbers, box.from_unit(unit, jnp), *job.extra)[0]
 
-        result = run(plan.method, job.params, fun, jax.random.key(job.seeds), plan.max_evals)
+        method = with_keywords(plan.method, job.keywords)
+        result = run(method, job.params, fun, jax.random.key(job.seeds), plan.max_evals)
         best = jnp.argmin(jnp.where(jnp.isfinite(result.ys), result.ys, jnp.inf))
         xs = box.from_unit(result.xs, jnp)
         return result._replace(xs=xs if plan.keep_points else xs[:0], state=None), xs[best]

@@ -84,13 +84,19 @@ def with_current_parts(method: Any) -> Any:
     return dataclasses.replace(method, config=dataclasses.replace(method.config, **parts))
 
 
+def with_keywords(method: Any, keywords: dict[str, dict[str, Any]]) -> Any:
+    """`method`, whose "kernel" or "score" is called with these `keywords`. They may be traced."""
+    parts = {k: functools.partial(getattr(method.config, k), **v) for k, v in keywords.items()}
+    return dataclasses.replace(method, config=dataclasses.replace(method.config, **parts))
+
+
 @dataclasses.dataclass(frozen=True)
 class _Part:
     function: Callable[..., Any]
     fingerprint: Hashable
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self.function(*arguments)
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.function(*arguments, **keywords)
 
 
 def _only_raises(callback: Any) -> bool:

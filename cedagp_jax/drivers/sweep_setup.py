@@ -1,0 +1,79 @@
+"""The arguments that all runs on a JAX objective share, checked."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import DTypeLike
+
+from cedagp_jax.algorithms import make_method
+from cedagp_jax.checks import check_count, check_name
+from cedagp_jax.drivers.sweep_chunks import Plan, local_lanes
+from cedagp_jax.evaluation.snapshot import is_key
+from cedagp_jax.limits import MAX_VARIABLES
+from cedagp_jax.space.box import Box, make_box
+
+_VECTORIZED_CHUNK = 20
+_REMOTE_CHUNK = 10
+
+
+def prepare(
+    fun: Callable[..., Any],
+    bounds: Any,
+    method: str,
+    *,
+    max_evals: int | None,
+    options: Mapping[str, Any] | None,
+    log_scale: Any,
+    keep_points: bool,
+    dtype: DTypeLike,
+    vectorize: bool | None,
+) -> tuple[Box, Plan, Any]:
+    """The box, the plan and the continuous settings, from these arguments of `sweep`."""
+    box = make_box(bounds, log_scale)
+    if not callable(fun):
+        raise ValueError(f"fun must be a function, not {fun!r}")
+    if not 1 <= len(box.free) <= MAX_VARIABLES:
+        raise ValueError(f"bounds leave {len(box.free)} variables free, not 1 to {MAX_VARIABLES}")
+    check_name("dtype", np.dtype(dtype).name, ("float64", "float32"))
+    x64 = np.dtype(dtype) == np.float64
+    with jax.enable_x64(x64):
+        algorithm, params = make_method(method, len(box.free), **(options or {}))
+    max_evals = None if max_evals is None else check_count("max_evals", max_evals)
+    vectorize = jax.default_backend() != "cpu" if vectorize is None else vectorize
+    return box, Plan(algorithm, max_evals, keep_points, vectorize, x64), params
+
+
+def usual_chunk(runs: int, vectorize: bool, remote: bool) -> int:
+    """How many of so many `runs` go into one compiled call."""
+    if not vectorize:
+        return min(_REMOTE_CHUNK if remote else 1, runs)
+    if remote:
+        return min(_VECTORIZED_CHUNK, runs)
+    lanes = len(local_lanes())  # each gets equally many chunks
+    return math.ceil(runs / (lanes * math.ceil(runs / (lanes * _VECTORIZED_CHUNK))))
+
+
+def count_rows(per_seed: Any) -> int:
+    """The rows of `per_seed`'s first array."""
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(per_seed, is_leaf=_is_list)]
+    if not (shapes and shapes[0] and shapes[0][0]):
+        raise ValueError(f"per_seed needs arrays with a row for each problem, not shapes {shapes}")
+    return shapes[0][0]
+
+
+def take_rows(per_seed: Any, count: int, rows: np.ndarray) -> tuple[Any, ...]:
+    """The objective's extra arguments: none, or the `rows` of `per_seed`, which has `count`."""
+
+    def taken(leaf: Any) -> Any:
+        if np.shape(leaf)[:1] != (count,):
+            raise ValueError(f"per_seed needs {count} rows, not shape {np.shape(leaf)}")
+        return (leaf if is_key(leaf) else np.asarray(leaf))[rows]
+
+    return jax.tree.map(taken, () if per_seed is None else (per_seed,), is_leaf=_is_list)
+
+
+def _is_list(node: Any) -> bool:
+    return isinstance(node, list)

@@ -1,0 +1,1 @@
+"""Learning a method's continuous settings from a family of problems."""
