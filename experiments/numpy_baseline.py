@@ -1,4 +1,4 @@
-"""`ceda-gp` with the default settings in NumPy and SciPy: the speed baseline, and a cross-check.
+"""`ceda-gp` with the plain preset in NumPy and SciPy: the speed baseline, and a cross-check.
 
 It shares no code with the package. It is vectorised, uses analytic gradients and warm starts, and
 stops a fit once a step gains less than the package's tolerance.
@@ -11,9 +11,10 @@ from scipy.linalg import blas, lapack
 from scipy.optimize import minimize
 from scipy.special import softmax
 
-from cedagp_jax.algorithms.paper.settings import Config, Params
+from cedagp_jax.algorithms.paper.settings import PRESETS, Config, Params
 
-CONFIG, PARAMS = Config(), Params()
+CONFIG = Config()
+PARAMS = Params(**{k: v for k, v in PRESETS["plain"].items() if k in Params._fields})
 SIZE, ELITES, SELECTED = CONFIG.population, CONFIG.elites, CONFIG.selected
 
 

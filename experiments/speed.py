@@ -37,15 +37,12 @@ def timed(seeds, **keywords):
     shifts = f.shifts(range(seeds), 10)
     result = sweep(f.moved, f.bounds(10), seeds=seeds, per_seed=shifts, **keywords)
     return time.perf_counter() - start, result.fun.tolist()
-method, vectorize = sys.argv[1], sys.argv[2] == "vmap"
-(cold, fun), *warm = (timed(20, method=method, vectorize=vectorize) for _ in range(4))
-many = timed(200)[0] if sys.argv[1:] == ["ceda-gp", "threads"] else None
+method, preset, vectorize = sys.argv[1], sys.argv[2], sys.argv[3] == "vmap"
+keywords = dict(method=method, options={"preset": preset}, vectorize=vectorize)
+(cold, fun), (warm, _) = timed(20, **keywords), timed(20, **keywords)
+many = timed(200, **keywords)[0] if sys.argv[2:] == ["plain", "threads"] else None
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-print(json.dumps(dict(cold=cold, warm=sorted(warm)[1][0], many=many, peak=peak, fun=fun)))
-"""
-COLD = """
-import cedagp_jax
-cedagp_jax.minimize(lambda x: ((x - 0.3) ** 2).sum(), [(-1, 1)] * 10, max_evals=100)
+print(json.dumps(dict(cold=cold, warm=warm, many=many, peak=peak, fun=fun)))
 """
 
 
@@ -67,10 +64,11 @@ def rastrigin(x: np.ndarray) -> np.ndarray:
 
 def sweeps() -> list[Row]:
     ours, vmapped, plus, plus_vmapped = (
-        json.loads(fresh_python(SWEEP, method, path))
-        for method in ("ceda-gp", OURS)
+        json.loads(fresh_python(SWEEP, method, preset, path))
+        for method, preset in (("ceda-gp", "plain"), (OURS, "default"))
         for path in ("threads", "vmap")
     )
+    default = json.loads(fresh_python(SWEEP, "ceda-gp", "default", "threads"))
     start = time.perf_counter()
     theirs = [
         numpy_baseline.ceda_gp(lambda u, s=shift: rastrigin(5.12 * (2 * u - 1) - s), 10, seed)
@@ -92,6 +90,7 @@ def sweeps() -> list[Row]:
     return [
         *rows,
         Row("`ceda-gp`, 200 seeds, compiled", ours["many"], "20 seeds", ours["warm"], note),
+        Row("`ceda-gp`, default preset, compiled", default["warm"], "the plain one", ours["warm"]),
     ]
 
 
@@ -117,14 +116,6 @@ def own_time() -> list[Row]:
     ]
 
 
-def cold_start() -> list[Row]:
-    programs = COLD, "import jax, optax"
-    cold, importing = (
-        min(seconds(lambda p=p: fresh_python(p)) for _ in range(3)) for p in programs
-    )
-    return [Row("A cold `minimize`, 100 evaluations", cold, "importing JAX and optax", importing)]
-
-
 def hardware() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
@@ -140,7 +131,7 @@ def duration(time: float) -> str:
 
 def main() -> None:
     lines = []
-    for measure in (speed_parts.gp_fits, speed_parts.mixture_fits, own_time, cold_start, sweeps):
+    for measure in (speed_parts.gp_fits, speed_parts.mixture_fits, own_time, sweeps):
         for row in measure():
             ratio = row.theirs / row.ours
             verdict = f"{ratio:.1f}× faster" if ratio >= 1 else f"{1 / ratio:.1f}× the time"

@@ -3,13 +3,17 @@
 A kernel takes two sets of points, (n, d) and (m, d), already divided by λ, and returns (n, m).
 """
 
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cedagp_jax.numerics import flow
+
 Kernel = Callable[[Array, Array], Array]
+_BLOCK = 10
 
 
 @jax.custom_jvp
@@ -39,6 +43,36 @@ def _factors(a: Array, b: Array) -> tuple[Array, Array]:
 def squared_exponential(a: Array, b: Array) -> Array:
     """Eq. 5 without v0: exp(−r²). It has no factor ½, so scikit-learn's scale is λ/√2."""
     return jnp.exp(-squared_distances(a, b))
+
+
+def whole_and_parts(
+    a: Array, b: Array, share: Array | float = 0.15, detail: Array | float = 16.0
+) -> Array:
+    """Eq. 5, plus `share` times the mean of 1 / (1 + (`detail` u)²) over the variables' gaps u.
+
+    Coevolution assumes that sub-vectors can be judged apart, and this term lets the GP see that
+    too: a ripple along one variable is learned from every point, however far off in the others.
+    """
+    # In few variables Eq. 5 resolves such detail itself, and a rough term would only blur it.
+    detail = detail * min(1, a.shape[1] / 10) ** 1.5
+    return (squared_exponential(a, b) + share * _each_variable(detail * a, detail * b)) / (
+        1 + share
+    )
+
+
+def _each_variable(a: Array, b: Array) -> Array:
+    """The mean of 1 / (1 + u²), in blocks of variables: each is one pass, and compiles quickly."""
+    d = a.shape[1]
+    blocks = math.ceil(d / _BLOCK)
+    padding = -d % blocks  # columns of zeros, which add 1 each
+
+    @jax.checkpoint
+    def add(total: Array, block: list[Array]) -> tuple[Array, None]:
+        gaps = (left[:, None] - right[None] for left, right in zip(*block, strict=True))
+        return total + sum(1 / (1 + u**2) for u in gaps), None
+
+    columns = [jnp.pad(x.T, ((0, padding), (0, 0))).reshape(blocks, -1, len(x)) for x in (a, b)]
+    return flow.scan(add, jnp.full((len(a), len(b)), -padding, a.dtype), columns)[0] / d
 
 
 def matern52(a: Array, b: Array) -> Array:

@@ -9,13 +9,14 @@ import resource
 import jax
 from threadpoolctl import threadpool_limits
 
-from experiments.paper import figures, tables
+from experiments.paper import figures, readings, tables
 from experiments.paper.runs import FULL, QUICK
 from experiments.store import DOCS, RUNS, publish
 
 TABLES = {
     "moved": (True, "default"),
     "published": (False, "default"),
+    "plain": (True, "plain"),
     "literal": (False, "literal"),
 }
 FIGURES = {
@@ -39,6 +40,8 @@ def main() -> None:
     )
     for marker, (moved, preset) in TABLES.items():
         report(marker, tables.comparison(scale, moved, preset))
+    if not quick:
+        report("readings", readings.table(scale))
     report("precision", tables.precision(scale))
     for number, draw in FIGURES.items():
         figure, table = draw(scale)

@@ -20,3 +20,17 @@ def test_a_fit_leaves_the_noise_floor_when_the_values_call_for_it():
 
     errors = jax.jit(lambda key: jax.lax.scan(generation, method.init(key, params), length=8)[1])
     assert np.sum([errors(jax.random.key(seed))[-1] > 0.05 for seed in range(12)]) <= 4
+
+
+def test_the_default_gp_learns_ripples_that_eq_5_alone_takes_for_noise():
+    rastrigin = BENCHMARKS["rastrigin"].fun
+
+    def error(preset):
+        method, params = make_method("ceda-gp", 10, preset=preset)
+        state, batch = jax.jit(lambda: method.ask(method.init(jax.random.key(0), params), params))()
+        y = jax.vmap(rastrigin)(4 * batch.x - 1)
+        state = jax.jit(method.tell)(state, batch, y, params)[0]
+        unseen = slice(-100, None)  # the training set is the first 270
+        return jnp.std(method.predict(state, batch.x[unseen]).mean - y[unseen])
+
+    assert error("default") < error("plain") / 2

@@ -7,7 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from sklearn.gaussian_process import GaussianProcessRegressor
-from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern, WhiteKernel
+from sklearn.gaussian_process.kernels import (
+    RBF,
+    ConstantKernel,
+    Matern,
+    RationalQuadratic,
+    WhiteKernel,
+)
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.model_selection import LeaveOneOut, cross_val_predict
 
@@ -132,3 +138,12 @@ def test_failures_and_penalties_become_the_worst_sane_value():
     scaled = jax.jit(lambda values: scaling.fit_scaling(values).apply(values))
     for values in (raw[np.array([0, 2, 3])], jnp.full(3, 7.0)):
         assert np.isfinite(scaled(values)).all()
+
+
+@pytest.mark.parametrize(("d", "detail"), [(1, 3 / 10**1.5), (10, 3), (23, 3)])
+def test_the_kernel_of_whole_and_parts_matches_scikit_learn(d, detail):
+    a, b = np.random.default_rng(d).normal(size=(2, 7, d)) / 5
+    part = RationalQuadratic(length_scale=1 / (detail * np.sqrt(2)), alpha=1)
+    parts = np.mean([part(a[:, [i]], b[:4, [i]]) for i in range(d)], axis=0)
+    expected = (RBF(0.5**0.5)(a, b[:4]) + 0.4 * parts) / 1.4
+    np.testing.assert_allclose(jax.jit(kernels.whole_and_parts)(a, b[:4], 0.4, 3.0), expected)

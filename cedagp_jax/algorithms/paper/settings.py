@@ -7,7 +7,7 @@ from jax import Array
 
 from cedagp_jax.evolution.selection import Score, equation_1
 from cedagp_jax.evolution.subvectors import Decomposition
-from cedagp_jax.surrogates.kernels import Kernel, squared_exponential
+from cedagp_jax.surrogates.kernels import Kernel, squared_exponential, whole_and_parts
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,8 +29,9 @@ class Config:
     fit_steps: int = 20
     learn_noise: bool = True
     relaxed: bool = False
-    kernel: Kernel = squared_exponential
+    kernel: Kernel = whole_and_parts
     score: Score = equation_1
+    pay_for: Literal["draws", "elites"] = "draws"
 
     @property
     def selected(self) -> int:
@@ -89,17 +90,20 @@ class Params(NamedTuple):
     alpha: Array | float = 0.7
     beta: Array | float = 0.3
     shrinkage: Array | float = 100.0
-    anchoring: Array | float = 1.0
-    length_pull: Array | float = 4.0
+    anchoring: Array | float = 1.5
+    length_pull: Array | float = 20.0
     scale_pull: Array | float = 0.02
     noise_floor: Array | float = 1e-10
     learning_rate: Array | float = 1.0
     temperature: Array | float = 0.1
 
 
+_AS_PRINTED = {"kernel": squared_exponential, "pay_for": "elites"}
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
+    "plain": {**_AS_PRINTED, "anchoring": 1.0, "length_pull": 4.0},
     "literal": {
+        **_AS_PRINTED,
         "shrinkage": 0.0,
         "anchoring": 0.0,
         "learn_noise": False,

@@ -49,12 +49,16 @@ def score_whole_vectors(setup: Setup, state: State, params: Params) -> State:
 
 
 def let_sub_vectors_take_turns(setup: Setup, state: State, noise: Array, params: Params) -> State:
-    """Population 1 joins the batch: each turn's best, then the selected set."""
+    """Population 1 joins the batch: each turn's best, then those that a rebuild would evaluate."""
     assert state.model is not None and state.sub is not None
     predict = functools.partial(surrogate.predict, setup.config, state.model)
     context, elites, judge = state.context.x[0], state.whole.elites.x, Judge(setup.config, params)
     sub, bests = sub_vectors.take_turns(noise[:, 1:], state.sub, context, elites, predict, judge)
-    complete = jnp.concatenate([bests, sub_vectors.complete_vectors(sub)])
+    if setup.config.pay_for == "draws":  # those whose places population 2's elites took
+        paid = sub_vectors.draw(state.sub, noise[: len(elites), 1:]) @ sub.split.axes.T
+    else:
+        paid = sub_vectors.complete_vectors(sub)
+    complete = jnp.concatenate([bests, paid])
     population_1 = newborn(jnp.resize(complete, state.pending.x.shape))
     return state._replace(pending=join(state.pending, population_1), sub=sub)
 

@@ -52,6 +52,11 @@ def complete_vectors(state: SubVectors) -> Array:
     return state.x @ state.split.axes.T
 
 
+def draw(state: SubVectors, noise: Array) -> Array:
+    """Points (n, d) on the split's axes, from Eq. 2-3 and standard normal `noise` (n, d)."""
+    return univariate.sample(univariate.fit(state.x, state.weights), noise)
+
+
 def take_turns(
     noise: Array,
     state: SubVectors,
@@ -66,8 +71,7 @@ def take_turns(
     context of the next turn.
     """
     config, d = judge.config, len(context)
-    fitted = univariate.fit(state.x, state.weights)
-    offspring = share_elites(univariate.sample(fitted, noise), elites_2 @ state.split.axes)
+    offspring = share_elites(draw(state, noise), elites_2 @ state.split.axes)
     candidates = jnp.concatenate([offspring, state.x[: config.elites]])
 
     def turn(
