@@ -60,15 +60,16 @@ def lead(ours: np.ndarray, theirs: np.ndarray) -> str:
 def table(results: Mapping[str, Mapping[str, Any]]) -> str:
     rows = []
     for family, found in results.items():
-        default = np.array(found["Defaults"]["decades"])
+        default, random = (np.array(found[k]["decades"]) for k in ("Defaults", "Random search"))
         for name, result in found.items():
             decades = np.array(result["decades"])
             gains, first = default - decades, name == "Defaults"
             mean = f"{gains.mean():+.2f} ± {gains.std(ddof=1) / len(gains) ** 0.5:.2f}"
             errors = (f"{10**q:.1e}" for q in np.percentile(decades, [50, 90]))
             leads = ["", ""] if first else [lead(decades, default), mean]
-            rows.append([family * first, name, *errors, *leads])
-    header = ["Median error", "90th percentile", "Lead in the median", "Mean lead"]
+            over_random = lead(decades, random) if name == "Learned" else ""
+            rows.append([family * first, name, *errors, *leads, over_random])
+    header = ["Median error", "90th percentile", "Lead in the median", "Mean lead", "Over random"]
     return markdown(["Family", "Settings", *header], rows)
 
 

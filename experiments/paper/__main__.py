@@ -16,7 +16,6 @@ from experiments.store import DOCS, RUNS, publish
 TABLES = {
     "moved": (True, "default"),
     "published": (False, "default"),
-    "plain": (True, "plain"),
     "literal": (False, "literal"),
 }
 FIGURES = {

@@ -41,4 +41,6 @@ def table(scale: Scale) -> str:
     for preset in ("default", "plain"):
         label = f"{preset.title()}, on rotated functions"
         rows.append(medians(label, sweep_rotated, {"preset": preset}))
+    errors = (outcome(scale, "eda", f, True, preset="plain").fun for f in FUNCTIONS)
+    rows.append(["`eda`, plain, with 27,300 evaluations", *(f"{np.median(e):.2g}" for e in errors)])
     return markdown(["Reading", *FUNCTIONS], rows)
