@@ -70,9 +70,9 @@ def test_ctrl_c_does_not_wait_for_busy_processes(tmp_path):
 def test_an_executor_is_filled_and_left_open():
     together = threading.Barrier(3, timeout=60)
     with ThreadPoolExecutor(3) as threads:
-        result = solve(lambda x: 0 * together.wait() + sphere(x), 57, workers=threads)
+        result = solve(lambda x: 0 * together.wait() + sphere(x), 54, workers=threads)
         assert threads.submit(int).result() == 0
-    assert_same_history(result, solve(max_evals=57))
+    assert_same_history(result, solve(max_evals=54))
 
 
 def test_an_executor_of_unknown_size_is_given_whole_rounds():
