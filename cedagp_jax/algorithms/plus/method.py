@@ -50,7 +50,7 @@ class Diagnostics(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Plus:
-    """With m constraints among its `parts`, each value is a row: the objective, then those.
+    """With constraints or residuals among its `parts`, a value is a row: objective, then those.
 
     `tell` trains on `batch.x`, so a driver may move a point before it is evaluated.
     """
@@ -65,7 +65,7 @@ class Plus:
         if self.config.batch_size > LARGEST_BATCH:
             raise ValueError(f"batch_size is at most {LARGEST_BATCH}, not {self.config.batch_size}")
         if self.parts != Parts() and not self.config.use_gp:
-            raise ValueError("constraints, integer variables and noise need use_gp=True")
+            raise ValueError("constraints, integer variables, noise and residuals need use_gp=True")
 
     @property
     def budget(self) -> int:
@@ -77,9 +77,10 @@ class Plus:
     def init(self, key: Array, params: Params, known: Evaluations | None = None) -> State:
         seen = None
         if known is not None and len(known.y):
-            check_known(known, self.dim, self.parts.constraints)
+            check_known(known, self.dim, self.parts.constraints + self.parts.residuals)
             x = jnp.asarray(known.x, jnp.result_type(params.alpha))
-            seen = observe(x, jnp.asarray(known.y), jnp.ones(len(x), bool))
+            y = jnp.reshape(known.y, (len(x), -1))[:, : 1 + self.parts.constraints]
+            seen = observe(x, y, jnp.ones(len(x), bool))
         search = coevolution.init(self._setup, key, params, seen)
         nothing = self._nothing(search)
         return State(
@@ -100,7 +101,8 @@ class Plus:
     def tell(
         self, state: State, batch: Batch, y: Array, params: Params
     ) -> tuple[State, Diagnostics]:
-        check_values(batch, y, self.parts.constraints)
+        check_values(batch, y, self.parts.constraints + self.parts.residuals)
+        y = jnp.reshape(y, (len(y), -1))[:, : 1 + self.parts.constraints]
         doubts, told = retries.sift(
             state.retries, observe(jnp.clip(batch.x, 0, 1), y, batch.needed)
         )

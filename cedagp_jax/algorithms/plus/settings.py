@@ -57,12 +57,14 @@ class Parts(NamedTuple):
     """What a problem adds to the search.
 
     Each value comes with so many `constraints`, which hold where they are at most 0. The `grid`
-    has the integer variables, and `noisy` says whether values are.
+    has the integer variables, and `noisy` says whether values are. In a fit, so many `residuals`
+    come last, and the value is the sum of their squares.
     """
 
     constraints: int = 0
     grid: Grid = Grid()
     noisy: bool = False
+    residuals: int = 0
 
 
 class Setup(NamedTuple):
