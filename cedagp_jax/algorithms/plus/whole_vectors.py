@@ -148,7 +148,7 @@ def _local_step(
     setup: Setup, search: Search, fitted: model.Model, draws: Array, params: Params
 ) -> feasible_step.Step:
     """The minimiser of the GP's mean. Constraints cost nothing until they stand in its way."""
-    gaussian, (constraints, grid, _) = search.gaussian, setup.parts
+    gaussian, constraints, grid = search.gaussian, setup.parts.constraints, setup.parts.grid
 
     def within_limits() -> feasible_step.Step:
         return feasible_step.minimise(setup, fitted, gaussian, search.training, draws, params)
