@@ -8,6 +8,8 @@ MAX_VARIABLES = 1_000
 MAX_EVALUATIONS = 1_000_000
 MAX_COORDINATES = 50_000_000  # evaluations × variables; keeps a checkpoint within its own limit
 MAX_CONSTRAINTS = 1_000
+MAX_RESIDUALS = 200_000
+MAX_KEPT_RESIDUALS = 80_000_000  # evaluations × residuals: 640 MB in memory, 850 in a checkpoint
 MAX_WORKERS = 512
 FILES_PER_WORKER = 8  # the pipes to a local process
 _SPARE_FILES = 32
@@ -21,6 +23,17 @@ MAX_CHECKPOINT_BYTES = 2048 * _MIB
 def check_limit(what: str, count: int, limit: int) -> None:
     if count > limit:
         raise ValueError(f"too many {what}: {count:,}; the limit is {limit:,}")
+
+
+def check_fit_size(evaluations: int, residuals: int) -> None:
+    """Refuse a fit whose history would grow too large. `evaluations` include a warm start's."""
+    check_limit("residuals", residuals, MAX_RESIDUALS)
+    if evaluations * residuals > MAX_KEPT_RESIDUALS:
+        raise ValueError(
+            f"too many evaluations × residuals: {evaluations:,} × {residuals:,}; the limit is "
+            f"{MAX_KEPT_RESIDUALS:,}, so max_evals and any warm start may come to "
+            f"{MAX_KEPT_RESIDUALS // residuals:,}"
+        )
 
 
 def check_open_files(workers: int) -> None:

@@ -86,8 +86,7 @@ def drive(
             except Exception:
                 # A callback's error must not cost the evaluations that are still running.
                 queue.clear()
-                for evaluation in finishing:
-                    search.record([evaluation])
+                search.rescue(finishing)
                 raise
             search.grow_to(workers.count or 1)
     result = search.result(rules.reason(search) or search.end_reason() or "")
@@ -104,8 +103,7 @@ def _saving_what_finished(search: Search, workers: Workers) -> Iterator[None]:
     try:
         yield
     finally:
-        if unseen := [new for new in workers.abandon() if not search.history.numbered(new.number)]:
-            search.record(unseen)
+        search.rescue(new for new in workers.abandon() if not search.history.numbered(new.number))
 
 
 class _Bar(tqdm):

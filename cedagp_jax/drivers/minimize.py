@@ -36,11 +36,12 @@ def minimize(
     expensive_constraints: int = 0,
     integrality: ArrayLike | None = None,
     noisy: bool = False,
+    residuals: bool = False,
     workers: int | Executor = 1,
     checkpoint: str | os.PathLike[str] | None = None,
     on_error: Literal["raise", "skip"] = "raise",
     progress: bool = False,
-    warm_start: tuple[ArrayLike, ArrayLike] | None = None,
+    warm_start: tuple[ArrayLike, ...] | None = None,
     batch_size: int | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> OptimizeResult:
@@ -66,12 +67,14 @@ def minimize(
             must be at most 0. Values in `ys` and `warm_start` are then rows of 1 + m.
         integrality: Which variables are whole numbers: one flag, or one per variable.
         noisy: `fun` is noisy. Points may be repeated, and the result recommends one.
+        residuals: `fun` returns an array of residuals, always equally many, and the value is the
+            sum of their squares. With expensive constraints it returns (residuals, constraints).
         workers: A number of local processes, or any `concurrent.futures.Executor`.
         checkpoint: A file that gets each evaluation as it finishes. The same call resumes it.
         on_error: "skip" counts an exception in `fun` as a failure; "raise" lets it through.
         progress: Show a progress bar.
         warm_start: Points (n, d) and their known values (n,), which cost nothing. Those outside
-            the bounds inform the model, and are never the answer.
+            the bounds inform the model, and are never the answer. A fit may add residuals (n, m).
         batch_size: Points a round, for methods with that setting. Default: one per worker.
         options: The method's other settings.
 
@@ -79,7 +82,7 @@ def minimize(
         The best observed `x` and `fun`, `nfev`, `nfail`, `success`, `message`, and the history
         `xs` and `ys` in the order asked, with NaN for failures. With constraints, `maxcv`
         is the violation at `x`. With `noisy`, there are also `recommended_x`, and its
-        `estimated_fun` with a `standard_error`.
+        `estimated_fun` with a `standard_error`. A fit has the `residuals` at `x`.
     """
     if not callable(fun):
         raise ValueError(f"fun must be a function, not {fun!r}")
@@ -97,6 +100,7 @@ def minimize(
         expensive_constraints=expensive_constraints,
         integrality=integrality,
         noisy=noisy,
+        residuals=residuals,
         batch_size=batch_size,
         options=options,
     )
@@ -107,5 +111,5 @@ def minimize(
     ):
         if pool.executor is not None:
             fun, args = OnWorker(callers_precision(), fun, args), ()
-        objective = Objective(fun, args, skip, plan.demands.outputs)
+        objective = Objective(fun, args, skip, plan.demands.outputs, residuals)
         return drive(search, objective, pool, rules, progress)

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from cedagp_jax.algorithms import DEFAULT_METHOD
-from cedagp_jax.drivers.plan import as_floats, make_plan
+from cedagp_jax.drivers.plan import make_plan
 from cedagp_jax.drivers.search import Search
-from cedagp_jax.evaluation.objective import as_outputs
+from cedagp_jax.evaluation.objective import as_evaluation, as_floats
 from cedagp_jax.records.history import Request
 
 _ROUNDING = 1e-5  # relative; a point may come back printed to six significant digits
@@ -38,8 +38,9 @@ class Optimizer:
         expensive_constraints: int = 0,
         integrality: ArrayLike | None = None,
         noisy: bool = False,
+        residuals: bool = False,
         checkpoint: str | os.PathLike[str] | None = None,
-        warm_start: tuple[ArrayLike, ArrayLike] | None = None,
+        warm_start: tuple[ArrayLike, ...] | None = None,
         batch_size: int | None = None,
         options: Mapping[str, Any] | None = None,
     ) -> None:
@@ -55,6 +56,7 @@ class Optimizer:
             expensive_constraints=expensive_constraints,
             integrality=integrality,
             noisy=noisy,
+            residuals=residuals,
             batch_size=batch_size,
             options=options,
         )
@@ -71,22 +73,23 @@ class Optimizer:
     def tell(self, x: ArrayLike, y: Any) -> None:
         """Give the value `y` of one point `x` (d,), or the values (n,) of several (n, d).
 
-        With expensive constraints, each value is what `fun` would return to `minimize`.
+        With expensive constraints or residuals, each value is what `fun` returns to `minimize`.
         NaN marks a failure. If any point or value is refused, none is taken.
         """
         points, dim = np.atleast_1d(as_floats("x", x)), self._search.history.dim
         several = points.ndim > 1 and (isinstance(y, list | tuple) or np.ndim(y))
-        values = list(y) if several else [y]
+        # A data frame would list its columns' names.
+        values = list(y if isinstance(y, list | tuple) else np.asanyarray(y)) if several else [y]
         if np.atleast_2d(points).shape != (len(values), dim):
             raise ValueError(
                 f"tell needs one value for each point of {dim} variables, "
                 f"but x has shape {points.shape} and y has length {len(values)}"
             )
-        waiting, evaluations = self._search.waiting(), []
+        waiting, evaluations, demands = self._search.waiting(), [], self._search.plan.demands
+        form = demands.outputs, demands.residuals, "y must be {}, not"
         for point, value in zip(np.atleast_2d(points), values, strict=True):
             request = waiting.pop(self._find(point, waiting))
-            outputs = as_outputs(value, self._search.history.constraints, "y must be {}, not")
-            evaluations.append(request.answered(*outputs))
+            evaluations.append(as_evaluation(request, value, *form))
         self._search.record(evaluations)
 
     def result(self) -> OptimizeResult:

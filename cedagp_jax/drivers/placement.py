@@ -7,6 +7,7 @@ import numpy as np
 from cedagp_jax.algorithms import Evaluations
 from cedagp_jax.algorithms.plus.grid import Grid
 from cedagp_jax.algorithms.plus.settings import Parts
+from cedagp_jax.drivers.residual_rows import Vectors, with_residuals, worth_knowing
 from cedagp_jax.space.box import point_key
 from cedagp_jax.space.demands import Demands
 
@@ -17,22 +18,26 @@ _JUST_OUTSIDE = 1e-12
 _INWARD = 0.01  # of a point's distance outside, for a difference within the bounds
 
 
-def parts_for(demands: Demands) -> Parts:
-    """What `ceda-gp-plus` must be given. It models the cheap constraints too."""
+def parts_for(demands: Demands, width: int) -> Parts:
+    """What `ceda-gp-plus` must be given. It models the cheap constraints too.
+
+    In a fit, it has room for `width` residuals.
+    """
     region = demands.region
     cheap = len(region.relaxed_excess(np.full(len(region.searched), 0.5)))
     grid = region.grid if region.grid.axes else Grid()
-    return Parts(demands.expensive.sides + cheap, grid, demands.noisy)
+    return Parts(demands.expensive.sides + cheap, grid, demands.noisy, width)
 
 
 class Placement:
     """Places a method's points so that they keep the cheap `demands`, given the `known` (n, d).
 
-    `exhausted` says why there will be no new points, once that is known.
+    `exhausted` says why there will be no new points, once that is known. In a fit, the method has
+    room for `width` residuals.
     """
 
-    def __init__(self, demands: Demands, known: np.ndarray) -> None:
-        self._demands, self._region = demands, demands.region
+    def __init__(self, demands: Demands, known: np.ndarray, width: int = 0) -> None:
+        self._demands, self._region, self._width = demands, demands.region, width
         self._anchor = demands.feasible_point(known)
         self._asked, self._repeats = set(map(point_key, known)), 0
         self.exhausted: str | None = None
@@ -54,19 +59,14 @@ class Placement:
         moved = (points != [region.point(row) for row in unit]).any(axis=1, keepdims=True)
         return points, np.where(moved, region.to_unit(points), unit)
 
-    def outputs(self, xs: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """What to tell of points (n, d) and `values`: (n,), or with constraints (n, 1 + m)."""
-        if not self._demands.constrained:
-            return values
-        values = values.reshape(len(xs), -1)
-        cheap = np.array([self._excess(x) for x in xs])
-        # Rounding in an equality must not make a point that was admitted look infeasible.
-        admitted = np.array([[self._region.admits(x)] for x in xs])
-        cheap = np.clip(cheap, -1e300, np.where(admitted, 0, 1e300))
-        rows = np.hstack([values[:, :1], self._demands.expensive.excess(values[:, 1:]), cheap])
-        return rows if rows.shape[1] > 1 else rows[:, 0]
+    def outputs(self, xs: np.ndarray, values: np.ndarray, residuals: Vectors) -> np.ndarray:
+        """What to tell of points (n, d): their `values`, then any constraints and `residuals`."""
+        told = self._with_constraints(xs, values)
+        return with_residuals(told, residuals, self._width) if self._width else told
 
-    def known(self, xs: np.ndarray, values: np.ndarray, outside: bool) -> Evaluations | None:
+    def known(
+        self, xs: np.ndarray, values: np.ndarray, residuals: Vectors = (), *, outside: bool
+    ) -> Evaluations | None:
         """Earlier evaluations for `init`; with `outside`, also those somewhat beyond the box."""
         region = self._region
         unit, inside = region.chart.position(xs), region.box.holds(xs)
@@ -80,7 +80,24 @@ class Placement:
         unit = np.where(below | above, unit, np.clip(unit, 0, 1))
         unit = np.where(below, np.minimum(unit, -_JUST_OUTSIDE), unit)
         unit = np.where(above, np.maximum(unit, 1 + _JUST_OUTSIDE), unit)
-        return Evaluations(unit[rows], self.outputs(xs[rows], values[rows]))  # type: ignore[arg-type]
+        rows, told = np.flatnonzero(rows), self._with_constraints(xs[rows], values[rows])
+        if self._width:
+            kept = worth_knowing(told, inside[rows], self._width)
+            rows = rows[kept]
+            told = with_residuals(told[kept], [residuals[row] for row in rows], self._width)
+        return Evaluations(unit[rows], told)  # type: ignore[arg-type]
+
+    def _with_constraints(self, xs: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """For points (n, d) and their `values`: (n,), or with constraints (n, 1 + m)."""
+        if not self._demands.constrained:
+            return values
+        values = values.reshape(len(xs), -1)
+        cheap = np.array([self._excess(x) for x in xs])
+        # Rounding in an equality must not make a point that was admitted look infeasible.
+        admitted = np.array([[self._region.admits(x)] for x in xs])
+        cheap = np.clip(cheap, -1e300, np.where(admitted, 0, 1e300))
+        rows = np.hstack([values[:, :1], self._demands.expensive.excess(values[:, 1:]), cheap])
+        return rows if rows.shape[1] > 1 else rows[:, 0]
 
     def _has_a_place(self, x: np.ndarray) -> bool:
         """A point that misses an equality, or a pinned value, is nowhere in the method's space."""

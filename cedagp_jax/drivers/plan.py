@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import reprlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,6 +12,9 @@ from cedagp_jax.algorithms import METHODS, setting_names
 from cedagp_jax.checks import check_count, check_name
 from cedagp_jax.drivers.placement import parts_for
 from cedagp_jax.drivers.proposer import build_method
+from cedagp_jax.drivers.residual_rows import padded_width
+from cedagp_jax.drivers.warm_start import WarmStart, check_warm_start
+from cedagp_jax.evaluation.objective import as_floats
 from cedagp_jax.space.box import Box, make_box
 from cedagp_jax.space.cheap import Limits
 from cedagp_jax.space.demands import Demands, make_demands
@@ -22,7 +24,7 @@ _LARGEST_SEED = 2**63 - 1
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """What to search and how. `given` holds the warm start's points (n, d) and their outputs."""
+    """What to search and how. `given` is the warm start, which may be empty."""
 
     box: Box
     names: Sequence[str]
@@ -33,7 +35,7 @@ class Plan:
     seed: int
     batch_size: int | None
     x0: np.ndarray | None
-    given: tuple[np.ndarray, np.ndarray]
+    given: WarmStart
 
     @property
     def dim(self) -> int:
@@ -45,12 +47,13 @@ class Plan:
         """Whether the method takes a batch size."""
         return "batch_size" in setting_names(self.method)
 
-    def build(self, batch_size: int) -> tuple[Any, Any]:
-        """The method and its continuous settings."""
+    def build(self, batch_size: int, residuals: int = 0) -> tuple[Any, Any]:
+        """The method and its continuous settings. A fit has room for so many `residuals`."""
         settings = {**self.options, **({"batch_size": batch_size} if self.batched else {})}
         method, params = build_method(self.method, max(self.dim, 1), settings)
         if self.demands.used():
-            method = dataclasses.replace(method, parts=parts_for(self.demands))  # type: ignore[type-var]
+            parts = parts_for(self.demands, padded_width(residuals) * self.demands.residuals)
+            method = dataclasses.replace(method, parts=parts)  # type: ignore[type-var]
         return method, params
 
     def identity(self) -> dict[str, Any]:
@@ -105,25 +108,18 @@ def make_plan(
         seed=check_count("seed", seed, least=0),
         batch_size=None if batch_size is None else check_count("batch_size", batch_size),
         x0=None if x0 is None else _check_x0(x0, demands, names),
-        given=_check_warm_start(warm_start, demands, names),
+        given=check_warm_start(warm_start, demands, names),
     )
     if plan.seed > _LARGEST_SEED:
         raise ValueError(f"seed must be at most {_LARGEST_SEED}, not {seed}")
     if plan.batch_size and not plan.batched:
         raise ValueError(f"method {method!r} sizes its own batches: leave batch_size out")
-    total = plan.max_evals + len(plan.given[1])
+    total = plan.max_evals + len(plan.given.xs)
     limits.check_limit("evaluations", total, limits.MAX_EVALUATIONS)
     limits.check_limit("evaluations × variables", total * len(names), limits.MAX_COORDINATES)
+    limits.check_fit_size(total, plan.given.residuals.shape[1])
     plan.build(plan.batch_size or 1)
     return plan
-
-
-def as_floats(what: str, numbers: Any) -> np.ndarray:
-    """A float64 copy of `numbers`."""
-    try:
-        return np.array(numbers, dtype=float)
-    except (TypeError, ValueError, OverflowError):
-        raise ValueError(f"{what} must be an array of numbers: {reprlib.repr(numbers)}") from None
 
 
 def _check_x0(x: np.ndarray, demands: Demands, names: Sequence[str]) -> np.ndarray:
@@ -131,34 +127,6 @@ def _check_x0(x: np.ndarray, demands: Demands, names: Sequence[str]) -> np.ndarr
     if violation := demands.region.cheap.violation(x):
         raise ValueError(f"x0 breaks the constraints by {violation:g}")
     return x
-
-
-def _check_warm_start(
-    pair: Any, demands: Demands, names: Sequence[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    if not isinstance(pair, tuple | list | None) or (pair is not None and len(pair) != 2):
-        raise ValueError(
-            "warm_start must be a pair (xs, ys), such as read_history(path, names) returns, "
-            f"not {reprlib.repr(pair)}"
-        )
-    xs, ys = (as_floats("warm_start", part) for part in pair or ([], []))
-    if xs.size == 0 or (xs.ndim == 1 and len(names) == 1):
-        xs = xs.reshape(-1, len(names))
-    row = (1 + demands.outputs,) if demands.outputs else ()
-    if ys.size == 0:
-        ys = ys.reshape(0, *row)
-    if ys.shape != (*xs.shape[:1], *row) or xs.shape[1:] != (len(names),):
-        wanted = f"(n, {row[0]}), the expensive constraints included" if row else "(n,)"
-        raise ValueError(
-            f"warm_start needs points of shape (n, {len(names)}) and values of shape {wanted}, "
-            f"not {xs.shape} and {ys.shape}"
-        )
-    for point, i in np.argwhere(~np.isfinite(xs)):
-        raise ValueError(
-            f"warm-start point {point + 1} has {names[i]} = {xs[point, i]}, which is not finite"
-        )
-    demands.check_whole("warm-start point {}", xs, names)
-    return xs, ys
 
 
 def _describe(setting: Any) -> Any:

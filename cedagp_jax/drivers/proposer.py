@@ -18,6 +18,7 @@ from cedagp_jax.drivers.blas import one_blas_thread
 from cedagp_jax.drivers.compiling import compiler_options
 from cedagp_jax.drivers.packing import Packed, pack, unpack
 from cedagp_jax.drivers.placement import Placement
+from cedagp_jax.drivers.residual_rows import Vectors
 from cedagp_jax.evaluation.snapshot import with_current_parts
 from cedagp_jax.space.demands import Demands
 
@@ -29,7 +30,7 @@ def build_method(name: str, dim: int, settings: Mapping[str, Any]) -> tuple[Meth
 
 
 class Proposer:
-    """A run of `method` within `demands`, started from the `known` points and values.
+    """A run of `method` within `demands`, started from the `known` points, values and residuals.
 
     `points` (n, d) are those that the current round needs values for. A generation is handed out
     `batch_size` points a round, or whole if that is None; JAX is called only between generations.
@@ -41,22 +42,23 @@ class Proposer:
         params: Any,
         seed: int,
         demands: Demands,
-        known: tuple[np.ndarray, np.ndarray],
+        known: tuple[np.ndarray, np.ndarray, Vectors],
         batch_size: int | None,
     ) -> None:
         self._method, self._batch_size = method, batch_size
-        self.placement = Placement(demands, known[0])
+        width = method.parts.residuals if isinstance(method, Plus) else 0
+        self.placement = Placement(demands, known[0], width)
         evaluations = self.placement.known(*known, outside=isinstance(method, Plus))
         with _method_context():
             self._params = jax.jit(pack)(params)
             self._ask(_call(_init, method, jax.random.key(seed), self._params, evaluations))
         self._hand_out()
 
-    def advance(self, values: list[Any]) -> None:
-        """Take the `values` of `points`, and move to the next round."""
-        self._values.extend(self.placement.outputs(self.points, np.array(values, float)))
+    def advance(self, values: list[Any], residuals: Vectors) -> None:
+        """Take the `values` and `residuals` of `points`, and move to the next round."""
+        self._values.extend(self.placement.outputs(self.points, np.array(values, float), residuals))
         if not len(self._later_rows):
-            y = np.full((len(self._x), *np.shape(self._values)[1:]), np.nan)
+            y = np.full((len(self._x), *np.shape(self._values[:1])[1:]), np.nan)
             y[self._needed] = self._values
             batch = self._x, self._needed
             with _method_context():

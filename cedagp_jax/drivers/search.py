@@ -3,6 +3,7 @@
 The history is the only state that is saved. A resumed search starts its method afresh and
 answers it from the history, exactly as a running one answers a point that is asked for twice.
 Under noise a repeat is a new evaluation, so there the history answers by number.
+A fit opens with probes, until it knows how many residuals the method must have room for.
 """
 
 import dataclasses
@@ -10,15 +11,17 @@ import itertools
 import math
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from cedagp_jax import limits
 from cedagp_jax.algorithms.plus.method import LARGEST_BATCH
 from cedagp_jax.drivers import results, scales
 from cedagp_jax.drivers.plan import Plan
+from cedagp_jax.drivers.probes import Probes
 from cedagp_jax.drivers.proposer import Proposer
 from cedagp_jax.records.checkpoint import Checkpoint
 from cedagp_jax.records.checkpoint_format import Start
@@ -47,7 +50,7 @@ class Search:
         self.plan, self.history = plan, History(len(plan.box.lower), plan.demands.outputs)
         self._checkpoint: Checkpoint | None = None
         self._start: Start | None = None
-        self._proposer: Proposer | None = None
+        self._proposer: Proposer | Probes | None = None
         self._waiting: dict[int, Request] = {}
         self._idle_rounds = 0
         if checkpoint is not None:
@@ -70,6 +73,20 @@ class Search:
         return list(itertools.islice(self._waiting.values(), affordable))
 
     def record(self, evaluations: Sequence[Evaluation]) -> None:
+        """Take all the `evaluations`, or refuse them all."""
+        self.history.check_residuals(evaluations)
+        self._keep(evaluations)
+
+    def rescue(self, evaluations: Iterable[Evaluation]) -> None:
+        """As a run ends in an error, take each of the `evaluations` that can be taken."""
+        for evaluation in evaluations:
+            try:
+                self.history.check_residuals([evaluation])
+            except ValueError:
+                continue
+            self._keep([evaluation])
+
+    def _keep(self, evaluations: Sequence[Evaluation]) -> None:
         if self._checkpoint is not None:
             self._checkpoint.append(evaluations)
         for evaluation in evaluations:
@@ -123,7 +140,10 @@ class Search:
         if self.plan.demands.noisy:
             while not self._waiting and not self._dead_end():  # the method hears of every value
                 self._advance()
-            results.add_recommendation(result, self.plan.demands, self._proposer)
+            method = self._proposer if isinstance(self._proposer, Proposer) else None
+            results.add_recommendation(result, self.plan.demands, method)
+        if self.plan.demands.residuals:
+            results.add_residuals(result, history)
         return result
 
     def close(self) -> None:
@@ -136,10 +156,11 @@ class Search:
         history.rank_by(demands.violation)
         held = {(point_key(old.x), repr(history.outputs(old))) for old in history}
         given: list[Evaluation] = []
-        for x, y in zip(*self.plan.given, strict=True):
-            new = Request(history.last_number + len(given) + 1, x).answered(*np.ravel(y).tolist())
-            if (point_key(x), repr(history.outputs(new))) not in held:
-                given.append(dataclasses.replace(new, given=True))
+        for row in range(len(self.plan.given.xs)):
+            new = self.plan.given.evaluation(row, history.last_number + len(given) + 1)
+            if (point_key(new.x), repr(history.outputs(new))) not in held:
+                given.append(new)
+        self._check_size(len(given))
         if given:
             self.record(given)
         x0 = [] if self.plan.x0 is None else [self.plan.x0]
@@ -153,6 +174,12 @@ class Search:
         resized = self._start and self._start.batch_size != self._batch_size
         if given or self._waiting or resized or not self._scaled:
             self._start = None
+
+    def _check_size(self, coming: int = 0) -> None:
+        """Of a fit's history, once the budget is spent and so many given points have come."""
+        history = self.history
+        given = len(history) - history.paid + coming
+        limits.check_fit_size(self.plan.max_evals + given, history.residual_count)
 
     def _search_about(self, guess: Guess | None) -> None:
         self.plan = dataclasses.replace(self.plan, demands=self.plan.demands.about(guess))
@@ -191,20 +218,35 @@ class Search:
         return all(self._asked.get(old.number) == point_key(old.x) for old in since_start)
 
     def _launch(self, start: Start) -> None:
-        plan, known = self.plan, self.history.arrays(before=start.number)
-        method, params = plan.build(start.batch_size)
-        batch_size = start.batch_size if plan.batched else None
-        self._proposer = Proposer(method, params, plan.seed, plan.demands, known, batch_size)
-        self._seen = set(map(point_key, known[0]))
+        self._proposer = self._opening(start.number, start.batch_size)
+        self._seen = {point_key(old.x) for old in self.history.before(start.number)}
         self._asked: dict[int, bytes] = {}
         self._next_number, self._idle_rounds, self._waiting = start.number, 0, {}
         self._enlist(self._proposer.points)
 
+    def _opening(self, number: int, batch_size: int) -> Proposer | Probes:
+        """The method, knowing the evaluations before `number`; probes if a fit knows too little."""
+        plan, history = self.plan, self.history
+        xs, ys = history.arrays(before=number)
+        residuals = [old.residuals for old in history.before(number)]
+        if plan.demands.residuals and all(each is None for each in residuals):
+            return Probes(plan.seed, plan.demands, xs, batch_size)
+        method, params = plan.build(batch_size, history.residual_count)
+        size = batch_size if plan.batched else None
+        return Proposer(method, params, plan.seed, plan.demands, (xs, ys, residuals), size)
+
     def _advance(self) -> None:
+        self._check_size()  # not in `record`, which would lose the evaluation that showed the size
         if self._proposer is None:
             return self._begin()
-        answers = [self._answer(request) for request in self._round]
-        self._proposer.advance([self.history.outputs(answer) for answer in answers if answer])
+        answers = [answer for request in self._round if (answer := self._answer(request))]
+        residuals = [answer.residuals for answer in answers]
+        if isinstance(self._proposer, Proposer):
+            self._proposer.advance(list(map(self.history.outputs, answers)), residuals)
+        elif all(each is None for each in residuals):
+            self._proposer.advance()
+        else:
+            self._proposer = self._opening(self._next_number, self._proposer.batch_size)
         self._enlist(self._proposer.points)
 
     def _enlist(self, points: np.ndarray) -> None:

@@ -16,13 +16,15 @@ from cedagp_jax.records.history import Evaluation, Request
 class Objective:
     """`fun(x, *args)`. With `skip_errors`, an exception is a failed evaluation.
 
-    It returns the values of so many expensive `constraints` after its own.
+    It returns the values of so many expensive `constraints` after its own, which in a fit
+    are `residuals`.
     """
 
     fun: Callable[..., Any]
     args: tuple[Any, ...]
     skip_errors: bool
     constraints: int = 0
+    residuals: bool = False
 
     def __call__(self, request: Request) -> Evaluation:
         try:
@@ -32,24 +34,58 @@ class Objective:
                 raise
             return request.failed(f"{type(error).__name__}: {error}"[:500])
         complaint = "fun must return {}, but returned"
-        return request.answered(*as_outputs(returned, self.constraints, complaint))
+        return as_evaluation(request, returned, self.constraints, self.residuals, complaint)
 
 
-def as_outputs(returned: Any, constraints: int, complaint: str) -> list[float]:
-    """A value, then those of the `constraints`, from `[f, g1, g2]` or `(f, [g1, g2])`.
+def as_evaluation(
+    request: Request, returned: Any, constraints: int, residuals: bool, complaint: str
+) -> Evaluation:
+    """What was `returned` for `request`, checked. A lone NaN will do for a failure.
 
-    `complaint` has a place for what was wanted. A lone NaN will do for a failure.
+    `complaint` has a place for what was wanted.
     """
+    if not residuals:
+        return request.answered(*_as_outputs(returned, constraints, complaint))
     if not constraints:
-        return [as_value(returned, complaint.format("one real number"))]
+        return request.fitted(_as_vector(returned, complaint.format("an array of real residuals")))
+    complaint = complaint.format(f"a pair: real residuals, and {constraints} expensive constraints")
+    # An array of two is not taken for the pair: it may be two residuals alone.
+    paired = isinstance(returned, list | tuple) and len(returned) == 2
+    vector = _as_vector(returned[0] if paired else returned, complaint)
+    values = [_as_value(part, complaint) for part in _listed(returned[1])] if paired else []
+    if len(values) == constraints or not np.isfinite(vector).all():
+        return request.fitted(vector, *values)
+    raise _refusal(returned, complaint)
+
+
+def as_floats(what: str, numbers: Any) -> np.ndarray:
+    """A float64 copy of `numbers`, with NaN for the masked."""
+    try:
+        if np.ma.isMaskedArray(numbers):
+            numbers = np.ma.filled(numbers.astype(float), np.nan)
+        return np.array(numbers, dtype=float, order="C")
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"{what} must be an array of numbers: {reprlib.repr(numbers)}") from None
+
+
+def _as_outputs(returned: Any, constraints: int, complaint: str) -> list[float]:
+    """A value, then those of the `constraints`, from `[f, g1, g2]` or `(f, [g1, g2])`."""
+    if not constraints:
+        count = len(returned) if isinstance(returned, list | tuple) else _size(returned)
+        advice = "; to minimise a sum of squares, pass residuals=True" * (count > 1)
+        return [_as_value(returned, complaint.format("one real number"), advice)]
     complaint = complaint.format(f"a value and {constraints} of the expensive constraints")
     parts = _listed(returned)
     if len(parts) == 2:
         parts = [parts[0], *_listed(parts[1])]
-    outputs = [as_value(part, complaint) for part in parts]
+    outputs = [_as_value(part, complaint) for part in parts]
     if len(outputs) == 1 + constraints or (outputs and not math.isfinite(outputs[0])):
         return outputs
     raise ValueError(f"{complaint} {reprlib.repr(returned)}")
+
+
+def _size(value: Any) -> int:
+    return math.prod(getattr(value, "shape", ()))
 
 
 def _listed(value: Any) -> list[Any]:
@@ -58,7 +94,7 @@ def _listed(value: Any) -> list[Any]:
     return list(value) if ordered else [value]
 
 
-def as_value(value: Any, complaint: str) -> float:
+def _as_value(value: Any, complaint: str, advice: str = "") -> float:
     """`value` as a float if it is one real number, in any wrapping."""
     try:
         array = np.asarray(value)
@@ -69,5 +105,29 @@ def as_value(value: Any, complaint: str) -> float:
         return math.inf
     except (TypeError, ValueError):
         pass
+    raise _refusal(value, complaint, advice)
+
+
+def _as_vector(value: Any, complaint: str) -> np.ndarray:
+    """A flat float64 copy of the real numbers in `value`, with NaN for the masked."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "OV":  # fractions, say, or bfloat16; NumPy would take None for NaN
+            array = np.reshape([_as_value(each, complaint) for each in array.flat], array.shape)
+    except (TypeError, ValueError):
+        raise _refusal(value, complaint) from None
+    if array.dtype.kind not in "fiub" or not array.size:
+        raise _refusal(value, complaint)
+    with np.errstate(over="ignore"):
+        vector = array.astype(float, order="C")
+    if np.ma.isMaskedArray(value):
+        vector[np.ma.getmaskarray(value)] = np.nan
+    elif isinstance(value, list | tuple) and array.ndim > 1:
+        for row in (row for row, part in enumerate(value) if np.ma.isMaskedArray(part)):
+            vector[row, np.ma.getmaskarray(value[row])] = np.nan
+    return vector.ravel()
+
+
+def _refusal(value: Any, complaint: str, advice: str = "") -> ValueError:
     shape = f" of shape {value.shape}" if getattr(value, "shape", ()) else ""
-    raise ValueError(f"{complaint} {reprlib.repr(value)} ({type(value).__name__}{shape})")
+    return ValueError(f"{complaint} {reprlib.repr(value)} ({type(value).__name__}{shape}){advice}")

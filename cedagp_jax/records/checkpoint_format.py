@@ -1,5 +1,6 @@
 """The checkpoint as bytes: a JSON record a line, each with a checksum. See docs/checkpoints.md."""
 
+import base64
 import dataclasses
 import json
 import math
@@ -17,6 +18,7 @@ from cedagp_jax.space.guess import Guess
 FORMAT = "cedagp-checkpoint"
 VERSION = 1
 _RECORD_OPENING = b'{"kind": '
+_RESIDUAL = np.dtype("<f8")
 
 
 class Start(NamedTuple):
@@ -57,6 +59,9 @@ def evaluation_line(evaluation: Evaluation) -> bytes:
     record["y"] = None if evaluation.failure else evaluation.y
     if evaluation.constraints:
         record["constraints"] = list(evaluation.constraints)
+    if evaluation.residuals is not None:
+        packed = evaluation.residuals.astype(_RESIDUAL).tobytes()
+        record["residuals"] = base64.b64encode(packed).decode()
     if evaluation.failure:
         record["failure"] = evaluation.failure
     if evaluation.given:
@@ -117,8 +122,13 @@ def _read_record(record: dict[str, Any], saved: Saved) -> None:
         x = np.array(record.pop("x"), dtype=float).reshape(saved.history.dim)
         failure, given = record.pop("failure", None), record.pop("given", False)
         y, constraints = math.nan if failure else y, tuple(record.pop("constraints", ()))
+        residuals = None
+        if packed := record.pop("residuals", None):
+            residuals = np.frombuffer(base64.b64decode(packed, validate=True), _RESIDUAL)
+        evaluation = Evaluation(number, x, y, failure, given, record, constraints, residuals)
         expected = len(saved.history) + 1
-        saved.history.add(Evaluation(number, x, y, failure, given, record, constraints))
+        saved.history.check_residuals([evaluation])
+        saved.history.add(evaluation)
         if len(saved.history) != expected:
             raise ValueError("two evaluations share a number")
 

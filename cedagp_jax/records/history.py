@@ -2,15 +2,22 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from cedagp_jax import limits
 from cedagp_jax.space.box import point_key
 
 # Of a point and its constraints; None if it may never be the best.
 _Violation = Callable[[np.ndarray, Sequence[float]], float | None]
+
+
+def sum_of_squares(residuals: np.ndarray) -> Any:
+    """Over the last axis. Not by BLAS, whose rounding depends on its threads."""
+    with np.errstate(over="ignore", under="ignore"):
+        return np.square(residuals).sum(axis=-1)
 
 
 class Request(NamedTuple):
@@ -27,6 +34,16 @@ class Request(NamedTuple):
                 return self.failed(f"constraint {i} was {value}", **extra)
         return Evaluation(self.number, self.x, y, extra=extra, constraints=constraints)
 
+    def fitted(self, residuals: np.ndarray, *constraints: float, **extra: Any) -> "Evaluation":
+        """The answer of a fit. It keeps `residuals` (m,), so nobody may change them."""
+        if not math.isfinite(y := float(sum_of_squares(residuals))):
+            worst = int(np.argmax(np.abs(residuals)))  # the first NaN, if there is one
+            cause = f"residual {worst + 1} of {len(residuals)} was {residuals[worst]:g}"
+            overflow = ", so the sum of squares overflowed" * math.isfinite(residuals[worst])
+            return self.failed(cause + overflow, **extra)
+        answer = self.answered(y, *constraints, **extra)
+        return answer if answer.failure else dataclasses.replace(answer, residuals=residuals)
+
     def failed(self, failure: str, **extra: Any) -> "Evaluation":
         return Evaluation(self.number, self.x, math.nan, failure, extra=extra)
 
@@ -37,6 +54,8 @@ class Evaluation:
 
     A `given` one came with a warm start and cost nothing. `extra` holds any other JSON fields.
     `constraints` are the values of the expensive constraints; a failure has none.
+    In a fit, `y` is the sum of squares of `residuals` (m,). A failure has none of those either,
+    and a given one need not.
     """
 
     number: int
@@ -46,13 +65,15 @@ class Evaluation:
     given: bool = False
     extra: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     constraints: Sequence[float] = ()
+    residuals: np.ndarray | None = None
 
 
 class History:
     """Evaluations in the order they were asked for, whatever the order they finished in.
 
     Each has `dim` variables and the values of so many expensive `constraints`. The `best` has the
-    least `violation`, and among those the lowest value.
+    least `violation`, and among those the lowest value. `residual_count` is 0 until one has
+    residuals.
     """
 
     def __init__(self, dim: int, constraints: int = 0) -> None:
@@ -60,11 +81,27 @@ class History:
         self.best: Evaluation | None = None
         self.violation = math.inf
         self._measure: _Violation | None = None
-        self.paid = self.failures = self.last_number = 0
+        self.paid = self.failures = self.last_number = self.residual_count = 0
         self._by_number: dict[int, Evaluation] = {}
         self._by_point: dict[bytes, Evaluation] = {}
 
+    def check_residuals(self, evaluations: Iterable[Evaluation]) -> None:
+        """Refuse `evaluations` that have too many residuals, or not as many as the others."""
+        count = self.residual_count
+        for new in evaluations:
+            if new.residuals is None:
+                continue
+            limits.check_limit("residuals", len(new.residuals), limits.MAX_RESIDUALS)
+            if len(new.residuals) != (count := count or len(new.residuals)):
+                source = "the warm start has" if new.given else f"x = {new.x.tolist()} gave"
+                raise ValueError(
+                    f"the number of residuals changed: {source} {len(new.residuals)}, and earlier "
+                    f"evaluations have {count}. It must stay the same; NaN marks a failure"
+                )
+
     def add(self, new: Evaluation) -> None:
+        if new.residuals is not None:
+            self.residual_count = len(new.residuals)
         self._by_number[new.number] = new
         self._by_point.setdefault(point_key(new.x), new)
         self.last_number = max(self.last_number, new.number)
@@ -92,9 +129,20 @@ class History:
             return evaluation.y
         return [evaluation.y, *(evaluation.constraints or [math.nan] * self.constraints)]
 
+    def before(self, number: float) -> list[Evaluation]:
+        return [evaluation for evaluation in self if evaluation.number < number]
+
+    def residuals(self, chosen: Sequence[Evaluation]) -> np.ndarray:
+        """Those (n, m) of the `chosen`, with a row of NaN for each that has none."""
+        rows = np.full((len(chosen), self.residual_count), np.nan)
+        for row, evaluation in zip(rows, chosen, strict=True):
+            if evaluation.residuals is not None:
+                row[:] = evaluation.residuals
+        return rows
+
     def arrays(self, before: float = math.inf) -> tuple[np.ndarray, np.ndarray]:
         """Points (n, d) and `outputs`, (n,) or (n, 1 + m), of those numbered below `before`."""
-        chosen = [evaluation for evaluation in self if evaluation.number < before]
+        chosen = self.before(before)
         xs = np.array([evaluation.x for evaluation in chosen]).reshape(len(chosen), self.dim)
         ys = np.array([self.outputs(evaluation) for evaluation in chosen], dtype=float)
         return xs, ys.reshape(-1, 1 + self.constraints) if self.constraints else ys

@@ -7,6 +7,7 @@ import os
 import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -29,12 +30,16 @@ def read_history(
     path: str | os.PathLike[str],
     names: Sequence[str] | None = None,
     value: str | Sequence[str] = "value",
-) -> tuple[np.ndarray, np.ndarray]:
+    *,
+    residuals: bool = False,
+) -> tuple[Any, ...]:
     """The points (n, d) and values (n,) in a checkpoint or a CSV file, ready for `warm_start`.
 
     A CSV file needs the `names` of the variables' columns, in the order of the bounds, and has
     its values in the column `value`. Failures are NaN. With expensive constraints the values are
     (n, 1 + m), and `value` lists the objective's column and then theirs.
+
+    With `residuals`, a fit's checkpoint gives those (n, m) too, NaN where a point has none.
     """
     path = Path(path).expanduser()
     outputs = [value] if isinstance(value, str) else list(value)
@@ -46,7 +51,12 @@ def read_history(
         if outputs[1:] and "constraint_names" in saved.identity:
             columns = _columns(path, saved.identity["constraint_names"], outputs[1:])
             ys = ys[:, [0, *(1 + column for column in columns)]]
-        return xs, ys
+        if not residuals:
+            return xs, ys
+        if saved.identity.get("residuals"):
+            return xs, ys, saved.history.residuals(list(saved.history))
+    if residuals:
+        raise ValueError(f"{path} holds no residuals: only the checkpoint of a fit does")
     if not names or isinstance(names, str):
         raise ValueError(f"{path} is no checkpoint; to read it as CSV, list its variables' names")
     xs, ys = np.hsplit(_read_table(path, [*names, *outputs], len(names)), [len(names)])

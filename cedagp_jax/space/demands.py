@@ -15,16 +15,20 @@ from cedagp_jax.space.guess import Guess, Scaling
 from cedagp_jax.space.region import Region, search_boxes, whole_bounds
 from cedagp_jax.space.repair import Repair
 
-_CAPABLE_METHOD = "ceda-gp-plus"
+CAPABLE_METHOD = "ceda-gp-plus"
 
 
 @dataclasses.dataclass(frozen=True)
 class Demands:
-    """The `region` to stay in, the limits on the `expensive` constraints, and whether `noisy`."""
+    """The `region` to stay in, the limits on the `expensive` constraints, and whether `noisy`.
+
+    With `residuals`, the objective gives a vector, and its value is the sum of their squares.
+    """
 
     region: Region
     expensive: Limits
     noisy: bool
+    residuals: bool
 
     @property
     def outputs(self) -> int:
@@ -57,6 +61,7 @@ class Demands:
             "expensive_constraints": self.outputs,
             "integrality": self.region.integers.any(),
             "noisy": self.noisy,
+            "residuals": self.residuals,
         }
         return [name for name in present if present[name]]
 
@@ -67,6 +72,7 @@ class Demands:
             "expensive_constraints": self.expensive.as_json(),
             "integrality": self.region.integers.tolist(),
             "noisy": True,
+            "residuals": True,
         }
         return {name: values[name] for name in self.used()}
 
@@ -105,6 +111,7 @@ def make_demands(
     expensive_constraints: int | Limits,
     integrality: Any,
     noisy: bool,
+    residuals: bool = False,
 ) -> Demands:
     """Check the arguments of `minimize`. A problem file gives its own `Limits` for a count."""
     integers = flags_per_variable("integrality", integrality, len(names))
@@ -126,13 +133,18 @@ def make_demands(
     if not isinstance(expensive, Limits):
         expensive = Limits(np.full(count, -np.inf), np.zeros(count))
     region = Region(bounds, integers, cheap, guess)
-    demands = Demands(region, expensive, check_choice("noisy", noisy, bool))
-    if demands.used() and method != _CAPABLE_METHOD:
-        raise ValueError(
-            f"method {method!r} does not support {' or '.join(demands.used())}; "
-            f"{_CAPABLE_METHOD!r} does"
-        )
+    noisy = check_choice("noisy", noisy, bool)
+    demands = Demands(region, expensive, noisy, check_choice("residuals", residuals, bool))
+    check_support(method, demands.used())
     return demands
+
+
+def check_support(method: str, used: Sequence[str]) -> None:
+    """Refuse a `method` that cannot meet the demands of the arguments `used`."""
+    if used and method != CAPABLE_METHOD:
+        raise ValueError(
+            f"method {method!r} does not support {' or '.join(used)}; {CAPABLE_METHOD!r} does"
+        )
 
 
 def _check_inside(x0: np.ndarray, bounds: Box, names: Sequence[str]) -> None:
