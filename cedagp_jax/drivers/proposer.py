@@ -19,6 +19,7 @@ from cedagp_jax.drivers.compiling import compiler_options
 from cedagp_jax.drivers.packing import Packed, pack, unpack
 from cedagp_jax.drivers.placement import Placement
 from cedagp_jax.drivers.residual_rows import Vectors
+from cedagp_jax.drivers.run import residual_count
 from cedagp_jax.evaluation.snapshot import with_current_parts
 from cedagp_jax.space.demands import Demands
 
@@ -46,8 +47,7 @@ class Proposer:
         batch_size: int | None,
     ) -> None:
         self._method, self._batch_size = method, batch_size
-        width = method.parts.residuals if isinstance(method, Plus) else 0
-        self.placement = Placement(demands, known[0], width)
+        self.placement = Placement(demands, known[0], residual_count(method))
         evaluations = self.placement.known(*known, outside=isinstance(method, Plus))
         with _method_context():
             self._params = jax.jit(pack)(params)

@@ -14,20 +14,22 @@ from numpy.typing import DTypeLike
 from tqdm import tqdm
 
 from cedagp_jax.checks import check_continuous, check_count, check_name
-from cedagp_jax.drivers.run import Run
+from cedagp_jax.drivers.run import Run, residual_count
 from cedagp_jax.drivers.sweep_chunks import Jobs, run_chunks, trace
 from cedagp_jax.drivers.sweep_identity import identity, labels
 from cedagp_jax.drivers.sweep_result import SweepResult, diagnostic_arrays, from_runs
 from cedagp_jax.drivers.sweep_setup import prepare, take_rows, usual_chunk
 from cedagp_jax.records.sweep_checkpoint import SweepCheckpoint, claimed
+from cedagp_jax.space.demands import CAPABLE_METHOD
 
+_USUAL_METHOD = "ceda-gp"
 _LARGEST_RESULT = 16 * 2**30  # bytes
 
 
 def sweep(
     fun: Callable[..., Any],
     bounds: Any,
-    method: str = "ceda-gp",
+    method: str | None = None,
     seeds: int | Iterable[int] = 20,
     *,
     max_evals: int | None = None,
@@ -35,6 +37,7 @@ def sweep(
     grid: Mapping[str, Iterable[float]] | None = None,
     per_seed: Any = None,
     log_scale: Any = None,
+    residuals: bool = False,
     keep_points: bool = False,
     dtype: DTypeLike = "float64",
     vectorize: bool | None = None,
@@ -48,13 +51,14 @@ def sweep(
     Args:
         fun: a JAX function of one vector (d,). A value that is not finite is a failure.
         bounds: (low, high) for each variable.
-        method: one of `METHODS`.
+        method: one of `METHODS`. By default "ceda-gp", and "ceda-gp-plus" with `residuals`.
         seeds: a count, or the seeds themselves.
         max_evals: exact evaluations per run; by default the method's own budget.
         options: the method's settings, such as `{"beta": -0.3}` or `{"preset": "literal"}`.
         grid: values for continuous settings; every combination is run.
         per_seed: a pytree with one row per seed; the run calls `fun(x, row)`.
         log_scale: one flag, or one per variable, for searching the logarithm.
+        residuals: whether `fun` returns an array, whose sum of squares is the value.
         keep_points: whether to return every evaluated point, as `xs`.
         dtype: "float64" or "float32", whatever JAX's global flag says.
         vectorize: whether a chunk runs under `vmap`. By default it does on accelerators.
@@ -63,6 +67,8 @@ def sweep(
         progress: whether to show a bar.
         checkpoint: a folder that keeps each finished run, so that the same call goes on from there.
     """
+    if method is None:
+        method = CAPABLE_METHOD if residuals else _USUAL_METHOD
     seed_list = _seed_list(seeds)
     box, plan, params = prepare(
         fun,
@@ -74,18 +80,21 @@ def sweep(
         keep_points=keep_points,
         dtype=dtype,
         vectorize=vectorize,
+        residuals=residuals,
     )
     axes = _grid_axes(grid or {}, params) | {"seed": seed_list}
     total = math.prod(map(len, axes.values()))
-    _check_size(total, plan.max_evals or plan.method.budget, keep_points * len(box.lower))
+    sizes = total, plan.max_evals or plan.method.budget, keep_points * len(box.lower)
+    _check_size(*sizes)
 
     usual = usual_chunk(total, plan.vectorize, remote=executor is not None)
     size = min(check_count("chunk_size", usual if chunk_size is None else chunk_size), total)
     jobs = _jobs(axes, params, per_seed)
     traced, gathered, store = trace(plan, fun, box, jobs), _Gathered(total), None
+    _check_size(*sizes, residual_count(traced.plan.method))
 
-    def keep(places: np.ndarray, runs: Run, x: np.ndarray) -> None:
-        arrays = _outcomes(runs, x, keep_points)
+    def keep(places: np.ndarray, runs: Run, x: np.ndarray, at_x: np.ndarray | None = None) -> None:
+        arrays = _outcomes(runs, x, keep_points) | ({} if at_x is None else {"residuals": at_x})
         if store is not None:
             store.add(places.tolist(), arrays)
         gathered.add(places, arrays)
@@ -158,8 +167,8 @@ def _grid_axes(grid: Mapping[str, Iterable[float]], params: Any) -> dict[str, np
     return axes
 
 
-def _check_size(runs: int, budget: int, kept_dim: int) -> None:
-    size = runs * budget * (2 + kept_dim) * 8
+def _check_size(runs: int, budget: int, kept_dim: int, residuals: int = 0) -> None:
+    size = runs * (budget * (2 + kept_dim) + residuals) * 8
     if size > _LARGEST_RESULT:
         raise ValueError(
             f"{runs:,} runs of {budget:,} evaluations would return {size / 2**30:.0f} GiB, "

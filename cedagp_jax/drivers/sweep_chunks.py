@@ -14,10 +14,12 @@ import jax.numpy as jnp
 import loky
 import numpy as np
 
+from cedagp_jax import limits
 from cedagp_jax.algorithms.contract import Method
+from cedagp_jax.algorithms.plus.settings import Parts
 from cedagp_jax.drivers.blas import one_blas_thread
 from cedagp_jax.drivers.compiling import compiler_options
-from cedagp_jax.drivers.run import Run, one_number, run
+from cedagp_jax.drivers.run import Run, one_number, one_vector, run_with_best_row
 from cedagp_jax.evaluation.snapshot import Program, snapshot, with_current_parts, with_keywords
 from cedagp_jax.space.box import Box
 
@@ -43,6 +45,7 @@ class Plan:
     keep_points: bool
     vectorize: bool
     x64: bool
+    residuals: bool = False
 
 
 class Traced(NamedTuple):
@@ -65,8 +68,16 @@ def trace(plan: Plan, fun: Callable[..., Any], box: Box, jobs: Jobs) -> Traced:
     with jax.enable_x64(plan.x64):
         x = jax.ShapeDtypeStruct(box.lower.shape, jnp.result_type(float))
         extra = jax.tree.map(lambda leaf: leaf[0], jobs.extra)
-        current = dataclasses.replace(plan, method=with_current_parts(plan.method))
-        return Traced(current, fun, box, *snapshot(functools.partial(one_number, fun), x, *extra))
+        method, checked = (
+            with_current_parts(plan.method),
+            one_vector if plan.residuals else one_number,
+        )
+        objective, numbers = snapshot(functools.partial(checked, fun), x, *extra)
+    if plan.residuals:
+        returned: Any = objective.jaxpr.outvars[0].aval
+        limits.check_limit("residuals", returned.size, limits.MAX_RESIDUALS)
+        method = dataclasses.replace(method, parts=Parts(residuals=returned.size))
+    return Traced(dataclasses.replace(plan, method=method), fun, box, objective, numbers)
 
 
 def run_chunks(
@@ -75,9 +86,12 @@ def run_chunks(
     places: np.ndarray,
     size: int,
     executor: Executor | None,
-    keep: Callable[[np.ndarray, Run, np.ndarray], None],
+    keep: Callable[..., None],
 ) -> None:
-    """Run the jobs at `places`, `size` at a time. `keep` gets places, runs and best points."""
+    """Run the jobs at `places`, `size` at a time.
+
+    `keep` gets places, runs and best points, and in a fit the residuals of those.
+    """
     if not len(places):
         return
     plan, fun, box, objective, numbers = traced
@@ -166,15 +180,17 @@ def _compile(
 
 @functools.lru_cache(maxsize=16)
 def _jitted(plan: Plan, objective: Program) -> Any:
-    def one_run(box: Box, numbers: list[Any], job: Jobs) -> tuple[Run, jax.Array]:
+    def one_run(box: Box, numbers: list[Any], job: Jobs) -> tuple[Run, *tuple[jax.Array, ...]]:
         def fun(unit: jax.Array) -> jax.Array:
             return objective(numbers, box.from_unit(unit, jnp), *job.extra)[0]
 
         method = with_keywords(plan.method, job.keywords)
-        result = run(method, job.params, fun, jax.random.key(job.seeds), plan.max_evals)
+        key = jax.random.key(job.seeds)
+        result, row = run_with_best_row(method, job.params, fun, key, plan.max_evals)
         best = jnp.argmin(jnp.where(jnp.isfinite(result.ys), result.ys, jnp.inf))
         xs = box.from_unit(result.xs, jnp)
-        return result._replace(xs=xs if plan.keep_points else xs[:0], state=None), xs[best]
+        result = result._replace(xs=xs if plan.keep_points else xs[:0], state=None)
+        return (result, xs[best]) if row is None else (result, xs[best], row[1:])
 
     def chunk(box: Box, numbers: list[Any], jobs: Jobs) -> Any:
         each = functools.partial(one_run, box, numbers)

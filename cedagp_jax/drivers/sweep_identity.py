@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cedagp_jax.drivers.run import Run, run
+from cedagp_jax.drivers.run import Run, residual_count, run
 from cedagp_jax.drivers.sweep_chunks import Jobs, Plan, Traced
 from cedagp_jax.evaluation.snapshot import Program, digest, snapshot
 from cedagp_jax.records.sweep_checkpoint import Label
@@ -27,6 +27,7 @@ def identity(name: str, traced: Traced, axes: dict[str, np.ndarray], params: Any
     settings = {k: float(v) for k, v in params._asdict().items() if k not in axes}
     return {
         "method": name,
+        **({"residuals": residual_count(method)} if plan.residuals else {}),
         "dtype": "float64" if plan.x64 else "float32",
         "bounds": np.stack([box.lower, box.upper], axis=1).tolist(),
         "log_scale": box.log.tolist(),
@@ -66,7 +67,8 @@ def _search(plan: Plan, structure: Any) -> str:
 
     def one_run(seed: jax.Array, params: Any, box: Box) -> Run:
         def fun(unit: jax.Array) -> jax.Array:
-            return jnp.sum(box.from_unit(unit, jnp))
+            value = jnp.sum(box.from_unit(unit, jnp))
+            return jnp.full(residual_count(plan.method), value) if plan.residuals else value
 
         result = run(plan.method, params, fun, jax.random.key(seed), plan.max_evals)
         return result._replace(state=None)

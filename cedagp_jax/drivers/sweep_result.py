@@ -28,7 +28,7 @@ class SweepResult:
     `curves` (..., max_evals) is the best value after 1, 2, ... exact evaluations, and `ys` holds
     the values themselves, NaN past `nfev`. `xs` (..., max_evals, d) holds the points, if kept.
     `spent` (..., rounds) counts evaluations up to each round, and `diagnostics` is the
-    method's record of (..., rounds) arrays.
+    method's record of (..., rounds) arrays. In a fit, `residuals` (..., m) are those at `x`.
     """
 
     method: str
@@ -42,6 +42,7 @@ class SweepResult:
     xs: np.ndarray | None
     spent: np.ndarray
     diagnostics: Any
+    residuals: np.ndarray | None = None
 
     def table(self) -> dict[str, np.ndarray]:
         """One row per run, as columns: pass it to `pandas.DataFrame` or the like."""

@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from cedagp_jax.algorithms import make_method
-from cedagp_jax.checks import check_count, check_name
+from cedagp_jax.checks import check_choice, check_count, check_name
 from cedagp_jax.drivers.sweep_chunks import Plan, local_lanes
 from cedagp_jax.evaluation.snapshot import is_key
 from cedagp_jax.limits import MAX_VARIABLES
 from cedagp_jax.space.box import Box, make_box
+from cedagp_jax.space.demands import check_support
 
 _VECTORIZED_CHUNK = 20
 _REMOTE_CHUNK = 10
@@ -30,6 +31,7 @@ def prepare(
     keep_points: bool,
     dtype: DTypeLike,
     vectorize: bool | None,
+    residuals: bool = False,
 ) -> tuple[Box, Plan, Any]:
     """The box, the plan and the continuous settings, from these arguments of `sweep`."""
     box = make_box(bounds, log_scale)
@@ -41,9 +43,11 @@ def prepare(
     x64 = np.dtype(dtype) == np.float64
     with jax.enable_x64(x64):
         algorithm, params = make_method(method, len(box.free), **(options or {}))
+    if check_choice("residuals", residuals, bool):
+        check_support(method, ["residuals"])
     max_evals = None if max_evals is None else check_count("max_evals", max_evals)
     vectorize = jax.default_backend() != "cpu" if vectorize is None else vectorize
-    return box, Plan(algorithm, max_evals, keep_points, vectorize, x64), params
+    return box, Plan(algorithm, max_evals, keep_points, vectorize, x64, residuals), params
 
 
 def usual_chunk(runs: int, vectorize: bool, remote: bool) -> int:

@@ -38,7 +38,10 @@ class Request(NamedTuple):
         """The answer of a fit. It keeps `residuals` (m,), so nobody may change them."""
         if not math.isfinite(y := float(sum_of_squares(residuals))):
             worst = int(np.argmax(np.abs(residuals)))  # the first NaN, if there is one
-            cause = f"residual {worst + 1} of {len(residuals)} was {residuals[worst]:g}"
+            name = (
+                f"residual {worst + 1} of {len(residuals)}" if residuals[1:].size else "the value"
+            )
+            cause = f"{name} was {residuals[worst]:g}"
             overflow = ", so the sum of squares overflowed" * math.isfinite(residuals[worst])
             return self.failed(cause + overflow, **extra)
         answer = self.answered(y, *constraints, **extra)

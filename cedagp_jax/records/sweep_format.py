@@ -21,12 +21,14 @@ SHAPES = {
     "ys": ("evaluations",),
     "xs": ("evaluations", "variables"),
     "spent": ("rounds",),
+    "residuals": ("residuals",),
 }
+_OPTIONAL = ("xs", "residuals")
 
 
 def check_arrays(path: Path, arrays: Mapping[str, np.ndarray], runs: tuple[int, ...]) -> None:
     """Refuse `arrays` that are not the record of so many `runs`."""
-    if missing := [name for name in SHAPES if name not in arrays and name != "xs"]:
+    if missing := [name for name in SHAPES if name not in arrays and name not in _OPTIONAL]:
         raise ValueError(f"{path} is damaged: it lacks {', '.join(missing)}")
     sizes: dict[str, int] = {}
     for name, array in arrays.items():

@@ -1,16 +1,33 @@
 """Fits: how residuals get from the objective to the method, the result and the files."""
 
+import dataclasses
 import json
+import shutil
 import threading
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint
-from support import QUICK, SQUARE, Recorded, assert_same_history, sphere
+from support import FIXTURES, QUICK, SQUARE, Recorded, assert_same_history, sphere
 
-from cedagp_jax import Optimizer, limits, minimize, read_history
+from cedagp_jax import (
+    Optimizer,
+    limits,
+    load_sweep,
+    make_method,
+    minimize,
+    read_history,
+    run,
+    sweep,
+)
+from cedagp_jax.algorithms import Batch
+from cedagp_jax.algorithms.plus.method import Diagnostics, Plus
+from cedagp_jax.algorithms.plus.settings import Parts
 from cedagp_jax.drivers import residual_rows, search
 from cedagp_jax.drivers.placement import Placement
 
@@ -255,3 +272,79 @@ def test_only_a_fit_writes_residuals(tmp_path):
     assert "residuals" not in (tmp_path / "plain.jsonl").read_text()
     with pytest.raises(ValueError, match="holds no residuals"):
         read_history(tmp_path / "plain.jsonl", residuals=True)
+
+
+def test_a_stored_fit_opens_and_continues_without_paying_again(started, tmp_path):
+    """It holds 12 evaluations of `decay`, which failed where x[0] < -0.5. Never rewrite it."""
+    path = shutil.copyfile(FIXTURES / "fit_checkpoint_v1.jsonl", tmp_path / "fit.jsonl")
+    xs, ys, residuals = read_history(path, residuals=True)
+    expected = np.where(xs[:, :1] < -0.5, np.nan, list(map(decay, xs)))
+    assert residuals.shape == (12, 7) and np.isnan(ys).any()
+    np.testing.assert_allclose(residuals, expected, atol=1e-15)
+    fun = Recorded(decay)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*as a warm start", RuntimeWarning)
+        result = minimize(fun, max_evals=15, checkpoint=path, **FIT)
+    np.testing.assert_array_equal(result.xs, np.vstack([xs, *fun.calls]))
+    assert len(fun.calls) == 3
+    np.testing.assert_array_equal(started[-1].known.y[:, 1:8], residuals)
+
+
+@pytest.fixture
+def scattering(monkeypatch):
+    """`Scatter` for a sweep. Its diagnostics show the sum that it was told, and the squares."""
+
+    def ask(self, key, params):
+        key, draw = jax.random.split(key)
+        return key, Batch(jax.random.uniform(draw, (1, 2)), jnp.ones(1, bool))
+
+    def tell(self, key, batch, y, params):
+        return key, Diagnostics(y[0, 0], jnp.sum(y[0, 1:] ** 2), 0, 0)
+
+    monkeypatch.setattr(Plus, "init", lambda self, key, params: key)
+    monkeypatch.setattr(Plus, "ask", ask)
+    monkeypatch.setattr(Plus, "tell", tell)
+
+
+@pytest.mark.parametrize("elsewhere", [False, True])
+def test_a_sweep_keeps_the_residuals_of_each_best_point(elsewhere, scattering, tmp_path):
+    def fun(x, spoil):
+        return (x[0] * jnp.exp(-x[1] * TIMES) - 0.7 * np.exp(-0.4 * TIMES) + spoil)[:, None]
+
+    keywords = {"seeds": 2, "per_seed": np.array([0, np.nan]), "max_evals": 40, "keep_points": True}
+    with ThreadPoolExecutor(1) as threads:
+        keywords |= {"executor": threads, "vectorize": True} if elsewhere else {}
+        result = sweep(fun, **keywords, checkpoint=tmp_path / "runs", **FIT)
+    assert result.method == "ceda-gp-plus" and result.nfail.tolist() == [0, 40]
+    np.testing.assert_allclose(result.diagnostics[:2], [result.ys] * 2)
+    np.testing.assert_allclose(result.residuals, [decay(result.x[0]), [np.nan] * 7], atol=1e-14)
+    exact = [np.sum(decay(x) ** 2) for x in result.xs[0]]
+    np.testing.assert_allclose(result.ys[0], exact, atol=1e-14)
+    result.save(tmp_path / "fit.npz")
+    for again in (load_sweep(tmp_path / "fit.npz"), load_sweep(tmp_path / "runs")):
+        np.testing.assert_array_equal(again.residuals, result.residuals)
+    assert load_sweep(FIXTURES / "sweep_v1.npz").residuals is None
+
+
+@pytest.mark.parametrize(
+    ("fun", "keywords", "complaint"),
+    [
+        (lambda x: x, {"method": "ceda-gp"}, "does not support residuals"),
+        (lambda x: x, {"residuals": False}, "one number.*pass residuals=True"),
+        (lambda x: x * 1j, {}, "real residuals, but returned complex"),
+        (lambda x: x[:0], {}, "real residuals"),
+        (lambda x: [x[0], None], {}, "real residuals"),
+        (lambda x: "text", {}, "real residuals"),
+        (lambda x: jnp.resize(x, 200_001), {}, "too many residuals"),
+    ],
+)
+def test_a_sweep_refuses_what_is_no_fit(fun, keywords, complaint):
+    with pytest.raises(ValueError, match=complaint):
+        sweep(fun, **FIT | keywords)
+
+
+def test_run_refuses_another_number_of_residuals(scattering):
+    method, params = make_method("ceda-gp-plus", 2)
+    method = dataclasses.replace(method, parts=Parts(residuals=7))
+    with pytest.raises(ValueError, match="returned 2 residuals, for a method with 7"):
+        jax.eval_shape(lambda key: run(method, params, lambda x: x, key), jax.random.key(0))
