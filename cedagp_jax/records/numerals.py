@@ -31,6 +31,11 @@ def read_number(text: str) -> float | None:
     return float(text) if _NOT_FINITE.fullmatch(text) else None
 
 
+def is_numeral(cell: str) -> bool:
+    """Whether `cell` is a number under either decimal mark."""
+    return bool(_readings(cell))
+
+
 def whole_numeral(line: str, start: int, end: int, pattern: str) -> str:
     """`line[start:end]`, which `pattern` caught, with the rest of the number that it is part of.
 

@@ -1,0 +1,197 @@
+"""Tables in text: read as people and programs save them, written so that spreadsheets keep them."""
+
+import csv
+import functools
+import io
+import itertools
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from cedagp_jax import limits
+from cedagp_jax.records.numerals import CellReader, is_numeral
+from cedagp_jax.records.text import read_text
+
+ALIGNED = " "  # in place of a delimiter: any run of spaces and tabs
+_USUAL_DECIMAL_MARK = {",": ".", ";": "", "\t": "", "|": ".", ALIGNED: "."}
+_NO_VALUE = {"", "na", "n/a", "#n/a", "#num!", "#div/0!", "#value!", "null", "none", "failed"}
+_HEADER_WITHIN = 100  # rows that are not blank
+_TITLE_ROWS = 5  # tried even without a wanted name, so that an error can list the columns
+_COMMENT_MARK = re.compile(r"^\s*[#%!]+")
+_RULE = re.compile(r"[\s|+]*[-=]{3}[-=\s|+]*")
+
+Row = tuple[int, list[str]]  # a line number and its cells
+
+
+class Table:
+    """The `header` in the file `path` that shows most of the `wanted` names, and the rows below.
+
+    Messages call the file by its `label`. A program's `log` may have any amount of text above.
+    """
+
+    def __init__(
+        self, path: Path, wanted: Iterable[str], label: str | None = None, log: bool = False
+    ) -> None:
+        self.label = label or str(path)
+        # Guessing the code page is safe: digits are alike in all, and a misread name is not found.
+        self._text = read_text(path, limits.MAX_TABLE_BYTES, fallback="cp1252")
+        names = set(map(folded, wanted))
+        score, self.delimiter, row = self._best_header(names, _HEADER_WITHIN)
+        if log and not all(score):
+            _, self.delimiter, row = self._best_header(names, None)
+        self._header_line, self.header = row
+        self._places = _places(self.header)
+
+    def rows(self) -> list[Row]:
+        """The rows below the header, less comments, rules and repeats of the header."""
+        header, rows = self.header, []
+        for line, cells in self._rows(self.delimiter):
+            if line > self._header_line and cells != header and not self._is_aside(cells):
+                rows.append((line, cells))
+        limits.check_limit(f"rows in {self.label}", len(rows), limits.MAX_EVALUATIONS)
+        return rows
+
+    def fits(self, cells: list[str], last_column: int) -> bool:
+        """Whether a row's `cells` are sure to stand under their names, up to `last_column`."""
+        if len(cells) == len(self.header):
+            return True
+        spills = any(cell.strip() for cell in cells[len(self.header) :])
+        return len(cells) > last_column and not spills and self.delimiter != ALIGNED
+
+    def check_fit(self, rows: Iterable[Row], last_column: int) -> None:
+        for line, cells in rows:
+            if not self.fits(cells, last_column):
+                commas = len(cells) > len(self.header) and self.delimiter == ","
+                raise ValueError(
+                    f"{self.label}, line {line}: {len(cells)} cells under {len(self.header)} "
+                    f"column names{'; are decimal commas unquoted?' * commas}"
+                )
+
+    def named(self, name: str) -> list[int]:
+        """The columns that `name` may stand for."""
+        return _named(self.header, self._places, name)
+
+    def columns(self, wanted: Iterable[str]) -> list[int]:
+        return find_columns(self.label, self.header, wanted)
+
+    def reader(self, cells: Iterable[str]) -> CellReader:
+        return CellReader(cells, _USUAL_DECIMAL_MARK[self.delimiter])
+
+    def _best_header(self, names: set[str], within: int | None) -> tuple[tuple[int, ...], str, Row]:
+        """Among rows with equally many `names`, one that stands over numbers, and the widest."""
+        candidates: list[tuple[tuple[int, ...], str, Row]] = []
+        for delimiter in _USUAL_DECIMAL_MARK:
+            rows = [row for row in self._first_rows(delimiter, within) if not _is_rule(row[1])]
+            for at, (line, cells) in enumerate(rows):
+                for header in self._as_headers(line, cells, delimiter):
+                    found = len(names.intersection(map(folded, header)))
+                    if found or not names or at < _TITLE_ROWS:
+                        below = (cells for _, cells in rows[at + 1 : at + 3])
+                        score = found, _over_numbers(header, below), sum(map(bool, header))
+                        candidates.append((score, delimiter, (line, header)))
+        if not candidates:
+            raise ValueError(f"{self.label} holds no table")
+        return max(candidates, key=lambda candidate: candidate[0])
+
+    def _as_headers(self, line: int, cells: list[str], delimiter: str) -> list[list[str]]:
+        """Aligned names may follow a comment mark, and hold single spaces or be quoted."""
+        if delimiter != ALIGNED:
+            return [cells]
+        text = _COMMENT_MARK.sub("", self._lines[line - 1]).strip()
+        words = [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', text)]
+        return [words, re.split(r"\s{2,}|\t", text)]
+
+    def _is_aside(self, cells: list[str]) -> bool:
+        """Between delimiters, a full row that starts with # may be sample #1, or #N/A."""
+        if cells[0].startswith("#") and not is_gap(cells[0]):
+            return self.delimiter == ALIGNED or len(cells) < len(self.header)
+        return _is_rule(cells)
+
+    def _first_rows(self, delimiter: str, count: int | None) -> Iterator[Row]:
+        try:
+            yield from itertools.islice(self._rows(delimiter), count)
+        except ValueError:  # quotes make no sense under the wrong delimiter
+            return
+
+    def _rows(self, delimiter: str) -> Iterator[Row]:
+        """The rows that are not blank. Strict, or an unclosed quote would swallow rows unseen."""
+        if delimiter == ALIGNED:
+            yield from (row for row in enumerate(map(str.split, self._lines), start=1) if row[1])
+            return
+        text = io.StringIO(self._text)
+        reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True, strict=True)
+        try:
+            for cells in reader:
+                if "".join(cells).strip():
+                    yield reader.line_num, cells
+        except csv.Error as error:
+            line = reader.line_num
+            raise ValueError(f"{self.label}, line {line}: broken quoting ({error})") from None
+
+    @functools.cached_property
+    def _lines(self) -> list[str]:
+        return self._text.split("\n")
+
+
+def find_columns(label: object, header: Sequence[str], wanted: Iterable[str]) -> list[int]:
+    """Where each name is. Case counts only between names that differ in nothing else."""
+    columns: dict[int, str] = {}
+    places = _places(header)
+    for name in wanted:
+        found = _named(header, places, name)
+        if len(found) != 1 or found[0] in columns:
+            trouble = "more than one column" if len(found) > 1 else "no column"
+            shown = ", ".join(repr(cell[:40]) for cell in header[:20])
+            raise ValueError(f"{label} has {trouble} named {name!r}; its columns: {shown}")
+        columns[found[0]] = name
+    return list(columns)
+
+
+def write_table(path: Path, rows: Iterable[Iterable[Any]]) -> None:
+    """Replace `path` in one step, so that a reader never sees half a table. Text stays text."""
+    draft = path.with_name(f"{path.name}.part")
+    # Without the byte-order mark, Excel takes UTF-8 for the local code page.
+    with draft.open("w", encoding="utf-8-sig", newline="") as file:
+        csv.writer(file).writerows(map(_as_cell, row) for row in rows)
+    draft.replace(path)
+
+
+def is_gap(cell: str) -> bool:
+    return cell.strip().lstrip("'").casefold() in _NO_VALUE
+
+
+def folded(name: str) -> str:
+    words = unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split()
+    return " ".join(words).lstrip("'# ")
+
+
+def _as_cell(value: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet could take for a formula, number or date."""
+    return f"'{value}" if isinstance(value, str) and value and not value[0].isalpha() else value
+
+
+def _places(header: Sequence[str]) -> dict[str, list[int]]:
+    places: dict[str, list[int]] = {}
+    for i, cell in enumerate(header):
+        places.setdefault(folded(cell), []).append(i)
+    return places
+
+
+def _named(header: Sequence[str], places: dict[str, list[int]], name: str) -> list[int]:
+    found = places.get(folded(name), [])
+    return [i for i in found if header[i].strip() == name] or found
+
+
+def _is_rule(cells: list[str]) -> bool:
+    return cells[0][:2] in ("--", "==", "+-") and bool(_RULE.fullmatch(" ".join(cells)))
+
+
+def _over_numbers(header: list[str], below: Iterable[list[str]]) -> int:
+    """2 if a row of numbers as wide as `header` is next, 1 if after a row such as units, or 0."""
+    if "=" not in header and not all(map(is_numeral, header)):  # neither a log's line nor data
+        for distance, cells in enumerate(below):
+            if len(cells) == len(header) and any(map(is_numeral, cells)):
+                return 2 - distance
+    return 0
