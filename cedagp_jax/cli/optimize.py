@@ -1,4 +1,4 @@
-"""`cedagp optimize`: minimise the value that an outside program prints."""
+"""`cedagp optimize`: minimise the value that an outside program prints, or fit its table."""
 
 import argparse
 import contextlib
@@ -9,7 +9,7 @@ import signal
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 from tqdm import tqdm
 
+from cedagp_jax.cli import fit_report
 from cedagp_jax.cli.problem_file import Problem, read_problem
 from cedagp_jax.drivers import program_cache
 from cedagp_jax.drivers.loop import drive
@@ -36,8 +37,9 @@ def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "optimize",
         help="minimise the value that an outside program prints",
-        description="Minimise the value that an outside program prints. The same command resumes "
-        "a run. Options replace the problem file's keys of the same name.",
+        description="Minimise the value that an outside program prints, or fit the table that it "
+        "writes to measurements. The same command resumes a run. Options replace the problem "
+        "file's keys of the same name.",
     )
     parser.add_argument("problem", type=Path, help="the problem file, in TOML")
     parser.add_argument("--max-evals", type=int, metavar="N", help="the budget of evaluations")
@@ -58,7 +60,7 @@ def optimize(args: argparse.Namespace) -> int:
     problem = read_problem(args.problem, overrides)
     for file in problem.command.stranded_files():
         _note(f'the program runs in a folder of its own; to pass {file}, write "{{here}}/{file}"')
-    given = problem.plan.given[0]
+    given = problem.plan.given.xs
     if outside := np.count_nonzero(~problem.plan.box.holds(given)):
         _note(f"outside the bounds, and so never the answer: {outside} of the warm start's points")
     try:
@@ -75,8 +77,8 @@ def optimize(args: argparse.Namespace) -> int:
 def _run(problem: Problem, progress: bool) -> OptimizeResult:
     checkpoint = problem.output / "checkpoint.jsonl"
     search = Search(problem.plan, checkpoint, problem.workers, problem.objective())
-    values = [problem.value, *problem.measured.values()]
-    program = Program(problem.command, values, problem.timeout, problem.output)
+    objective, constraints = problem.fit or problem.value, list(problem.measured.values())
+    program = Program(problem.command, objective, constraints, problem.timeout, problem.output)
     reporter = _Reporter(problem, search.history, program)
     with (
         contextlib.closing(search),
@@ -84,6 +86,9 @@ def _run(problem: Problem, progress: bool) -> OptimizeResult:
         ThreadPoolExecutor(problem.workers) as threads,
         contextlib.closing(program),  # closes first, since the threads wait for their programs
     ):
+        if problem.fit:
+            problem.fit.recall(search.history)
+            fit_report.remove_tables(problem)
         workers = Workers(threads, problem.workers)
         return drive(search, program, workers, problem.rules, progress, reporter)
 
@@ -94,12 +99,17 @@ class _Reporter:
     def __init__(self, problem: Problem, history: History, program: Program) -> None:
         self._problem, self._history, self._program = problem, history, program
         self._failures, self._last_written = 0, time.monotonic()
+        self._unannounced = problem.fit
 
     def __call__(self, evaluation: Evaluation) -> None:
         self._failures += evaluation.failure is not None
         if evaluation.failure and self._failures <= _FAILURES_SHOWN:
             folder = self._problem.output / evaluation.extra["folder"]
             _note(f"evaluation {evaluation.number} failed: {evaluation.failure} (see {folder})")
+        if self._unannounced and not evaluation.failure:
+            if note := fit_report.columns_left_out(self._unannounced):
+                _note(note)
+            self._unannounced = None
         if reason := self._program.hopeless():
             self._problem.rules.call_off(reason)
         if time.monotonic() - self._last_written > _SECONDS_BETWEEN_TABLES:
@@ -138,18 +148,23 @@ def _print_result(problem: Problem, result: OptimizeResult) -> None:
     if result.get("maxcv", 0) > 0:
         _print_point(problem, f"Least violation: {result.maxcv!r}", result.x)
     elif not math.isnan(result.fun):
-        _print_point(problem, f"Best value: {result.fun!r}", result.x)
+        title = "Least sum of squares" if problem.fit else "Best value"
+        doubts = fit_report.uncertainties(result)
+        _print_point(problem, f"{title}: {result.fun!r}", result.x, doubts)
     if not math.isnan(result.get("estimated_fun", math.nan)):
         estimate = f"{result.estimated_fun:.6g}, standard error {result.standard_error:.2g}"
         _print_point(problem, f"Recommended, with the estimate {estimate}:", result.recommended_x)
     if len(result.xs):
         print(f"History: {problem.output / 'history.csv'}")
+    if problem.fit:
+        for line in fit_report.write_tables(problem, problem.fit, result):
+            print(line)
 
 
-def _print_point(problem: Problem, title: str, x: np.ndarray) -> None:
+def _print_point(problem: Problem, title: str, x: np.ndarray, doubts: Sequence[str] = ()) -> None:
     print(title)
-    for name, value in problem.command.spelled(x).items():
-        print(f"  {name} = {value}")
+    for i, (name, value) in enumerate(problem.command.spelled(x).items()):
+        print(f"  {name} = {value}{doubts[i] if doubts else ''}")
 
 
 def _note(message: str) -> None:

@@ -10,9 +10,11 @@ from cedagp_jax import limits
 from cedagp_jax.algorithms import DEFAULT_METHOD
 from cedagp_jax.checks import check_choice, check_name, check_seconds
 from cedagp_jax.cli.constraint_table import read_constraints
+from cedagp_jax.cli.fit_table import carries_residuals, read_fit
 from cedagp_jax.drivers.loop import StopRules
 from cedagp_jax.drivers.plan import Plan, make_plan
 from cedagp_jax.evaluation.command import HERE, Command
+from cedagp_jax.evaluation.comparison import Comparison
 from cedagp_jax.evaluation.output import ValueRule, compile_pattern
 from cedagp_jax.evaluation.workers import check_worker_count
 from cedagp_jax.records.tables import OWN_COLUMNS, read_history
@@ -21,14 +23,15 @@ from cedagp_jax.records.text import read_text
 _REQUIRED = ("command", "max_evals", "variables")
 _TEXT = ("method", "output", "value_file", "value_pattern", "warm_start", "warm_start_value")
 _OTHER = ("batch_size", "max_time", "options", "seed", "target", "timeout", "workers")
-_KEYS = (*_REQUIRED, *_TEXT, *_OTHER, "constraints", "noisy")
+_KEYS = (*_REQUIRED, *_TEXT, *_OTHER, "constraints", "fit", "noisy")
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
     """An outside program, and the search to run on it.
 
-    `measured` says where to find each expensive constraint, by its name.
+    `measured` says where to find each expensive constraint, by its name. A `fit` takes the place
+    of the `value`.
     """
 
     names: list[str]
@@ -36,6 +39,7 @@ class Problem:
     rules: StopRules
     command: Command
     value: ValueRule
+    fit: Comparison | None
     measured: dict[str, ValueRule]
     timeout: float | None
     workers: int
@@ -50,9 +54,10 @@ class Problem:
         return {
             "names": self.names,
             "command": self.command.template,
-            "value_file": self.value.file,
+            "value_file": self.fit.file if self.fit else self.value.file,
             "value_pattern": self.value.pattern and self.value.pattern.pattern,
             **(measured if self.measured else {}),
+            **(self.fit.identity() if self.fit else {}),
         }
 
 
@@ -85,12 +90,14 @@ def _problem(table: dict[str, Any], path: Path) -> Problem:
         pattern = compile_pattern("value_pattern", table["value_pattern"])
     value = ValueRule(table.get("value_file", ValueRule.file), pattern)
     constraints = read_constraints(table.get("constraints", {}), names, value.file)
+    fit = read_fit(table["fit"], here) if "fit" in table else None
     warm_start = None
     if "warm_start" in table:
         source = here / Path(table["warm_start"]).expanduser()
         column = table.get("warm_start_value", "value")
         columns = [column, *constraints.measured] if constraints.measured else column
-        warm_start = read_history(source, names, columns)
+        residuals = fit is not None and carries_residuals(source, fit)
+        warm_start = read_history(source, names, columns, residuals=residuals)
     plan = make_plan(
         [variable.bounds for variable in variables],
         max_evals=table["max_evals"],
@@ -106,7 +113,11 @@ def _problem(table: dict[str, Any], path: Path) -> Problem:
         expensive_constraints=constraints.limits,
         integrality=[variable.integer for variable in variables],
         noisy=table.get("noisy", False),
+        residuals=fit is not None,
     )
+    if fit and fit.columns:
+        count = int(fit.measurements.present(fit.columns).sum())
+        limits.check_fit_size(plan.max_evals + len(plan.given.xs), count)
     integers = [name for name, variable in zip(names, variables, strict=True) if variable.integer]
     return Problem(
         names=names,
@@ -114,6 +125,7 @@ def _problem(table: dict[str, Any], path: Path) -> Problem:
         rules=StopRules(table.get("target"), table.get("max_time")),
         command=Command(table["command"], names, here, integers),
         value=value,
+        fit=fit,
         measured=constraints.measured,
         timeout=table.get("timeout"),
         workers=check_worker_count(table.get("workers", 1)),
@@ -126,6 +138,11 @@ def _check_keys(table: dict[str, Any]) -> None:
         check_name("key", key, _KEYS)
         if key in _TEXT and not isinstance(value, str):
             raise ValueError(f"{key} must be a string, not {value!r}")
+        if key in ("value_file", "value_pattern") and "fit" in table:
+            raise ValueError(
+                f"{key} has no place beside [fit], whose value is a sum of squares; "
+                "name the program's table there, as simulated"
+            )
     variables = table.get("variables")
     if not (isinstance(variables, dict) and variables):
         raise ValueError("it needs a table [variables] with lines like x = { bounds = [0, 1] }")

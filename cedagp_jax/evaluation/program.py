@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from cedagp_jax.evaluation.command import Command
+from cedagp_jax.evaluation.comparison import Comparison
 from cedagp_jax.evaluation.output import ValueRule, last_words
 from cedagp_jax.evaluation.process_tree import end_programs, kill_group
 from cedagp_jax.records.history import Evaluation, Request
@@ -19,13 +20,19 @@ _UNREADABLE_TRIES = 10
 class Program:
     """Runs `command` in new folders under `output`, from any number of threads.
 
-    `values` say where to find the objective, then each expensive constraint.
+    `objective` says how to get its value or its residuals, and `constraints` the expensive ones.
     """
 
     def __init__(
-        self, command: Command, values: Sequence[ValueRule], timeout: float | None, output: Path
+        self,
+        command: Command,
+        objective: ValueRule | Comparison,
+        constraints: Sequence[ValueRule],
+        timeout: float | None,
+        output: Path,
     ) -> None:
-        self._command, self._values, self._timeout, self._output = command, values, timeout, output
+        self._command, self._timeout, self._output = command, timeout, output
+        self._objective, self._constraints = objective, constraints
         self._running: set[subprocess.Popen[bytes]] = set()
         self._lock, self._closed = threading.Lock(), False
         self._reading = threading.Lock()  # or each of hundreds of workers would hold a file open
@@ -39,9 +46,9 @@ class Program:
         with self._reading:
             try:
                 if failure is None:
-                    values = [rule.read(folder) for rule in self._values]
+                    evaluation = self._read(request, folder, name)
                     self._ever_read = True
-                    return request.answered(*values, folder=name)
+                    return evaluation
             except ValueError as error:
                 self._unreadable.append(failure := str(error))
             if words := last_words(folder / "stderr.txt"):
@@ -62,6 +69,12 @@ class Program:
         with self._lock:
             self._closed = True
             end_programs({process.pid for process in self._running})
+
+    def _read(self, request: Request, folder: Path, name: str) -> Evaluation:
+        constraints = (rule.read(folder) for rule in self._constraints)
+        if isinstance(self._objective, Comparison):
+            return self._objective.answer(request, folder, list(constraints), folder=name)
+        return request.answered(self._objective.read(folder), *constraints, folder=name)
 
     def _new_folder(self, number: int) -> Path:
         """Never an old one: a program that outlived a killed run may still be writing there."""

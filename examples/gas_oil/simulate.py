@@ -2,6 +2,8 @@
 
 Usage: python3 simulate.py MEASURED.csv P1 P2 P3
 
+It prints its misfit for problem.toml, and writes its table to simulated.csv for fit.toml.
+
 measured.csv is from the COPS test set (Dolan, Moré and Munson), as distributed in
 MadNLP/COPSBenchmark.jl under the MIT licence.
 """
@@ -36,6 +38,7 @@ def runge_kutta(y: State, p: list[float]) -> State:
 def main() -> None:
     rates = [float(argument) for argument in sys.argv[2:]]
     y, now, misfit = (1.0, 0.0), 0.0, 0.0
+    table: list[tuple[object, ...]] = [("t", "y1", "y2")]
     with open(sys.argv[1], newline="") as file:
         for row in csv.DictReader(file):
             for _ in range(round((float(row["t"]) - now) / STEP)):
@@ -43,6 +46,9 @@ def main() -> None:
             now = float(row["t"])
             misfit += (y[0] - float(row["y1"])) ** 2 + (y[1] - float(row["y2"])) ** 2
             print(f"t = {now:5.3f}  oil = {y[0]:.4f}  gas = {y[1]:.4f}")
+            table.append((now, *y))
+    with open("simulated.csv", "w", newline="") as file:
+        csv.writer(file).writerows(table)
     print(f"misfit = {misfit!r}")
     print("done")
 
