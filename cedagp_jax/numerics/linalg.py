@@ -68,6 +68,19 @@ def _eigh_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, t
     return (values, vectors), (diagonal(turned), vectors @ (rates * turned))
 
 
+@looped
+def qr(matrix: Array) -> tuple[Array, Array]:
+    """Q (m, n) and R (n, n) of a tall `matrix` (m, n). It has no derivative rule."""
+    orthonormal, upper = jnp.linalg.qr(matrix)
+    return orthonormal, upper
+
+
+@looped
+def triangle(matrix: Array) -> Array:
+    """R alone, which costs half as much."""
+    return jnp.linalg.qr(matrix, mode="r")
+
+
 def jittered_cholesky(matrix: Array) -> tuple[Array, Array]:
     """A factor of `matrix`, and how many times its diagonal had to be raised to get one.
 

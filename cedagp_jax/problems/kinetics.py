@@ -29,15 +29,25 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
 
 
 def alpha_pinene(p: Any) -> Any:
-    """The squared misfit of five first-order reactions, y' = A(p) y with y(0) = (100, 0, …)."""
-    p, xp = _with_library(p)
-    rates = ((_PRODUCTS - _SOURCES).T * p) @ _SOURCES
-    amounts = 100 * _expm(_PINENE_TIMES[:, None, None] * rates)[:, :, 0]
-    return xp.sum((amounts - _PINENE_AMOUNTS) ** 2)
+    """The squared misfit of five first-order reactions."""
+    return (_pinene_residuals(p) ** 2).sum()
 
 
 def gas_oil(p: Any) -> Any:
-    """The squared misfit of y1' = −(p1 + p3) y1², y2' = p1 y1² − p2 y2, with y(0) = (1, 0).
+    """The squared misfit of the cracking of gas oil."""
+    return (_oil_residuals(p) ** 2).sum()
+
+
+def _pinene_residuals(p: Any) -> Any:
+    """(8 times, 5 species), of y' = A(p) y with y(0) = (100, 0, ...)."""
+    p = _with_library(p)[0]
+    rates = ((_PRODUCTS - _SOURCES).T * p) @ _SOURCES
+    amounts = 100 * _expm(_PINENE_TIMES[:, None, None] * rates)[:, :, 0]
+    return amounts - _PINENE_AMOUNTS
+
+
+def _oil_residuals(p: Any) -> Any:
+    """(21 times, 2 species), of y1' = −(p1 + p3) y1², y2' = p1 y1² − p2 y2, with y(0) = (1, 0).
 
     y1 = 1 / (1 + (p1 + p3) t), and y2 = ∫ p1 y1(s)² exp(−p2 (t − s)) ds by Gauss-Legendre.
     """
@@ -46,7 +56,7 @@ def gas_oil(p: Any) -> Any:
     s, ds = t * (1 + _NODES) / 2, t * _WEIGHTS / 2
     oil = 1 / (1 + (p[0] + p[2]) * _OIL_TIMES)
     gas = xp.sum(p[0] / (1 + (p[0] + p[2]) * s) ** 2 * xp.exp(-p[1] * (t - s)) * ds, axis=1)
-    return xp.sum((xp.stack([oil, gas], axis=1) - _OIL_AMOUNTS) ** 2)
+    return xp.stack([oil, gas], axis=1) - _OIL_AMOUNTS
 
 
 def _with_library(p: Any) -> tuple[Any, ModuleType]:
@@ -72,7 +82,21 @@ class Fit(NamedTuple):
     log_scale: bool
     minimum: float
 
+    @property
+    def residuals(self) -> Callable[[Any], Any]:
+        """The function whose squares add up to `fun`: model less measurement, (times, species)."""
+        return _DATA[self.fun][0]
 
+    @property
+    def measurements(self) -> tuple[np.ndarray, np.ndarray]:
+        """The times (n,) and the amounts (n, species)."""
+        return _DATA[self.fun][1:]
+
+
+_DATA: dict[Any, tuple[Callable[[Any], Any], np.ndarray, np.ndarray]] = {
+    alpha_pinene: (_pinene_residuals, _PINENE_TIMES, _PINENE_AMOUNTS),
+    gas_oil: (_oil_residuals, _OIL_TIMES, _OIL_AMOUNTS),
+}
 KINETICS = {
     "alpha_pinene": Fit(alpha_pinene, ((0.0, 5e-4),) * 5, False, 19.87217),
     "alpha_pinene_log": Fit(alpha_pinene, ((1e-8, 1.0),) * 5, True, 19.87217),

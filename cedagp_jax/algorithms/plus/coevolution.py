@@ -1,6 +1,7 @@
-"""Who gets the next generation: the current run, the line searches, or a new run."""
+"""Who gets the next generation: the current run, the line searches, a new run, or a fit's own."""
 
 import enum
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from cedagp_jax.algorithms.plus import (
     sub_vectors,
     whole_vectors,
 )
+from cedagp_jax.algorithms.plus.fit import turns
 from cedagp_jax.algorithms.plus.observed import Observed
 from cedagp_jax.algorithms.plus.recommendation import Recommendation
 from cedagp_jax.algorithms.plus.runs import Run, Stage
@@ -33,6 +35,8 @@ class Phase(enum.IntEnum):
     WHOLE_VECTORS = 1
     LINES = 2
     SUB_VECTORS = 3
+    DESCENT = 4
+    SCOUTS = 5
 
 
 class State(NamedTuple):
@@ -40,7 +44,8 @@ class State(NamedTuple):
 
     `interaction` is what the first opening measured, and `searched` the best value after the
     lines' last turn, which the current run may be `polishing`. `repairs` counts the GP fits that
-    failed. Under noise, `champion` is what the runs that have ended recommend.
+    failed. Under noise, `champion` is what the runs that have ended recommend. With residuals,
+    the run waits while it is the turn of the `fit`.
     """
 
     key: Array
@@ -54,18 +59,23 @@ class State(NamedTuple):
     tally: starts.Tally
     repairs: Array
     champion: Recommendation | None
+    fit: turns.Fit | None
 
 
-def init(setup: Setup, key: Array, params: Params, known: Observed | None) -> State:
+def init(
+    setup: Setup, key: Array, params: Params, known: Observed | None, residuals: Array | None
+) -> State:
+    """`residuals` (n, m) are those of the `known` points."""
     dtype = jnp.result_type(params.alpha)
     key, draw = jax.random.split(key)
     draws = _draws(setup, draw, dtype)
     best = newborn(jnp.full((1, setup.dim), 0.5, dtype))
-    seen = None if known is None else known.take(known.best_first()[: setup.memory])
-    run = runs.start(setup, starts.first(best.x[0], params, seen), draws[1:])
-    if seen is not None:
-        best = seen.population.best()._replace(x=run.whole.gaussian.mean[None])
-        run = run._replace(memory=run.memory.followed_by(seen))
+    run, fit = runs.start_among(setup, known, draws[1:], params), None
+    if known is not None:
+        best = known.population.best()._replace(x=run.whole.gaussian.mean[None])
+    if setup.parts.residuals:
+        pairs = None if known is None or residuals is None else (known, residuals)
+        fit = turns.start(setup, best.x[0], pairs, draws, params)
     return State(
         key=key,
         phase=jnp.int32(Phase.OPENING),
@@ -78,6 +88,7 @@ def init(setup: Setup, key: Array, params: Params, known: Observed | None) -> St
         tally=starts.first_tally(),
         repairs=jnp.int32(0),
         champion=recommendation.no_recommendation(best.x[0]) if setup.parts.noisy else None,
+        fit=fit,
     )
 
 
@@ -85,7 +96,8 @@ def propose(setup: Setup, state: State, params: Params) -> tuple[State, Array]:
     """The next generation (g, d). Only its first `size` rows count."""
     key, draw, other = jax.random.split(state.key, 3)
     draws, b = _draws(setup, draw, state.best.x.dtype), setup.config.batch_size
-    state = _hand_over(setup, state._replace(key=key), draws, params)
+    choose = _hand_over if state.fit is None else _take_turns
+    state = choose(setup, state._replace(key=key), draws, params)
     run = state.run
 
     def padded(points: Array) -> Array:
@@ -107,8 +119,12 @@ def propose(setup: Setup, state: State, params: Params) -> tuple[State, Array]:
         sub, points = sub_vectors.propose(setup, run.sub, run.memory, other, params)
         return state._replace(run=run._replace(sub=sub)), padded(points)
 
+    def from_fit() -> tuple[State, Array]:
+        assert state.fit is not None
+        return state, padded(turns.propose(setup, state.fit, other))
+
     phases = [from_design, from_whole_vectors, from_lines, from_sub_vectors]
-    return flow.switch(state.phase, phases[: _phases(setup)])
+    return flow.switch(state.phase, _possible(setup, phases, from_fit))
 
 
 def size(setup: Setup, state: State) -> Array:
@@ -117,8 +133,10 @@ def size(setup: Setup, state: State) -> Array:
     return jnp.where(whole, setup.generation, setup.config.batch_size).astype(jnp.int32)
 
 
-def learn(setup: Setup, state: State, told: Observed, params: Params) -> State:
-    """Take a generation's values (g rows). Those past its `size` are not exact."""
+def learn(
+    setup: Setup, state: State, told: Observed, residuals: Array | None, params: Params
+) -> State:
+    """Take a generation's g values and any `residuals` (g, m). Past its `size`, none is exact."""
     run, batch = state.run, told.take(slice(setup.config.batch_size))
     phases = [
         lambda: (runs.into_design(run, batch), state.turn),
@@ -126,9 +144,13 @@ def learn(setup: Setup, state: State, told: Observed, params: Params) -> State:
         lambda: (run, line_search.learn(setup, state.turn, batch.population)),
         lambda: (runs.into_sub_vectors(setup, run, batch), state.turn),
     ]
-    run, turn = flow.switch(state.phase, phases[: _phases(setup)])
+    run, turn = flow.switch(state.phase, _possible(setup, phases, lambda: (run, state.turn)))
     fine = (state.phase == Phase.OPENING) | (state.phase == Phase.SUB_VECTORS)
     run = runs.record(run, told, size(setup, state), fine)
+    if state.fit is not None and residuals is not None:
+        run = optax.tree.where(state.phase < Phase.DESCENT, run, state.run)
+        fit = turns.learn(setup, state.fit, told, residuals, _to_beat(state), params)
+        state = state._replace(fit=fit)
     return state._replace(run=run, turn=turn, best=join(state.best, told.population).best())
 
 
@@ -136,6 +158,9 @@ def recommend(setup: Setup, state: State) -> Recommendation:
     """Under noise: the current run's recommendation, or an earlier run's if that is better."""
     assert state.champion is not None
     run = state.run
+    if state.fit is not None:
+        descent = run._replace(memory=run.memory.followed_by(state.fit.descent.archive.seen))
+        run = optax.tree.where(state.phase < Phase.DESCENT, run, descent)
     whole = optax.tree.where(
         run.stage == Stage.BEFORE, runs.begin_whole_vectors(setup, run), run
     ).whole
@@ -144,11 +169,36 @@ def recommend(setup: Setup, state: State) -> Recommendation:
     return recommendation.better(state.champion, current, averaged)
 
 
+def _take_turns(setup: Setup, state: State, draws: Array, params: Params) -> State:
+    """`_hand_over` in a fit. Its scouts take over whenever a run ends."""
+    assert state.fit is not None
+    fit, rough = turns.descend(setup, state.fit, _to_beat(state), draws)
+
+    def others() -> tuple[State, Array]:
+        def taken_over() -> Run:
+            return runs.start_among(setup, fit.descent.archive.seen, draws[1:], params)
+
+        run = flow.cond(rough, taken_over, lambda: state.run)
+        handed = _hand_over(setup, state._replace(run=run, fit=None), draws, params)
+        return handed, handed.tally.begun > state.tally.begun
+
+    waiting = state._replace(fit=None), jnp.bool_(False)
+    state, ended = flow.cond(fit.turn == turns.Turn.OTHERS, others, lambda: waiting)
+    scouting = turns.to_scouts(setup, fit, draws)
+    turn, party = optax.tree.where(ended, (scouting.turn, scouting.party), (fit.turn, fit.party))
+    phase = jnp.where(turn == turns.Turn.OTHERS, state.phase, Phase.DESCENT + turn)
+    return state._replace(phase=phase, fit=fit._replace(turn=turn, party=party))
+
+
+def _to_beat(state: State) -> Array:
+    """Under noise, the best value may be luck."""
+    return state.best.y[0] if state.champion is None else state.champion.value
+
+
 def _hand_over(setup: Setup, state: State, draws: Array, params: Params) -> State:
     """Choose the next phase, and start a run or a turn of the lines if it is time."""
     best, config, lines = state.best.y[0], setup.config, state.phase == Phase.LINES
-    to_beat = best if state.champion is None else state.champion.value  # the best may be luck
-    run = runs.advance(setup, state.run, to_beat, params)
+    run = runs.advance(setup, state.run, _to_beat(state), params)
     first = (state.tally.begun == 1) & jnp.isinf(state.searched)
     interaction = jnp.where(first, opening.interaction(run.opened, setup.dim), state.interaction)
     over = runs.is_over(setup, run)
@@ -202,9 +252,10 @@ def _start_run(setup: Setup, state: State, polish: Array, draws: Array, params: 
     )
 
 
-def _phases(setup: Setup) -> int:
-    """How many of the phases can occur, so that the others are not compiled."""
-    return 2 + setup.config.use_subvectors * (1 + setup.config.use_gp)
+def _possible(setup: Setup, phases: list[Callable], in_a_fit: Callable) -> list[Callable]:
+    """The `phases` that can occur, so that the others are not compiled."""
+    kept = phases[: 2 + setup.config.use_subvectors * (1 + setup.config.use_gp)]
+    return [*kept, in_a_fit] if setup.parts.residuals else kept
 
 
 def _draws(setup: Setup, key: Array, dtype: jnp.dtype) -> Array:

@@ -4,6 +4,7 @@ Each constraint c ≤ 0 costs min {ρe − μ log e − μ log s : e − s = c}.
 inside and the exact penalty ρc outside, so the path may start at an infeasible point.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -37,6 +38,17 @@ class Step(NamedTuple):
     binding: Array
 
 
+class Surrogate(NamedTuple):
+    """The `mean` and `std` (1 + m, p) of the objective and the constraints at (p, d) points."""
+
+    mean: Callable[[Array], Array]
+    std: Callable[[Array], Array]
+
+
+def binds(multipliers: Array) -> Array:
+    return jnp.any(multipliers > _BINDING)
+
+
 def blocked(setup: Setup, fitted: model.Model, x: Array) -> Array:
     """Whether any of the points (p, d) may break a constraint."""
     means, stds = model.predict(setup, fitted, x)
@@ -61,54 +73,57 @@ def minimise(
     unit = {"weights": gp.weights / scales, "offsets": gp.offsets / scales}
     scaled = fitted._replace(gp=gp._replace(variance=gp.variance / scales / scales, **unit))
     axes = params.trust_radius * gaussian.axes
-    x, multipliers = _descend_on_grid(setup, scaled, gaussian.mean, axes, draws, known)
+    surrogate = Surrogate(
+        lambda x: model.mean(setup, scaled, x), lambda x: model.predict(setup, scaled, x).std
+    )
+    x, multipliers = solve(grid, surrogate, gaussian.mean, axes, draws, known)
     # Any penalty above the multipliers makes the constrained optimum the merit's minimum.
     prices = (1 + 2 * multipliers) * scales[0] / scales[1:, 0]
-    return Step(x, prices, jnp.any(multipliers > _BINDING))
+    return Step(x, prices, binds(multipliers))
 
 
-def _descend_on_grid(
-    setup: Setup, fitted: model.Model, start: Array, axes: Array, draws: Array, known: Array
+def solve(
+    grid: Grid, fitted: Surrogate, start: Array, axes: Array, draws: Array, known: Array
 ) -> tuple[Array, Array]:
     """As `_descend`, with the relaxed solution rounded in several ways.
 
-    `known` (n, d) are the evaluated points, best first.
+    The outputs should be of unit scale. `known` (n, d) are the evaluated points, best first.
     """
-    if not (grid := setup.parts.grid).axes:
-        return _descend(setup, fitted, start, axes)
+    if not grid.axes:
+        return _descend(fitted, start, axes)
     if grid.whole.all():
-        relaxed, multipliers = _descend(setup, fitted, start, axes)
+        relaxed, multipliers = _descend(fitted, start, axes)
         x = _roundings(relaxed, known[0], grid, draws[: _ROUNDINGS_ALONE - 2])
-        return _best_new(setup, fitted, x, known), multipliers
+        return _best_new(fitted, x, known), multipliers
 
     # Turn 0 is the relaxed problem; each later one holds a rounding and moves the real variables.
     # One loop serves both, so that the descent compiles once.
-    def solve(starts: Array, turn: Array) -> tuple[Array, tuple[Array, Array]]:
+    def one_turn(starts: Array, turn: Array) -> tuple[Array, tuple[Array, Array]]:
         held = grid.whole[:, None] & (turn > 0)
-        x, multipliers = _descend(setup, fitted, starts[turn], jnp.where(held, 0, axes))
+        x, multipliers = _descend(fitted, starts[turn], jnp.where(held, 0, axes))
         rounded = _roundings(x, known[0], grid, draws[: _ROUNDINGS_WITH_REALS - 2])
         return jnp.where(turn == 0, starts.at[1:].set(rounded), starts), (x, multipliers)
 
     turns = jnp.arange(1 + _ROUNDINGS_WITH_REALS)
-    x, multipliers = flow.scan(solve, jnp.tile(start, (len(turns), 1)), turns)[1]
-    return _best_new(setup, fitted, x[1:], known), multipliers[0]
+    x, multipliers = flow.scan(one_turn, jnp.tile(start, (len(turns), 1)), turns)[1]
+    return _best_new(fitted, x[1:], known), multipliers[0]
 
 
-def _descend(setup: Setup, fitted: model.Model, start: Array, axes: Array) -> tuple[Array, Array]:
+def _descend(fitted: Surrogate, start: Array, axes: Array) -> tuple[Array, Array]:
     """The best point (d,) in the box of `start` + `axes` (d, d) · u, |u| ≤ 1; multipliers (m,)."""
     dtype, tiny = start.dtype, jnp.finfo(start.dtype).tiny
     reach = jnp.linalg.norm(axes, axis=1, keepdims=True)
     reach = jnp.where(reach > 0, reach, jnp.inf)
 
     def margins(u: Array) -> Array:
-        return _MARGIN * model.predict(setup, fitted, (start + axes @ u)[None]).std[1:]
+        return _MARGIN * fitted.std((start + axes @ u)[None])[1:]
 
     def newton_step(u: Array, weights: Array) -> tuple[Array, None]:
         margin = margins(u)
 
         def cost(u: Array) -> Array:
             x = start[:, None] + axes @ u.T
-            values = model.mean(setup, fitted, x.T)
+            values = fitted.mean(x.T)
             walls = [-x / reach, (x - 1) / reach, jnp.sum(u**2, axis=1)[None] - 1]
             limits = jnp.concatenate([values[1:] + margin, _WALL * jnp.concatenate(walls)])
             return values[0] + jnp.sum(_elastic(limits, *weights), axis=0)
@@ -126,7 +141,7 @@ def _descend(setup: Setup, fitted: model.Model, start: Array, axes: Array) -> tu
     path = jnp.geomspace(first, last, _NEWTON_STEPS, dtype=dtype)
     u = flow.scan(newton_step, jnp.zeros_like(start), path)[0]
     x = start + axes @ u
-    limits = (model.mean(setup, fitted, x[None])[1:] + margins(u))[:, 0]
+    limits = (fitted.mean(x[None])[1:] + margins(u))[:, 0]
     return jnp.clip(x, 0, 1), jax.grad(lambda c: jnp.sum(_elastic(c, *last)))(limits)
 
 
@@ -136,9 +151,9 @@ def _roundings(relaxed: Array, incumbent: Array, grid: Grid, draws: Array) -> Ar
     return grid.snap(jnp.concatenate([jnp.stack([relaxed, incumbent]), random]))
 
 
-def _best_new(setup: Setup, fitted: model.Model, x: Array, known: Array) -> Array:
+def _best_new(fitted: Surrogate, x: Array, known: Array) -> Array:
     """The best (d,) of the points `x` (p, d) that is not among the `known` (n, d)."""
-    values = model.mean(setup, fitted, x)
+    values = fitted.mean(x)
     merits = values[0] + _PENALTY[1] * jnp.sum(jnp.maximum(values[1:], 0), axis=0)
     distances = jnp.max(jnp.abs(x[:, None] - known[None]), axis=2)
     repeated = jnp.min(distances, axis=1) <= 4 * jnp.finfo(x.dtype).eps

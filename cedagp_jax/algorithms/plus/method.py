@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from cedagp_jax.algorithms.contract import Batch, Evaluations, check_known, check_values
 from cedagp_jax.algorithms.plus import coevolution, retries
@@ -22,12 +23,16 @@ LARGEST_BATCH = 256
 
 
 class State(NamedTuple):
-    """The `search`, and its current `generation`, whose first `answered` rows have values."""
+    """The `search`, and its current `generation`, whose first `answered` rows have values.
+
+    In a fit they have `residuals` (g, m) too.
+    """
 
     search: coevolution.State
     generation: Observed
     answered: Array
     retries: retries.Retries
+    residuals: Array | None
 
     @property
     def best(self) -> Population:
@@ -37,7 +42,8 @@ class State(NamedTuple):
 class Diagnostics(NamedTuple):
     """One round of `ceda-gp-plus`.
 
-    `phase`: 0 for a run's opening, 1 for the whole vectors, 2 for the lines, 3 for sub-vectors.
+    `phase`: 0 for a run's opening, 1 for the whole vectors, 2 for the lines, 3 for sub-vectors;
+    in a fit, 4 for a descent and 5 for the scouts.
     `spread`: root-mean-square deviation of the whole vectors' Gaussian, in box widths.
     `runs`: runs begun so far. `repairs`: failed GP fits so far.
     """
@@ -75,17 +81,17 @@ class Plus:
         return math.ceil((max_evals or self.budget) / self.config.batch_size)
 
     def init(self, key: Array, params: Params, known: Evaluations | None = None) -> State:
-        seen = None
+        seen = residuals = None
         if known is not None and len(known.y):
             check_known(known, self.dim, self.parts.constraints + self.parts.residuals)
             x = jnp.asarray(known.x, jnp.result_type(params.alpha))
-            y = jnp.reshape(known.y, (len(x), -1))[:, : 1 + self.parts.constraints]
+            y, residuals = self._split(jnp.asarray(known.y), x.dtype)
             seen = observe(x, y, jnp.ones(len(x), bool))
-        search = coevolution.init(self._setup, key, params, seen)
-        nothing = self._nothing(search)
-        return State(
-            search, nothing, jnp.int32(0), retries.start(nothing.x[: self.config.batch_size])
-        )
+        search = coevolution.init(self._setup, key, params, seen, residuals)
+        nothing, m = self._nothing(search), self.parts.residuals
+        room = jnp.zeros((len(nothing.x), m), nothing.x.dtype) if m else None
+        doubts = retries.start(nothing.x[: self.config.batch_size])
+        return State(search, nothing, jnp.int32(0), doubts, room)
 
     def ask(self, state: State, params: Params) -> tuple[State, Batch]:
         def next_generation() -> State:
@@ -102,30 +108,35 @@ class Plus:
         self, state: State, batch: Batch, y: Array, params: Params
     ) -> tuple[State, Diagnostics]:
         check_values(batch, y, self.parts.constraints + self.parts.residuals)
-        y = jnp.reshape(y, (len(y), -1))[:, : 1 + self.parts.constraints]
+        y, residuals = self._split(y, batch.x.dtype)
         doubts, told = retries.sift(
             state.retries, observe(jnp.clip(batch.x, 0, 1), y, batch.needed)
         )
-        generation = jax.tree.map(
+        generation, residuals = jax.tree.map(
             lambda rows, new: jax.lax.dynamic_update_slice_in_dim(rows, new, state.answered, 0),
-            state.generation,
-            told,
+            (state.generation, state.residuals),
+            (told, residuals),
         )
         # A batch that is wholly in doubt keeps its place, for its retries.
         answered = jnp.where(jnp.all(doubts.failures > 0), state.answered, state.answered + len(y))
         complete = answered == coevolution.size(self._setup, state.search)
 
         def learned() -> coevolution.State:
-            return coevolution.learn(self._setup, state.search, generation, params)
+            return coevolution.learn(self._setup, state.search, generation, residuals, params)
 
         search = one_at_a_time(lambda: flow.cond(complete, learned, lambda: state.search))
         spread = jnp.sqrt(jnp.mean(search.run.whole.gaussian.deviations**2))
-        state = State(search, generation, jnp.where(complete, 0, answered), doubts)
+        state = State(search, generation, jnp.where(complete, 0, answered), doubts, residuals)
         return state, Diagnostics(search.phase, spread, search.tally.begun, search.repairs)
 
     def recommend(self, state: State) -> Recommendation:
         """Under noise, the evaluated point that seems best. Its value is +inf if there is none."""
         return coevolution.recommend(self._setup, state.search)
+
+    def _split(self, y: Array, dtype: DTypeLike) -> tuple[Array, Array | None]:
+        if not (m := self.parts.residuals):
+            return y, None
+        return y[:, :-m], y[:, -m:].astype(dtype)
 
     def _nothing(self, search: coevolution.State) -> Observed:
         return nothing_observed(search.best.x[0], self._setup.generation, self.parts.constraints)

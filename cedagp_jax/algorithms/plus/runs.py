@@ -8,10 +8,17 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from cedagp_jax.algorithms.plus import ledger, memory, opening, stopping, sub_vectors, whole_vectors
+from cedagp_jax.algorithms.plus import (
+    ledger,
+    memory,
+    opening,
+    starts,
+    stopping,
+    sub_vectors,
+    whole_vectors,
+)
 from cedagp_jax.algorithms.plus.observed import Observed, nothing_observed
 from cedagp_jax.algorithms.plus.settings import Params, Setup
-from cedagp_jax.algorithms.plus.starts import Start
 from cedagp_jax.distributions import adaptive
 from cedagp_jax.numerics import flow
 
@@ -48,7 +55,7 @@ class Run(NamedTuple):
         return jnp.min(self.memory.y)
 
 
-def start(setup: Setup, plan: Start, draws: Array) -> Run:
+def start(setup: Setup, plan: starts.Start, draws: Array) -> Run:
     """`draws` (at least an opening, d) are standard normal."""
     gaussian, dtype = adaptive.round_gaussian(plan.mean, jnp.asarray(plan.step)), draws.dtype
     shared = jnp.asarray(plan.shared) & (setup.config.use_subvectors and setup.config.use_gp)
@@ -65,6 +72,16 @@ def start(setup: Setup, plan: Start, draws: Array) -> Run:
         stage=jnp.int32(Stage.BEFORE),
         mark=unknown,
     )
+
+
+def start_among(setup: Setup, known: Observed | None, draws: Array, params: Params) -> Run:
+    """A run that begins at the best `known` point and remembers the best, or else in the middle."""
+    middle = jnp.full(setup.dim, 0.5, draws.dtype)
+    if known is None:
+        return start(setup, starts.first(middle, params, None), draws)
+    seen = known.take(known.best_first()[: setup.memory])
+    run = start(setup, starts.first(middle, params, seen), draws)
+    return run._replace(memory=run.memory.followed_by(seen))
 
 
 def is_opening(setup: Setup, run: Run) -> Array:

@@ -48,6 +48,8 @@ class Params(NamedTuple):
     hopeless_gap: Array | float = 10.0  # spreads above the best value at which a run is given up
     flexibility: Array | float = 1.0  # how much a log length scale may vary along its axis
     allowance: Array | float = 0.06  # sub-vectors granted for each whole vector
+    first_radius: Array | float = 0.3  # of a fit's first descent, in box widths
+    later_radius: Array | float = 0.1  # and of the others
 
 
 PRESETS: dict[str, dict[str, Any]] = {"default": {}}
@@ -71,7 +73,8 @@ class Setup(NamedTuple):
     """All that is static: the problem, the `config` and the sizes.
 
     They count the points in the whole vectors' `generation`, `training` set and `candidates`, in a
-    run's `opening`, which is short if the sub-vectors follow it, and in its `memory`.
+    run's `opening`, which is short if the sub-vectors follow it, and in its `memory`; and in
+    the `archive` of a fit's descent.
     """
 
     dim: int
@@ -83,6 +86,7 @@ class Setup(NamedTuple):
     opening: int
     short_opening: int
     memory: int
+    archive: int
 
 
 def make_setup(dim: int, config: Config, parts: Parts) -> Setup:
@@ -95,7 +99,11 @@ def make_setup(dim: int, config: Config, parts: Parts) -> Setup:
     candidates = 2 * generation * max(4, 32 // generation)
     memory = training if parts.noisy else min(config.training_size, max(100, 5 * dim))
     memory = max(memory, opening + 2 * config.batch_size)
-    return Setup(dim, config, parts, generation, training, candidates, opening, short, memory)
+    # Enough for a full quadratic, where that is affordable.
+    archive = max(3 * dim + 8, min(dim + (dim + 1) * (dim + 2) // 2, 72))
+    archive = max(archive * (1 + parts.noisy), dim + 2 * config.batch_size)
+    sizes = generation, training, candidates, opening, short, memory, archive
+    return Setup(dim, config, parts, *sizes)
 
 
 def ample(dim: int) -> int:

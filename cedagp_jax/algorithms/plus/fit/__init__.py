@@ -1,0 +1,1 @@
+"""The part of the search that a fit adds: it models the residuals, not their sum of squares."""

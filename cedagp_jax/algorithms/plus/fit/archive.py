@@ -1,0 +1,80 @@
+"""Points with their residuals. A descent keeps those nearest to its best one."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cedagp_jax.algorithms.plus.observed import Observed, nothing_observed, observe
+from cedagp_jax.numerics import flow, linalg
+
+
+class Archive(NamedTuple):
+    """The points `seen`, and their `residuals` (n, m). A row without those is not exact."""
+
+    seen: Observed
+    residuals: Array
+
+    def take(self, rows: Array | slice) -> "Archive":
+        return Archive(self.seen.take(rows), self.residuals[rows])
+
+    @property
+    def best_row(self) -> Array:
+        return self.seen.best_first()[0]
+
+    @property
+    def best(self) -> "Archive":
+        return self.take(self.best_row[None])
+
+    @property
+    def has_best(self) -> Array:
+        """Whether any point can be a centre."""
+        return jnp.any(self.seen.exact & self.seen.inside)
+
+
+def of(seen: Observed, residuals: Array) -> Archive:
+    """Failures are left out, and so are values that came without their residuals (n, m)."""
+    residuals = residuals.astype(seen.x.dtype)
+    sound = seen.exact & jnp.isfinite(seen.outputs[:, 0] + jnp.sum(residuals, axis=1))
+    return Archive(observe(*seen[:2], sound), jnp.where(sound[:, None], residuals, 0))
+
+
+def empty(x: Array, rows: int, constraints: int, residuals: int) -> Archive:
+    return Archive(nothing_observed(x, rows, constraints), jnp.zeros((rows, residuals), x.dtype))
+
+
+def add(archive: Archive, new: Archive) -> Archive:
+    """With the exact rows of `new`. When it is full, the farthest from the best go."""
+
+    def store(archive: Archive, row: Array) -> tuple[Archive, None]:
+        seen = archive.seen
+        remote = jnp.sum((seen.x - seen.x[archive.best_row][None]) ** 2, axis=1)
+        slot = jnp.argmax(jnp.where(seen.exact, remote, jnp.inf))
+        slot = jnp.where(new.seen.exact[row], slot, len(remote))
+        return jax.tree.map(lambda a, b: a.at[slot].set(b[row], mode="drop"), archive, new), None
+
+    return flow.scan(store, archive, jnp.arange(len(new.residuals)))[0]
+
+
+def around_best(known: Archive, rows: int) -> Archive:
+    """The so many `rows` of `known` that are nearest to its best; any left over are unused."""
+    seen = known.seen
+    remote = jnp.sum((seen.x - known.best.seen.x) ** 2, axis=1)
+    order = jnp.argsort(jnp.where(seen.exact, remote.at[known.best_row].set(-1), jnp.inf))
+    kept = known.take(order[jnp.minimum(jnp.arange(rows), len(order) - 1)])
+    exact = kept.seen.exact & (jnp.arange(rows) < len(order))
+    return of(kept.seen._replace(exact=exact), kept.residuals)
+
+
+def compressed(archive: Archive, row: Array) -> Array:
+    """The residuals in at most n coordinates, (n, k), in units of those of `row`.
+
+    A model only mixes the n rows, so turning them into their own span changes no sum of squares.
+    """
+    size = jnp.max(jnp.abs(archive.residuals[row]))
+    residuals = jnp.where(archive.seen.exact[:, None], archive.residuals, 0)
+    largest = jnp.finfo(size.dtype).max ** 0.2
+    residuals = jnp.clip(residuals / jnp.where(size > 0, size, 1), -largest, largest)
+    n, m = residuals.shape
+    return residuals if m <= n else linalg.triangle(residuals.T).T

@@ -1,0 +1,152 @@
+"""Whose turn it is in a fit: a descent's, the scouts', or that of the search on the sum alone.
+
+That search finishes what a descent finds too rough, and has a share of a long budget, since its
+wide runs see through ripples.
+"""
+
+import enum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from cedagp_jax.algorithms.plus.fit import archive as archives
+from cedagp_jax.algorithms.plus.fit import descent, scouts
+from cedagp_jax.algorithms.plus.fit.archive import Archive
+from cedagp_jax.algorithms.plus.fit.descent import Verdict
+from cedagp_jax.algorithms.plus.observed import Observed
+from cedagp_jax.algorithms.plus.settings import Params, Setup
+from cedagp_jax.distributions.adaptive import reflect
+from cedagp_jax.numerics import flow
+
+_LEAD, _SHARE = 30, 0.5  # evaluations per variable, and those granted for each of the fit's own
+_SAME_BASIN = 0.02  # in box widths
+_NEWS = 1e-3  # of the best value
+
+
+class Turn(enum.IntEnum):
+    DESCENT = 0
+    SCOUTS = 1
+    OTHERS = 2
+
+
+class Fit(NamedTuple):
+    """`leader` is the best point that has residuals, and `rival` the best before this descent.
+
+    `asked` (b, d) are the next points; unless they are `fresh`, they are yet to be chosen.
+    `owed` counts the evaluations that are due to the others.
+    """
+
+    turn: Array
+    descent: descent.Descent
+    party: scouts.Party
+    leader: Archive
+    rival: Observed
+    asked: Array
+    fresh: Array
+    owed: Array
+
+
+def start(
+    setup: Setup, best: Array, known: tuple[Observed, Array] | None, draws: Array, params: Params
+) -> Fit:
+    """A descent from the `best` (d,) of the `known` points and residuals, or from near the middle.
+
+    If that point has no residuals yet, one scout goes first.
+    """
+    (constraints, grid, _, m), b = setup.parts, setup.config.batch_size
+    archive, nobody = (archives.empty(best, rows, constraints, m) for rows in (setup.archive, 1))
+    ready, spread = jnp.bool_(False), params.first_step / 2
+    if known is not None:
+        seen, usable = known[0], archives.of(*known)
+        first = seen.best_first()[0]
+        ready = usable.seen.exact[first] & seen.inside[first]
+        archive = optax.tree.where(ready, archives.around_best(usable, setup.archive), archive)
+        again = jnp.isfinite(seen.outputs[first, 0]) & (jnp.arange(b)[:, None] == 0)
+        spread = jnp.where(again, jnp.finfo(best.dtype).eps ** 0.5, spread)
+    party = scouts.start(setup, nobody, jnp.zeros((m, setup.dim), best.dtype), draws[0, 0])
+    return Fit(
+        turn=jnp.where(ready, Turn.DESCENT, Turn.SCOUTS).astype(jnp.int32),
+        descent=descent.start(archive, params.first_radius),
+        party=party._replace(left=jnp.int32(1)),
+        leader=archive.best,
+        rival=nobody.seen,
+        asked=grid.snap(reflect(best[None] + spread * draws[:b])),
+        fresh=~ready,
+        owed=jnp.asarray(-_LEAD * setup.dim, best.dtype),
+    )
+
+
+def descend(setup: Setup, fit: Fit, estimate: Array, draws: Array) -> tuple[Fit, Array]:
+    """Let a descent ask, or end it. Also says whether the others should go on from its points.
+
+    Under noise, `estimate` is what the best of earlier runs is really worth.
+    """
+
+    def go_on() -> tuple[Fit, Array]:
+        to_beat = estimate if setup.parts.noisy else fit.rival.y[0]
+        going, points, slopes = descent.propose(setup, fit.descent, to_beat, draws)
+        best = going.archive.best.seen
+        news = (best.y[0] < to_beat * (1 - _NEWS)) | jnp.isinf(to_beat)
+        again = jnp.max(jnp.abs(best.x - fit.rival.x)) < _SAME_BASIN
+        again &= jnp.isfinite(to_beat) & (best.y[0] >= to_beat)
+        over = (going.verdict != Verdict.GOING) | again
+        rough = over & ((news & (going.verdict == Verdict.ROUGH)) | (not setup.config.use_restarts))
+
+        def end() -> Fit:
+            span = jnp.where(news, scouts.span_of(slopes @ going.archive.residuals), fit.party.span)
+            ended = to_scouts(setup, fit._replace(party=fit.party._replace(span=span)), draws)
+            others = rough | (fit.owed > 0)
+            return ended._replace(turn=jnp.where(others, Turn.OTHERS, ended.turn))
+
+        asking = fit._replace(descent=going, asked=points, fresh=jnp.bool_(True))
+        return flow.cond(over, end, lambda: asking), rough
+
+    return flow.cond(fit.turn == Turn.DESCENT, go_on, lambda: (fit, jnp.bool_(False)))
+
+
+def to_scouts(setup: Setup, fit: Fit, draws: Array) -> Fit:
+    nobody = archives.empty(fit.asked[0], 1, setup.parts.constraints, setup.parts.residuals)
+    party = scouts.start(setup, nobody, fit.party.span, draws[0, 0])
+    return fit._replace(turn=jnp.int32(Turn.SCOUTS), party=party)
+
+
+def propose(setup: Setup, fit: Fit, key: Array) -> Array:
+    """The batch (b, d) of a descent or of the scouts."""
+    drawn = setup.parts.grid.snap(scouts.propose(setup, fit.party, fit.leader, key))
+    return jnp.where(fit.fresh, fit.asked, drawn)
+
+
+def learn(
+    setup: Setup, fit: Fit, seen: Observed, residuals: Array, estimate: Array, params: Params
+) -> Fit:
+    """Take any generation, whoever asked for it, with its `residuals` (g, m)."""
+    told, b = archives.of(seen, residuals), setup.config.batch_size
+    batch = told.take(slice(b))
+    leader = jax.tree.map(lambda *rows: jnp.concatenate(rows), fit.leader, told).best
+
+    def into_descent() -> Fit:
+        failed = seen.exact[0] & ~told.seen.exact[0]
+        to_beat = estimate if setup.parts.noisy else fit.rival.y[0]
+        return fit._replace(descent=descent.learn(setup, fit.descent, batch, failed, to_beat))
+
+    def into_party() -> Fit:
+        party = scouts.learn(fit.party, fit.leader, batch)
+
+        def begin() -> Fit:
+            archive = archives.around_best(party.pick, setup.archive)
+            first = ~fit.leader.has_best
+            radius = jnp.where(first, params.first_radius, params.later_radius)
+            begun = descent.start(archive, radius)
+            return fit._replace(turn=jnp.int32(Turn.DESCENT), descent=begun, rival=fit.leader.seen)
+
+        done = (party.left <= 0) & party.pick.has_best
+        return flow.cond(done, begin, lambda: fit._replace(party=party))
+
+    count = jnp.sum(seen.exact, dtype=fit.owed.dtype)
+    owed = jnp.where(fit.turn == Turn.OTHERS, fit.owed - count, fit.owed + _SHARE * count)
+    learned = flow.switch(fit.turn, [into_descent, into_party, lambda: fit])
+    owed = jnp.maximum(owed, -10 * _LEAD * setup.dim)
+    return learned._replace(leader=leader, fresh=jnp.bool_(False), owed=owed)
