@@ -1,6 +1,6 @@
 """Plots. Each function draws on the axes it is given, or on new ones, and returns them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,14 @@ from cedagp_jax.drivers.sweep_result import SweepResult
 from cedagp_jax.space.box import make_box
 from cedagp_jax.surrogates.gp import Prediction
 
-__all__ = ["convergence", "gp_bands", "populations", "predicted_against_exact", "share_of_targets"]
+__all__ = [
+    "convergence",
+    "fit",
+    "gp_bands",
+    "populations",
+    "predicted_against_exact",
+    "share_of_targets",
+]
 
 
 def convergence(
@@ -61,6 +68,52 @@ def share_of_targets(
     ax.set(xscale="log", ylim=(0, 1.02))
     ax.legend()
     return ax
+
+
+def fit(
+    x: ArrayLike,
+    measured: ArrayLike,
+    simulated: ArrayLike,
+    axes: Sequence[Axes] | None = None,
+    *,
+    labels: Sequence[str] | None = None,
+    curve: tuple[ArrayLike, ArrayLike] | None = None,
+) -> tuple[Axes, Axes]:
+    """Measurements and a model at `x` (n,), and on a second axes, `simulated` − `measured`.
+
+    Both are (n,), or (n, k) for k series with `labels`. `curve` is the model on a finer grid:
+    (p,) abscissae, and (p,) or (p, k) values.
+    """
+    x, measured = np.ravel(x), np.asarray(measured, float)
+    if measured.shape[:1] != x.shape or measured.ndim > 2 or np.size(simulated) != measured.size:
+        raise ValueError(
+            f"fit needs a measured and a simulated row for each of the {len(x)} x, "
+            f"not shapes {measured.shape} and {np.shape(simulated)}"
+        )
+    if np.ndim(simulated) > 1 and np.shape(simulated)[0] != len(x):
+        raise ValueError(f"simulated has shape {np.shape(simulated)}, not {measured.shape}")
+    measured, simulated = (np.reshape(part, (len(x), -1)) for part in (measured, simulated))
+    if labels is not None and len(labels) != measured.shape[1]:
+        raise ValueError(f"fit got {len(labels)} labels for {measured.shape[1]} series")
+    if axes is None:
+        import matplotlib.pyplot as plt
+
+        axes = plt.subplots(2, sharex=True, height_ratios=(2, 1), layout="constrained")[1]
+    (top, bottom), (fine, model) = axes, curve or (x, simulated)
+    fine, model = np.ravel(fine), np.reshape(model, (np.size(fine), -1))
+    order, lines = np.argsort(fine), []
+    for k, series in enumerate(measured.T):
+        lines += top.plot(fine[order], model[order, k], color=f"C{k}")
+        marks = {"color": f"C{k}", "fillstyle": "none", "markersize": 5 if len(x) < 200 else 1}
+        top.plot(x, series, "o", **marks)
+        bottom.plot(x, simulated[:, k] - series, "o", **marks)
+    bottom.axhline(0, color="grey", linewidth=0.8)
+    top.set(ylabel="measured (○) and simulated")
+    bottom.set(ylabel="residual")
+    if labels is not None:
+        for text in top.legend(lines, labels).get_texts():
+            text.set_parse_math(False)
+    return top, bottom
 
 
 def gp_bands(

@@ -62,6 +62,7 @@ _GROUPS = {
         "test_stored_files.py",
         "test_docs.py",
     ],
+    "fits": ["algorithms/test_fit.py", "drivers/test_residuals.py", "cli/test_fit_table.py"],
     "contract": ["algorithms/test_contract.py", "test_plot.py"],
     "vmap": ["algorithms/test_vmap.py"],
     "sweep": ["drivers/test_sweep.py"],

@@ -4,6 +4,7 @@ import doctest
 import re
 
 import pytest
+from scipy.optimize import curve_fit
 from support import ROOT, blocks
 
 from cedagp_jax import algorithms, read_history
@@ -67,7 +68,14 @@ def test_the_sample_checkpoint_opens(tmp_path):
 
 
 def test_the_problem_file_is_the_example_that_test_kinetics_runs():
-    assert blocks("optimize.md", "toml") == [(ROOT / "examples/gas_oil/problem.toml").read_text()]
+    assert blocks("optimize.md", "toml")[0] == (ROOT / "examples/gas_oil/problem.toml").read_text()
+
+
+def test_the_example_of_a_fit_agrees_with_scipy():
+    names = run_examples("docs/fits.md")
+    x, covariance = curve_fit(lambda t, *p: names["model"](p, t), names["t"], names["data"], [2, 1])
+    assert names["result"].x == pytest.approx(x, rel=1e-5)
+    assert names["result"].covariance == pytest.approx(covariance, rel=1e-3)
 
 
 def test_the_examples_of_constraints_integers_and_noise_run():

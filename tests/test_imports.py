@@ -17,6 +17,7 @@ ORDER = [
     "evolution",
     "algorithms",
     "space",
+    "uncertainty",
     "records",
     "evaluation",
     "drivers",

@@ -13,7 +13,8 @@ _LEAST_KNOWN_ROWS = 200
 
 def padded_width(count: int) -> int:
     """The width is compiled in, so fits of about the same length share one."""
-    return max(_LEAST_WIDTH, 1 << (count - 1).bit_length())
+    unit = max(_LEAST_WIDTH, (1 << (count - 1).bit_length()) // 8)
+    return -(-count // unit) * unit
 
 
 def with_residuals(values: np.ndarray, vectors: Vectors, width: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What a result says about constraints, huge boxes, noise and fits."""
+"""What a result says about constraints, huge boxes and noise."""
 
 import math
 
@@ -7,7 +7,6 @@ from scipy.optimize import OptimizeResult
 
 from cedagp_jax.drivers.plan import Plan
 from cedagp_jax.drivers.proposer import Proposer
-from cedagp_jax.records.history import History
 from cedagp_jax.space.demands import Demands
 
 NOWHERE_FEASIBLE = "no point was found that satisfies the cheap constraints"
@@ -48,12 +47,6 @@ def add_doubts(result: OptimizeResult, plan: Plan) -> None:
             ", and no point was better than x0: unless it is a minimum, "
             "give bounds nearer to the size of the answer"
         )
-
-
-def add_residuals(result: OptimizeResult, history: History) -> None:
-    """Those at `x`: none if nothing succeeded, and NaN if a warm start gave its sum alone."""
-    best = None if math.isnan(result.fun) else history.best
-    result.residuals = history.residuals([best])[0] if best else np.empty(0)
 
 
 def add_recommendation(result: OptimizeResult, demands: Demands, proposer: Proposer | None) -> None:

@@ -20,6 +20,7 @@ from scipy.optimize import OptimizeResult
 from cedagp_jax import limits
 from cedagp_jax.algorithms.plus.method import LARGEST_BATCH
 from cedagp_jax.drivers import results, scales
+from cedagp_jax.drivers.fit_results import add_fit
 from cedagp_jax.drivers.plan import Plan
 from cedagp_jax.drivers.probes import Probes
 from cedagp_jax.drivers.proposer import Proposer
@@ -143,7 +144,7 @@ class Search:
             method = self._proposer if isinstance(self._proposer, Proposer) else None
             results.add_recommendation(result, self.plan.demands, method)
         if self.plan.demands.residuals:
-            results.add_residuals(result, history)
+            add_fit(result, history, self.plan.demands)
         return result
 
     def close(self) -> None:

@@ -1,0 +1,100 @@
+"""Where a descent goes next. The first `count` outputs of its GP are the residuals."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from cedagp_jax.algorithms.plus import feasible_step
+from cedagp_jax.algorithms.plus.fit import gauss_newton
+from cedagp_jax.algorithms.plus.observed import Observed
+from cedagp_jax.algorithms.plus.settings import Setup
+from cedagp_jax.distributions.adaptive import reflect
+from cedagp_jax.numerics import flow
+from cedagp_jax.surrogates import residual_gp
+from cedagp_jax.surrogates.gp import Prediction
+from cedagp_jax.surrogates.residual_gp import ResidualGP
+
+_LEAST_CELLS = 2.5  # the trust region's least reach along an integer variable
+
+
+class Step(NamedTuple):
+    """The point `x` (d,), and whether a constraint is `binding` there."""
+
+    x: Array
+    binding: Array
+
+
+def stretch(setup: Setup, gp: ResidualGP, axes: Array) -> Array:
+    """Factors (d,) on `axes` (d,), so that they reach past the next cells of a grid."""
+    if not setup.parts.grid.axes:
+        return jnp.ones_like(axes)
+    least = _LEAST_CELLS * setup.parts.grid.cells(gp.centre)
+    return jnp.maximum(1, least / (axes + jnp.finfo(axes.dtype).eps))
+
+
+def step(
+    setup: Setup, gp: ResidualGP, count: int, axes: Array, seen: Observed, draws: Array
+) -> Step:
+    """The least modelled sum of squares within the ellipsoid of `axes` (d,) and the constraints."""
+    centre, no = gp.centre, jnp.bool_(False)
+
+    def outputs(modelled: Array) -> Array:
+        sums = jnp.sum(modelled[:, :count] ** 2, axis=1)
+        return jnp.concatenate([sums[None], modelled[:, count:].T])
+
+    def within_limits() -> Step:
+        nearby = axes[None] * draws / (2 * setup.dim**0.5)
+        sizes = jnp.std(outputs(residual_gp.mean(gp, nearby)), axis=1, keepdims=True)
+        sizes = jnp.where(sizes > 0, sizes, 1)
+
+        def predict(x: Array) -> Prediction:
+            means, stds = residual_gp.predict(gp, x - centre[None])
+            return Prediction(outputs(means) / sizes, outputs(stds) / sizes)
+
+        known = seen.x[seen.best_first()]
+        surrogate = feasible_step.Surrogate(lambda x: predict(x).mean, lambda x: predict(x).std)
+        found = feasible_step.solve(
+            setup.parts.grid, surrogate, centre, jnp.diag(axes), draws, known
+        )
+        return Step(found[0], feasible_step.binds(found[1]))
+
+    if setup.parts.grid.axes:
+        return within_limits()
+    low, high = -centre / axes, (1 - centre) / axes
+    z = gauss_newton.minimise(lambda z: residual_gp.mean(gp, z * axes[None])[:, :count], low, high)
+    free = Step(jnp.where(z <= low, 0, jnp.where(z >= high, 1, centre + z * axes)), no)
+    if not setup.parts.constraints:
+        return free
+    blocked = jnp.any(residual_gp.mean(gp, (free.x - centre)[None])[:, count:] > 0)
+    return flow.cond(blocked, within_limits, lambda: free)
+
+
+def probes(
+    setup: Setup,
+    gp: ResidualGP,
+    count: int,
+    origin: Array,
+    directions: Array,
+    axes: Array,
+    opening: Array,
+    misses: Array,
+    draws: Array,
+) -> Array:
+    """A batch (b, d) about `origin`: along `directions` (d, d) times `axes` (d,), then at random.
+
+    Each goes to the side that seems better and has room; after a miss, to the other one.
+    """
+    b, d = setup.config.batch_size, setup.dim
+    moves = jnp.concatenate([directions, draws / d**0.5])[:b] * axes[None]
+    sides = jnp.clip(origin[None, None] + jnp.stack([moves, -moves]), 0, 1)
+    room = jnp.abs(jnp.sum((sides - origin[None, None]) * moves[None], axis=2))
+    modelled = residual_gp.mean(gp, sides.reshape(-1, d) - gp.centre[None]).reshape(2, b, -1)
+    sums, off_centre = jnp.sum(modelled[..., :count] ** 2, 2), jnp.sum((sides - 0.5) ** 2, 2)
+    costs = jnp.where(opening, off_centre, sums)
+    broken = jnp.any(modelled[..., count:] > 0, axis=2)
+    second = jnp.where(broken[0] == broken[1], costs[1] < costs[0], broken[0]) ^ (misses % 2 == 1)
+    second = jnp.where(jnp.min(room, 0) < 0.7 * jnp.max(room, 0), room[1] > room[0], second)
+    points = optax.tree.where(second[:, None], sides[1], sides[0])
+    return jnp.where(jnp.arange(b)[:, None] < d, points, reflect(origin[None] + moves))

@@ -1,0 +1,1 @@
+"""How well the residuals that a fit has paid for fix its parameters."""

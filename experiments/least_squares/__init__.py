@@ -1,0 +1,1 @@
+"""Fits from their residuals, beside least-squares solvers."""
