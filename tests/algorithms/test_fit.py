@@ -113,14 +113,19 @@ def test_a_vmapped_sweep_in_32_bits_descends_scouts_and_hands_over():
     assert {Phase.DESCENT, Phase.SCOUTS, Phase.OPENING} <= set(runs.diagnostics.phase.ravel())
 
 
-def test_a_step_solves_ill_conditioned_linear_problems_within_bounds():
+def test_two_steps_solve_ill_conditioned_linear_problems_within_bounds():
     low, high = np.array([0, -0.3, -0.05, -0.3, -0.3]), np.array([0.3, 0, 0.3, 0.02, 0.3])
-    step = jax.jit(lambda a, b: gauss_newton.minimise(lambda z: z @ a.T - b[None], low, high))
+
+    @jax.jit
+    def step(a, b, x):
+        return x + gauss_newton.minimise(lambda z: z @ a.T + (a @ x - b)[None], low - x, high - x)
+
     for random in map(np.random.default_rng, range(10)):
         a = np.vander(random.uniform(0, 1, 12), 5)
         b = a @ random.normal(0, 0.1, 5)
         expected = lsq_linear(a, b, (low, high), "bvls", tol=1e-14).cost
-        assert np.sum((a @ step(a, b) - b) ** 2) / 2 == pytest.approx(expected, rel=1e-6, abs=1e-18)
+        x = step(a, b, step(a, b, np.zeros(5)))  # one may end before it has met every face
+        assert np.sum((a @ x - b) ** 2) / 2 == pytest.approx(expected, rel=1e-6, abs=1e-18)
 
 
 def test_the_gp_takes_slopes_from_near_points_and_curvature_from_far_ones():

@@ -37,8 +37,8 @@ class Descent(NamedTuple):
     """Its `archive`, the GP's `tuning` and the trust `radius`, in box widths.
 
     A step that awaits its value has a `stride`, and a `promise`: the share of the value that it
-    should gain. It is `doubtful` after a poor one. `misses` counts failures in a row, and `idle`
-    the evaluations since the value last fell enough, to `mark`.
+    should gain. It is `doubtful` after a poor one. `misses` counts failures, after each of which a
+    step goes `aside`. `idle` counts the evaluations since the value last fell enough, to `mark`.
     """
 
     archive: Archive
@@ -48,6 +48,7 @@ class Descent(NamedTuple):
     promise: Array
     doubtful: Array
     misses: Array
+    aside: Array
     idle: Array
     mark: Array
     verdict: Array
@@ -56,7 +57,7 @@ class Descent(NamedTuple):
 def start(archive: Archive, radius: Array | float) -> Descent:
     x, none = archive.seen.x, jnp.int32(0)
     zero, tuning = jnp.zeros((), x.dtype), residual_gp.first_tuning(x.shape[1], x.dtype)
-    unproven = zero, zero, jnp.bool_(False), none, none, zero + jnp.inf
+    unproven = zero, zero, jnp.bool_(False), none, jnp.bool_(False), none, zero + jnp.inf
     return Descent(archive, tuning, zero + radius, *unproven, jnp.int32(Verdict.GOING))
 
 
@@ -71,27 +72,29 @@ def propose(
     gp, tuning, count = _refit(setup, descent)
     value, radius = jnp.min(seen.y), jnp.maximum(descent.radius, gp.grain * setup.parts.noisy)
     scales = jnp.sqrt(gp.lengths / gp.length)
-    step = moves.step(
-        setup, gp, count, radius * scales * moves.stretch(setup, gp, radius * scales), seen, draws
-    )
+    axes = radius * scales * moves.stretch(setup, gp, radius * scales)
+    axes = jnp.where(descent.aside, moves.detour(axes, descent.misses, draws[-1]), axes)
+    step = moves.step(setup, gp, count, axes, seen, draws)
     offsets = jnp.stack([0 * step.x, step.x - gp.centre])
     before, after = jnp.sum(residual_gp.mean(gp, offsets)[:, :count] ** 2, axis=1)
     promise = jnp.where(jnp.isinf(value), 1, 1 - after / (before + floats.tiny))
-    stride = jnp.minimum(jnp.linalg.norm(offsets[1] / scales), radius)
+    stride = jnp.minimum(jnp.linalg.norm(offsets[1] / scales), jnp.max(axes / scales))
 
     # Where nothing is left to gain, small probes must confirm it. Standard errors need them too.
     opening = jnp.sum(seen.exact) <= d
-    flat = ~opening & ~((promise > floats.eps**0.64) & (stride > floats.eps**0.83))
+    pointless = ~((promise > floats.eps**0.64) & (stride > floats.eps**0.83))
+    flat = pointless & ~opening & ~descent.aside
     radius = jnp.where(flat, jnp.minimum(radius, jnp.maximum(floats.eps**0.25, gp.grain)), radius)
     reach = jnp.maximum(radius, gp.grain)
     stretch = moves.stretch(setup, gp, reach * scales)
     blurs, directions = residual_gp.blur(gp, scales / stretch)
     blurred = blurs[0] > _BLURRED * reach
     probing = opening | (blurred & (descent.doubtful | flat)) | (blurs[0] > _BLIND * reach)
+    probing |= pointless & descent.aside
 
     lag = value - best
     hopeless = ~blurred & (stride < 0.9 * radius) & (promise * value < _HOPE * lag)
-    hopeless &= (jnp.sum(seen.exact) > d + 2) & jnp.isfinite(value)
+    hopeless &= (jnp.sum(seen.exact) > d + 2) & jnp.isfinite(value) & ~descent.aside
     smooth = ~step.binding & (not setup.parts.grid.axes) & (not setup.parts.noisy)
     settled = jnp.where(smooth, Verdict.CONVERGED, Verdict.ROUGH)
     lost = (radius < floats.eps**0.7) | ~jnp.isfinite(before + blurs[0])
@@ -136,6 +139,7 @@ def learn(setup: Setup, descent: Descent, told: Archive, failed: Array, best: Ar
     judged = jnp.where(poor, jnp.minimum(radius / 2, stride), grown)
     # A failure that is in doubt is tried again, and says nothing yet.
     stepped = (stride > 0) & (told.seen.exact[0] | failed)
+    judged = jnp.where(descent.aside, jnp.where(poor, radius, jnp.maximum(radius, stride)), judged)
     radius = jnp.where(stepped, judged, jnp.where(failed, 0.7 * radius, radius))
 
     archive = archives.add(descent.archive, told)
@@ -150,8 +154,9 @@ def learn(setup: Setup, descent: Descent, told: Archive, failed: Array, best: Ar
     return descent._replace(
         archive=archive,
         radius=radius,
-        doubtful=descent.doubtful | (stepped & poor),
-        misses=jnp.where(failed, descent.misses + 1, 0),
+        doubtful=descent.doubtful | (stepped & poor & ~failed),
+        misses=descent.misses + (failed & ~descent.aside),
+        aside=stepped & failed & ~descent.aside,
         idle=idle,
         mark=jnp.where(gained, value, descent.mark),
         verdict=jnp.where(idle > patience + setup.dim * ~opened, stuck, 0).astype(jnp.int32),

@@ -16,6 +16,7 @@ from cedagp_jax.surrogates import residual_gp
 from cedagp_jax.surrogates.gp import Prediction
 from cedagp_jax.surrogates.residual_gp import ResidualGP
 
+_WIDE = 0.5  # in box widths
 _LEAST_CELLS = 2.5  # the trust region's least reach along an integer variable
 
 
@@ -32,6 +33,15 @@ def stretch(setup: Setup, gp: ResidualGP, axes: Array) -> Array:
         return jnp.ones_like(axes)
     least = _LEAST_CELLS * setup.parts.grid.cells(gp.centre)
     return jnp.maximum(1, least / (axes + jnp.finfo(axes.dtype).eps))
+
+
+def detour(axes: Array, misses: Array, lots: Array) -> Array:
+    """The trust region's `axes` (d,) after a failure, since shorter steps would only hug the edge.
+
+    By turns it is wide, to aim at the minimum itself, and holds the variables with low `lots` (d,).
+    """
+    wide = axes * jnp.maximum(4, _WIDE / jnp.max(axes))
+    return jnp.where(misses % 2 == 1, wide, 4 * axes * jnp.where(lots < jnp.median(lots), 1e-6, 1))
 
 
 def step(
@@ -84,7 +94,7 @@ def probes(
 ) -> Array:
     """A batch (b, d) about `origin`: along `directions` (d, d) times `axes` (d,), then at random.
 
-    Each goes to the side that seems better and has room; after a miss, to the other one.
+    Each goes to the side that seems better and has room; after odd `misses`, to the other.
     """
     b, d = setup.config.batch_size, setup.dim
     moves = jnp.concatenate([directions, draws / d**0.5])[:b] * axes[None]
