@@ -82,7 +82,8 @@ def minimize(
         The best observed `x` and `fun`, `nfev`, `nfail`, `success`, `message`, and the history
         `xs` and `ys` in the order asked, with NaN for failures. With constraints, `maxcv`
         is the violation at `x`. With `noisy`, there are also `recommended_x`, and its
-        `estimated_fun` with a `standard_error`. A fit has the `residuals` at `x`.
+        `estimated_fun` with a `standard_error`. A fit has the `residuals` at `x`, and the
+        parameters' `standard_errors`, `correlations` and `covariance`, or their `caveats`.
     """
     if not callable(fun):
         raise ValueError(f"fun must be a function, not {fun!r}")

@@ -55,9 +55,8 @@ def whole_and_parts(
     """
     # In few variables Eq. 5 resolves such detail itself, and a rough term would only blur it.
     detail = detail * min(1, a.shape[1] / 10) ** 1.5
-    return (squared_exponential(a, b) + share * _each_variable(detail * a, detail * b)) / (
-        1 + share
-    )
+    parts = _each_variable(detail * a, detail * b)
+    return (squared_exponential(a, b) + share * parts) / (1 + share)
 
 
 def _each_variable(a: Array, b: Array) -> Array:

@@ -18,6 +18,7 @@ from experiments.store import DOCS, markdown, publish, stored_together
 
 TRAINING, HELD_OUT = range(1000, 1040), range(2000, 2200)
 RUNS = 42 * 24  # what `learn_settings` spends by default
+REPEATS = range(1, 6)
 
 
 def tested(case: Case, options: Mapping[str, Any], curve: Any = ()) -> dict[str, Any]:
@@ -25,7 +26,7 @@ def tested(case: Case, options: Mapping[str, Any], curve: Any = ()) -> dict[str,
     return {"options": dict(options), "decades": decades, "curve": list(curve)}
 
 
-def learned(case: Case, start: Mapping[str, float]) -> dict[str, Any]:
+def learned(case: Case, start: Mapping[str, float], seed: int = 0) -> dict[str, Any]:
     found = learn_settings(
         case.fun,
         case.bounds,
@@ -34,15 +35,20 @@ def learned(case: Case, start: Mapping[str, float]) -> dict[str, Any]:
         per_seed=case.members(TRAINING),
         options={**case.fixed, **start},
         max_evals=case.max_evals,
+        seed=seed,
     )
     return tested(case, found.options, found.curve)
+
+
+def raced(case: Case, seed: int = 0) -> dict[str, Any]:
+    return tested(case, random_search.best(case, TRAINING, RUNS, seed))
 
 
 def contenders(index: int, case: Case) -> dict[str, dict[str, Any]]:
     pieces: dict[str, Any] = {
         "Defaults": functools.partial(tested, case, {}),
         "Learned": functools.partial(learned, case, {}),
-        "Random search": lambda: tested(case, random_search.best(case, TRAINING, RUNS)),
+        "Random search": functools.partial(raced, case),
         "Bad start": functools.partial(tested, case, case.bad),
         "Learned from the bad start": functools.partial(learned, case, case.bad),
     }
@@ -73,6 +79,29 @@ def table(results: Mapping[str, Mapping[str, Any]]) -> str:
     return markdown(["Family", "Settings", *header], rows)
 
 
+def repeats() -> str:
+    """Both ways of choosing settings are matters of luck, so each is repeated with other seeds."""
+    cases = dict(list(CASES.items())[:2])
+    ways = {"Learned": lambda case, seed: learned(case, {}, seed), "Random search": raced}
+    pieces = {
+        f"{family} {way} {seed}": functools.partial(choose, case, seed)
+        for seed in REPEATS
+        for family, case in cases.items()
+        for way, choose in ways.items()
+    }
+    pieces |= {family: functools.partial(tested, case, {}) for family, case in cases.items()}
+    found, rows = stored_together("learning/repeats", pieces), []
+    for family in cases:
+        medians = [
+            [np.median(found[f"{family} {w} {s}"]["decades"]) for s in REPEATS] for w in ways
+        ]
+        leads = np.median(found[family]["decades"]) - np.array(medians)
+        error = np.sqrt(np.sum(np.var(leads, axis=1, ddof=1)) / len(REPEATS))
+        listed = (", ".join(f"{each:+.1f}" for each in row) for row in leads)
+        rows.append([family, *listed, f"{np.mean(leads[0] - leads[1]):+.2f} ± {error:.2f}"])
+    return markdown(["Family", *ways, "Learned over random"], rows)
+
+
 def draw(results: Mapping[str, Mapping[str, Any]]) -> None:
     figure = Figure((12, 3.4), layout="constrained")
     for ax, (family, found) in zip(figure.subplots(1, len(results)), results.items(), strict=True):
@@ -88,6 +117,7 @@ def main() -> None:
     results = {name: contenders(index, CASES[name]) for index, name in enumerate(CASES)}
     publish("learning.md", "learned", table(results))
     draw(results)
+    publish("learning.md", "repeats", repeats())
     with jax.enable_x64(True):
         found = stored_together("learning", {"estimators": estimators.table})
     publish("learning.md", "estimators", found["estimators"])

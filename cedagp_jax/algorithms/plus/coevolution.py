@@ -170,9 +170,11 @@ def recommend(setup: Setup, state: State) -> Recommendation:
 
 
 def _take_turns(setup: Setup, state: State, draws: Array, params: Params) -> State:
-    """`_hand_over` in a fit. Its scouts take over whenever a run ends."""
+    """`_hand_over` in a fit. Its scouts take over whenever a run ends or must wait."""
     assert state.fit is not None
     fit, rough = turns.descend(setup, state.fit, _to_beat(state), draws)
+
+    paused = turns.others_done(fit) & (state.phase != Phase.LINES)
 
     def others() -> tuple[State, Array]:
         def taken_over() -> Run:
@@ -182,8 +184,8 @@ def _take_turns(setup: Setup, state: State, draws: Array, params: Params) -> Sta
         handed = _hand_over(setup, state._replace(run=run, fit=None), draws, params)
         return handed, handed.tally.begun > state.tally.begun
 
-    waiting = state._replace(fit=None), jnp.bool_(False)
-    state, ended = flow.cond(fit.turn == turns.Turn.OTHERS, others, lambda: waiting)
+    waiting = state._replace(fit=None), paused
+    state, ended = flow.cond((fit.turn == turns.Turn.OTHERS) & ~paused, others, lambda: waiting)
     scouting = turns.to_scouts(setup, fit, draws)
     turn, party = optax.tree.where(ended, (scouting.turn, scouting.party), (fit.turn, fit.party))
     phase = jnp.where(turn == turns.Turn.OTHERS, state.phase, Phase.DESCENT + turn)

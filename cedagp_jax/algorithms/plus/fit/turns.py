@@ -17,7 +17,7 @@ from cedagp_jax.algorithms.plus.fit import descent, scouts
 from cedagp_jax.algorithms.plus.fit.archive import Archive
 from cedagp_jax.algorithms.plus.fit.descent import Verdict
 from cedagp_jax.algorithms.plus.observed import Observed
-from cedagp_jax.algorithms.plus.settings import Params, Setup
+from cedagp_jax.algorithms.plus.settings import Params, Parts, Setup
 from cedagp_jax.distributions.adaptive import reflect
 from cedagp_jax.numerics import flow
 
@@ -33,10 +33,10 @@ class Turn(enum.IntEnum):
 
 
 class Fit(NamedTuple):
-    """`leader` is the best point that has residuals, and `rival` the best before this descent.
+    """`leader` is the best point with residuals, and `rival` the best when a descent last ended.
 
     `asked` (b, d) are the next points; unless they are `fresh`, they are yet to be chosen.
-    `owed` counts the evaluations that are due to the others.
+    `owed` counts the evaluations that are due to the others, and `grace` those that they get free.
     """
 
     turn: Array
@@ -47,6 +47,7 @@ class Fit(NamedTuple):
     asked: Array
     fresh: Array
     owed: Array
+    grace: Array
 
 
 def start(
@@ -76,6 +77,7 @@ def start(
         asked=grid.snap(reflect(best[None] + spread * draws[:b])),
         fresh=~ready,
         owed=jnp.asarray(-_LEAD * setup.dim, best.dtype),
+        grace=jnp.zeros((), best.dtype),
     )
 
 
@@ -97,9 +99,13 @@ def descend(setup: Setup, fit: Fit, estimate: Array, draws: Array) -> tuple[Fit,
 
         def end() -> Fit:
             span = jnp.where(news, scouts.span_of(slopes @ going.archive.residuals), fit.party.span)
-            ended = to_scouts(setup, fit._replace(party=fit.party._replace(span=span)), draws)
-            others = rough | (fit.owed > 0)
-            return ended._replace(turn=jnp.where(others, Turn.OTHERS, ended.turn))
+            party = fit.party._replace(span=span)
+            ended = to_scouts(setup, fit._replace(party=party, rival=fit.leader.seen), draws)
+            turn = jnp.where(rough | (fit.owed > _grace(setup)), Turn.OTHERS, ended.turn)
+            # Only the others can finish on a grid, on a constraint or under noise.
+            needed = setup.parts._replace(residuals=0) != Parts() or not setup.config.use_restarts
+            grace = jnp.where(rough, jnp.inf if needed else _grace(setup), 0)
+            return ended._replace(turn=turn, grace=grace.astype(fit.grace.dtype))
 
         asking = fit._replace(descent=going, asked=points, fresh=jnp.bool_(True))
         return flow.cond(over, end, lambda: asking), rough
@@ -107,9 +113,17 @@ def descend(setup: Setup, fit: Fit, estimate: Array, draws: Array) -> tuple[Fit,
     return flow.cond(fit.turn == Turn.DESCENT, go_on, lambda: (fit, jnp.bool_(False)))
 
 
+def others_done(fit: Fit) -> Array:
+    """Whether their run must wait, to go on when more is owed to it."""
+    return (fit.turn == Turn.OTHERS) & (fit.owed <= 0) & (fit.grace <= 0)
+
+
 def to_scouts(setup: Setup, fit: Fit, draws: Array) -> Fit:
+    """If the others have found a better point, that is where the next descent will start."""
     nobody = archives.empty(fit.asked[0], 1, setup.parts.constraints, setup.parts.residuals)
     party = scouts.start(setup, nobody, fit.party.span, draws[0, 0])
+    chosen = party._replace(left=jnp.int32(1), pick=fit.leader, merit=-party.merit)
+    party = optax.tree.where(fit.leader.seen.y[0] < fit.rival.y[0] * (1 - _NEWS), chosen, party)
     return fit._replace(turn=jnp.int32(Turn.SCOUTS), party=party)
 
 
@@ -140,13 +154,20 @@ def learn(
             first = ~fit.leader.has_best
             radius = jnp.where(first, params.first_radius, params.later_radius)
             begun = descent.start(archive, radius)
-            return fit._replace(turn=jnp.int32(Turn.DESCENT), descent=begun, rival=fit.leader.seen)
+            return fit._replace(turn=jnp.int32(Turn.DESCENT), descent=begun)
 
         done = (party.left <= 0) & party.pick.has_best
         return flow.cond(done, begin, lambda: fit._replace(party=party))
 
     count = jnp.sum(seen.exact, dtype=fit.owed.dtype)
-    owed = jnp.where(fit.turn == Turn.OTHERS, fit.owed - count, fit.owed + _SHARE * count)
+    others = fit.turn == Turn.OTHERS
+    owed = fit.owed + count * jnp.where(others, -1.0 * (fit.grace <= 0), _SHARE).astype(count.dtype)
+    gained = leader.seen.y[0] < fit.leader.seen.y[0] * (1 - _NEWS)
+    grace = jnp.maximum(fit.grace - count, jnp.where(others & gained, _grace(setup), 0))
     learned = flow.switch(fit.turn, [into_descent, into_party, lambda: fit])
-    owed = jnp.maximum(owed, -10 * _LEAD * setup.dim)
-    return learned._replace(leader=leader, fresh=jnp.bool_(False), owed=owed)
+    return learned._replace(leader=leader, fresh=jnp.bool_(False), owed=owed, grace=grace)
+
+
+def _grace(setup: Setup) -> int:
+    """How long the others may go on without a gain."""
+    return max(12 + 4 * setup.dim, setup.opening + 4 * setup.generation)
