@@ -69,7 +69,7 @@ def _slopes(
     moves = region.chart.position(xs) - region.chart.position(best.x)
     # A warm start may hold points that differ in a variable which is not searched.
     solved = np.array([region.solved(x) for x in xs]) if region.cheap else xs
-    placed = np.isclose(solved, xs, rtol=1e-9, atol=0).all(axis=1) & np.isfinite(moves).all(axis=1)
+    placed = np.isclose(solved, xs, rtol=1e-9, atol=0).all(axis=1) & (np.abs(moves) < 2).all(axis=1)
     placed &= (xs == best.x)[:, region.box.lower == region.box.upper].all(axis=1)
     placed[0] = True
     for axes in ~region.grid.whole, free:

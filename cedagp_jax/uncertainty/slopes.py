@@ -85,9 +85,9 @@ def _regress(moves: np.ndarray, rises: np.ndarray, length: float, grain: float) 
     whitener = scipy.linalg.solve_triangular(factor, np.eye(n), lower=True)
     basis, upper = np.linalg.qr(whitener @ design)
     white = whitener @ rises
-    variance = np.sum((white - basis @ (basis.T @ white)) ** 2) / (n - columns) + 1e-300
+    variance = np.sum((white - basis @ (basis.T @ white)) ** 2) / (n - columns)
     pivots = np.append(np.diag(factor), np.abs(np.diag(upper)))
-    likelihood = -(n - columns) / 2 * np.log(variance) - np.sum(np.log(pivots))
+    likelihood = -(n - columns) / 2 * np.log(variance + 1e-300) - np.sum(np.log(pivots))
     root = scipy.linalg.solve_triangular(upper, np.eye(columns))[1:]
     likelihood += _EXACT_BONUS * (grain == 0)
     return _Plane(float(likelihood), root @ basis.T @ whitener, variance * root @ root.T)

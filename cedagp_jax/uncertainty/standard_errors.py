@@ -36,7 +36,12 @@ def estimate(
     `tangents` (d, k) say how the parameters move along those. The point may be `slack` standard
     errors from the minimum.
     """
-    jacobian, error = slopes
+    unit = max(np.abs(slopes.jacobian).max(), np.abs(residuals).max()) or 1.0
+    jacobian, error, residuals = (
+        slopes.jacobian / unit,
+        slopes.error / unit / unit,
+        residuals / unit,
+    )
     (m, k), d = jacobian.shape, len(tangents)
     padded = np.pad(jacobian, ((0, max(k - m, 0)), (0, 0)))
     patterns, sizes, axes = np.linalg.svd(padded, full_matrices=False)

@@ -105,6 +105,7 @@ def test_a_linear_equality_ties_the_errors_together():
         (decay, around(BEST + 0.5)[:12], "not at a minimum"),
         (lambda p: p - 1, around(np.ones(3)), "no more residuals than parameters"),
         (lambda p: DATA, around(BEST), "not identified"),
+        (lambda p: DATA * (np.abs(p - BEST).max() > 0.05), around(BEST), "not identified"),
         (lambda p: np.nan * DATA, around(BEST), "no feasible fit"),
     ],
 )
