@@ -101,12 +101,11 @@ def fit(
         axes = plt.subplots(2, sharex=True, height_ratios=(2, 1), layout="constrained")[1]
     (top, bottom), (fine, model) = axes, curve or (x, simulated)
     fine, model = np.ravel(fine), np.reshape(model, (np.size(fine), -1))
-    order, lines = np.argsort(fine), []
-    for k, series in enumerate(measured.T):
-        lines += top.plot(fine[order], model[order, k], color=f"C{k}")
-        marks = {"color": f"C{k}", "fillstyle": "none", "markersize": 5 if len(x) < 200 else 1}
-        top.plot(x, series, "o", **marks)
-        bottom.plot(x, simulated[:, k] - series, "o", **marks)
+    order, size = np.argsort(fine), 5 if len(x) < 200 else 1
+    lines = top.plot(fine[order], model[order])
+    for line, series, modelled in zip(lines, measured.T, simulated.T, strict=True):
+        for ax, values in (top, series), (bottom, modelled - series):
+            ax.plot(x, values, "o", color=line.get_color(), fillstyle="none", markersize=size)
     bottom.axhline(0, color="grey", linewidth=0.8)
     top.set(ylabel="measured (○) and simulated")
     bottom.set(ylabel="residual")

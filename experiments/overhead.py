@@ -28,6 +28,7 @@ def milliseconds_per_evaluation(method: str, evals: int, checkpoint: Path | None
         BOUNDS,
         max_evals=evals,
         method=method,
+        options={} if method == OURS else {"preset": "plain"},
         checkpoint=checkpoint,
         callback=lambda best: stamps.append(time.perf_counter()),
     )

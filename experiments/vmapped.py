@@ -43,11 +43,15 @@ def repeated(work: Callable[[], Any], repeats: int) -> tuple[int, list[float]]:
 
 
 def compare(name: str, repeats: int) -> list[str]:
+    options = {} if name == "ceda-gp-plus" else {"preset": "plain"}
+
     def swept(vectorize: bool) -> np.ndarray:
         problem = RASTRIGIN.moved, RASTRIGIN.bounds(DIM)
-        return sweep(*problem, name, SEEDS, per_seed=SHIFTS, vectorize=vectorize).fun
+        return sweep(
+            *problem, name, SEEDS, per_seed=SHIFTS, vectorize=vectorize, options=options
+        ).fun
 
-    own = jax.jit(jax.vmap(functools.partial(values, *make_method(name, DIM))))
+    own = jax.jit(jax.vmap(functools.partial(values, *make_method(name, DIM, **options))))
     default, cells = np.maximum(swept(False), SOLVED), []
     for work in (lambda: swept(True), lambda: jnp.nanmin(own(np.arange(SEEDS), SHIFTS), axis=1)):
         ended, errors = repeated(work, repeats)
@@ -58,7 +62,7 @@ def compare(name: str, repeats: int) -> list[str]:
 
 def gradient() -> str:
     """Five generations, so two fits of 270 points."""
-    method, params = make_method("ceda-gp", DIM, relaxed=True, generations=5)
+    method, params = make_method("ceda-gp", DIM, preset="plain", relaxed=True, generations=5)
 
     def outcome(params: Any, seed: jax.Array, shift: jax.Array) -> jax.Array:
         return jnp.mean(jnp.log(values(method, params, seed, shift)[-100:]))

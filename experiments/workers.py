@@ -20,10 +20,10 @@ def sleepy_sphere(x: np.ndarray, seconds: float) -> float:
 
 def timed(method: str, max_evals: int, workers: int, sleep: float) -> float:
     """Seconds for one run, with the start and the end of its processes."""
+    options = {} if method == "ceda-gp-plus" else {"preset": "plain"}
+    search = {"max_evals": max_evals, "method": method, "options": options}
     start = time.perf_counter()
-    minimize(
-        sleepy_sphere, BOUNDS, max_evals=max_evals, method=method, workers=workers, args=(sleep,)
-    )
+    minimize(sleepy_sphere, BOUNDS, workers=workers, args=(sleep,), **search)
     return time.perf_counter() - start
 
 

@@ -25,7 +25,7 @@ def test_gp_bands_span_two_deviations(ax):
 def test_a_fit_shows_its_curve_in_order_and_its_residuals_below():
     measured, simulated = [[1, 10], [2, 20], [3, 30]], [[1.5, 9], [2, 22], [3, 30]]
     top, bottom = plot.fit([2, 0, 1], measured, simulated, Figure().subplots(2), labels="a$")
-    assert top.lines[2].get_xydata().tolist() == [[0, 22], [1, 30], [2, 9]]
+    assert top.lines[1].get_xydata().tolist() == [[0, 22], [1, 30], [2, 9]]
     assert [line.get_ydata().tolist() for line in bottom.lines[:2]] == [[0.5, 0, 0], [-1, 2, 0]]
     assert [text.get_text() for text in top.get_legend().get_texts()] == ["a", "$"]
     with pytest.raises(ValueError, match=r"shape \(2, 3\), not \(3, 2\)"):

@@ -19,7 +19,7 @@ from cedagp_jax.surrogates.residual_gp import ResidualGP
 
 _FAILED, _GOOD = 0.1, 0.6  # shares of the promised gain that a step has brought
 _BLURRED, _BLIND = 5.0, 300.0  # in radii
-_PROBE = 0.3  # in radii
+_PROBE, _SHORTER = 0.3, 0.35  # in radii, and in steps
 _HOPE, _PACE = 0.03, 0.1  # shares of its lag that a descent must be promised, and soon make up
 _CREEP = 1e-3  # of its value: what a leading descent must soon gain
 
@@ -57,8 +57,19 @@ class Descent(NamedTuple):
 def start(archive: Archive, radius: Array | float) -> Descent:
     x, none = archive.seen.x, jnp.int32(0)
     zero, tuning = jnp.zeros((), x.dtype), residual_gp.first_tuning(x.shape[1], x.dtype)
-    unproven = zero, zero, jnp.bool_(False), none, jnp.bool_(False), none, zero + jnp.inf
-    return Descent(archive, tuning, zero + radius, *unproven, jnp.int32(Verdict.GOING))
+    return Descent(
+        archive=archive,
+        tuning=tuning,
+        radius=zero + radius,
+        stride=zero,
+        promise=zero,
+        doubtful=jnp.bool_(False),
+        misses=none,
+        aside=jnp.bool_(False),
+        idle=none,
+        mark=zero + jnp.inf,
+        verdict=jnp.int32(Verdict.GOING),
+    )
 
 
 def propose(
@@ -92,17 +103,15 @@ def propose(
     probing = opening | (blurred & (descent.doubtful | flat)) | (blurs[0] > _BLIND * reach)
     probing |= pointless & descent.aside
 
-    lag = value - best
-    hopeless = ~blurred & (stride < 0.9 * radius) & (promise * value < _HOPE * lag)
-    hopeless &= (jnp.sum(seen.exact) > d + 2) & jnp.isfinite(value) & ~descent.aside
+    # A sharp model that promises little, with room to spare, has found a basin that is no better.
+    sharp = ~blurred & ~descent.aside & (jnp.sum(seen.exact) > d + 2) & jnp.isfinite(value)
+    hopeless = sharp & (stride < 0.9 * radius) & (promise * value < _HOPE * (value - best))
     smooth = ~step.binding & (not setup.parts.grid.axes) & (not setup.parts.noisy)
     settled = jnp.where(smooth, Verdict.CONVERGED, Verdict.ROUGH)
     lost = (radius < floats.eps**0.7) | ~jnp.isfinite(before + blurs[0])
-    verdict = jnp.where(
-        flat & ~probing, settled, jnp.where(hopeless, Verdict.BEATEN, Verdict.GOING)
-    )
-    verdict = jnp.where(lost, Verdict.ROUGH, verdict)
-    verdict = jnp.where(verdict == Verdict.GOING, descent.verdict, verdict).astype(jnp.int32)
+    verdict = jnp.where(hopeless, Verdict.BEATEN, descent.verdict)
+    verdict = jnp.where(flat & ~probing, settled, verdict)
+    verdict = jnp.where(lost, Verdict.ROUGH, verdict).astype(jnp.int32)
 
     # A batch probes around its step, so that the next step has fresh slopes if this one succeeds.
     length = jnp.where(probing, jnp.where(opening, reach, _PROBE * reach), _PROBE * stride)
@@ -111,9 +120,7 @@ def propose(
     points = moves.probes(
         setup, gp, count, origin, directions, axes, opening, descent.misses, draws
     )
-    steps = (
-        (gp.centre[None] + jnp.array([[1.0], [0.35]], draws.dtype) * offsets[1:]).at[0].set(step.x)
-    )
+    steps = jnp.stack([step.x, gp.centre + _SHORTER * offsets[1]])
     stepped = jnp.concatenate([steps[: 1 + (len(points) > 2)], points])[: len(points)]
     descent = descent._replace(
         tuning=tuning,
@@ -129,9 +136,10 @@ def propose(
 
 def learn(setup: Setup, descent: Descent, told: Archive, failed: Array, best: Array) -> Descent:
     """Take a batch, whose first point was the step if there was one, and may have `failed`."""
-    old, (radius, stride, promise) = descent.archive.seen, descent[2:5]
+    old, radius, stride = descent.archive.seen, descent.radius, descent.stride
     before, improved = jnp.min(old.y), old.beaten_by(told.seen)
-    ratio = jnp.where(jnp.isinf(before), improved[0], (1 - told.seen.y[0] / before) / promise)
+    brought = 1 - told.seen.y[0] / before
+    ratio = jnp.where(jnp.isinf(before), improved[0], brought / descent.promise)
     poor, widest = ~(ratio >= _FAILED), 0.5 * setup.dim**0.5
     grown = jnp.where(
         ratio < _GOOD, jnp.maximum(stride, radius / 2), jnp.clip(2 * stride, radius, widest)
