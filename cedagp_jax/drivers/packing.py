@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+_LARGEST_PACKED = 2**16  # numbers; copying more costs more than passing them
+
 
 class Layout(NamedTuple):
     """The `tree`, and each leaf's shape and dtype; a random key has its implementation's name."""
@@ -18,17 +20,20 @@ class Layout(NamedTuple):
 
 @jax.tree_util.register_pytree_node_class
 class Packed:
-    """The leaves in one `vector` of 64-bit floats, which hold 32-bit integers exactly."""
+    """The leaves in one `vector` of 64-bit floats, which hold 32-bit integers exactly.
 
-    def __init__(self, vector: Array, layout: Layout) -> None:
-        self.vector, self.layout = vector, layout
+    The `large` ones stay as they are, by their place among the leaves.
+    """
 
-    def tree_flatten(self) -> tuple[tuple[Array], Layout]:
-        return (self.vector,), self.layout
+    def __init__(self, vector: Array, large: dict[int, Array], layout: Layout) -> None:
+        self.vector, self.large, self.layout = vector, large, layout
+
+    def tree_flatten(self) -> tuple[tuple[Array, dict[int, Array]], Layout]:
+        return (self.vector, self.large), self.layout
 
     @classmethod
-    def tree_unflatten(cls, layout: Layout, children: tuple[Array]) -> "Packed":
-        return cls(children[0], layout)
+    def tree_unflatten(cls, layout: Layout, children: tuple[Array, dict[int, Array]]) -> "Packed":
+        return cls(*children, layout)
 
 
 def pack(tree: Any) -> Packed:
@@ -36,8 +41,9 @@ def pack(tree: Any) -> Packed:
     kinds = [str(jax.random.key_impl(leaf)) if _is_key(leaf) else leaf.dtype for leaf in leaves]
     arrays = [jax.random.key_data(leaf) if _is_key(leaf) else leaf for leaf in leaves]
     layout = Layout(structure, tuple((a.shape, k) for a, k in zip(arrays, kinds, strict=True)))
-    parts = (array.ravel().astype("float64") for array in arrays)
-    return Packed(jnp.concatenate([jnp.zeros(0), *parts]), layout)
+    large = {i: array for i, array in enumerate(arrays) if array.size > _LARGEST_PACKED}
+    parts = (array.ravel().astype("float64") for i, array in enumerate(arrays) if i not in large)
+    return Packed(jnp.concatenate([jnp.zeros(0), *parts]), large, layout)
 
 
 def unpack(packed: Packed) -> Any:
@@ -47,9 +53,9 @@ def unpack(packed: Packed) -> Any:
         return part.reshape(shape).astype(kind)
 
     tree, leaves = packed.layout
-    parts = jnp.split(
-        packed.vector, np.cumsum([math.prod(shape) for shape, _ in leaves], dtype=int)
-    )[:-1]
+    sizes = [0 if i in packed.large else math.prod(shape) for i, (shape, _) in enumerate(leaves)]
+    pieces = jnp.split(packed.vector, np.cumsum(sizes, dtype=int))[:-1]
+    parts = (packed.large.get(i, piece) for i, piece in enumerate(pieces))
     return tree.unflatten(restored(part, *leaf) for part, leaf in zip(parts, leaves, strict=True))
 
 

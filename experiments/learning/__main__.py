@@ -18,7 +18,7 @@ from experiments.store import DOCS, markdown, publish, stored_together
 
 TRAINING, HELD_OUT = range(1000, 1040), range(2000, 2200)
 RUNS = 42 * 24  # what `learn_settings` spends by default
-REPEATS = range(1, 6)
+REPEATS = range(1, 4)
 
 
 def tested(case: Case, options: Mapping[str, Any], curve: Any = ()) -> dict[str, Any]:

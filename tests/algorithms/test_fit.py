@@ -147,7 +147,7 @@ def test_the_gp_takes_slopes_from_near_points_and_curvature_from_far_ones():
 
 def test_compressing_residuals_keeps_the_sum_of_squares_of_any_mixture():
     random = np.random.default_rng(4)
-    rows, mixture = random.normal(size=(6, 500)), random.normal(size=6)
+    rows, mixture = random.normal(size=(6, 2500)), random.normal(size=6)
     seen = observe(jnp.zeros((6, 2)), jnp.sum(rows**2, axis=1), jnp.ones(6, bool))
     small = jax.jit(archive.compressed)(archive.Archive(seen, rows), 0) * np.abs(rows[0]).max()
     assert small.shape == (6, 6)

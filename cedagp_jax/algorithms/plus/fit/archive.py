@@ -9,9 +9,11 @@ from jax import Array
 from cedagp_jax.algorithms.plus.observed import Observed, nothing_observed, observe
 from cedagp_jax.numerics import flow, linalg
 
+_BLOCK = 1024  # residuals that are factorised at a time, so that they stay in the cache
+
 
 class Archive(NamedTuple):
-    """The points `seen`, and their `residuals` (n, m). A row without those is not exact."""
+    """The points `seen`, and their `residuals` (n, m). A row without is zero, and not exact."""
 
     seen: Observed
     residuals: Array
@@ -73,8 +75,17 @@ def compressed(archive: Archive, row: Array) -> Array:
     A model only mixes the n rows, so turning them into their own span changes no sum of squares.
     """
     size = jnp.max(jnp.abs(archive.residuals[row]))
-    residuals = jnp.where(archive.seen.exact[:, None], archive.residuals, 0)
-    largest = jnp.finfo(size.dtype).max ** 0.2
-    residuals = jnp.clip(residuals / jnp.where(size > 0, size, 1), -largest, largest)
-    n, m = residuals.shape
-    return residuals if m <= n else linalg.triangle(residuals.T).T
+    (n, m), largest = archive.residuals.shape, jnp.finfo(size.dtype).max ** 0.2
+
+    def columns(first: Array | int, count: int) -> Array:
+        part = jax.lax.dynamic_slice_in_dim(archive.residuals, first, count, axis=1)
+        return jnp.clip(part / jnp.where(size > 0, size, 1), -largest, largest)
+
+    def fold(small: Array, first: Array) -> tuple[Array, None]:
+        return linalg.triangle(jnp.hstack([small, columns(first, _BLOCK)]).T).T, None
+
+    if m <= n:
+        return columns(0, m)
+    blocks = (m - n - 1) // _BLOCK
+    small = linalg.triangle(columns(blocks * _BLOCK, m - blocks * _BLOCK).T).T
+    return flow.scan(fold, small, _BLOCK * jnp.arange(blocks))[0] if blocks else small
