@@ -296,9 +296,9 @@ def test_the_work_per_evaluation_does_not_grow(monkeypatch):
     """Counted, not timed: experiments/overhead.py has the times over 10,000 evaluations."""
     sizes, advance = set(), proposer.Proposer.advance
 
-    def measured(self, values):
+    def measured(self, *told):
         sizes.add(sum(leaf.size for leaf in jax.tree.leaves(self._state)))
-        advance(self, values)
+        advance(self, *told)
 
     walks, walk = [], History.__iter__
     monkeypatch.setattr(proposer.Proposer, "advance", measured)

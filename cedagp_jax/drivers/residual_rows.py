@@ -14,7 +14,7 @@ _LEAST_KNOWN_ROWS = 200
 def padded_width(count: int) -> int:
     """The width is compiled in, so fits of about the same length share one."""
     unit = max(_LEAST_WIDTH, (1 << (count - 1).bit_length()) // 32)
-    return -(-count // unit) * unit
+    return max(-(-count // unit), 1) * unit
 
 
 def with_residuals(values: np.ndarray, vectors: Vectors, width: int) -> np.ndarray:

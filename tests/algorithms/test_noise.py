@@ -77,7 +77,7 @@ def test_under_noise_a_repeat_is_paid_for_and_replayed(monkeypatch, tmp_path):
         self.points, self.placement = np.zeros((2, 2)), SimpleNamespace(exhausted=None)
 
     monkeypatch.setattr(Proposer, "__init__", stay)
-    monkeypatch.setattr(Proposer, "advance", lambda self, values: told.extend(values))
+    monkeypatch.setattr(Proposer, "advance", lambda self, values, _: told.extend(values))
     monkeypatch.setattr(Proposer, "recommend", lambda self: (None, np.nan, np.nan))
     values = iter(range(9))
     for max_evals in (3, 6):

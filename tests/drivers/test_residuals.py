@@ -150,7 +150,7 @@ def test_the_method_gets_the_sum_then_constraints_then_padded_residuals(started)
     for x, row in zip(result.xs[1:], rows[1:], strict=False):
         expected = [np.sum(decay(x) ** 2), x[0] - 0.5, x.sum() - 1, *decay(x), *[0] * 121]
         assert np.allclose(row, expected, atol=1e-8) if x[1] < 0.5 else np.isnan(row[0])
-    assert [residual_rows.padded_width(m) for m in (128, 129, 5000)] == [128, 256, 8192]
+    assert [residual_rows.padded_width(m) for m in (128, 129, 5000)] == [128, 256, 5120]
 
 
 def test_probes_widen_until_one_succeeds_and_resume_within_a_round(started, tmp_path):
