@@ -129,10 +129,12 @@ def standard_errors() -> None:
             f"{np.median(off):.2%}",
             f"{np.max(off):.0%}",
             f"{np.mean(caveats[solved] == ''):.0%}",
+            f"{np.max(off[solved[caveats == '']]):.1%}",
             "; ".join(f"{reason} ({count})" for reason, count in reasons),
         ])  # fmt: skip
     header = ["Evaluations", "Errors given", "Within 10%", "Median deviation", "Largest"]
-    publish(PAGE, "errors", markdown([*header, "Given, at the minimum", "Otherwise"], rows))
+    header += ["Given, at the minimum", "Largest there", "Otherwise"]
+    publish(PAGE, "errors", markdown(header, rows))
 
 
 TABLES: dict[str, Callable[[], None]] = {

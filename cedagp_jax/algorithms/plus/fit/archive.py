@@ -37,7 +37,6 @@ class Archive(NamedTuple):
 
 def of(seen: Observed, residuals: Array) -> Archive:
     """Failures are left out, and so are values that came without their residuals (n, m)."""
-    residuals = residuals.astype(seen.x.dtype)
     sound = seen.exact & jnp.isfinite(seen.outputs[:, 0] + jnp.sum(residuals, axis=1))
     return Archive(observe(*seen[:2], sound), jnp.where(sound[:, None], residuals, 0))
 

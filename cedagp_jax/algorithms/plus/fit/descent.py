@@ -159,6 +159,7 @@ def learn(setup: Setup, descent: Descent, told: Archive, failed: Array, best: Ar
     idle = jnp.where(gained, 0, descent.idle + jnp.where(opened | failed, b, 1))
     patience = jnp.where(behind, max(3 + setup.dim, 3 * b), max(20 + 6 * setup.dim, 8 * b))
     stuck = jnp.where(behind, Verdict.BEATEN, Verdict.ROUGH)
+    verdict = jnp.where(idle > patience + setup.dim * ~opened, stuck, Verdict.GOING)
     return descent._replace(
         archive=archive,
         radius=radius,
@@ -167,7 +168,7 @@ def learn(setup: Setup, descent: Descent, told: Archive, failed: Array, best: Ar
         aside=stepped & failed & ~descent.aside,
         idle=idle,
         mark=jnp.where(gained, value, descent.mark),
-        verdict=jnp.where(idle > patience + setup.dim * ~opened, stuck, 0).astype(jnp.int32),
+        verdict=verdict.astype(jnp.int32),
     )
 
 

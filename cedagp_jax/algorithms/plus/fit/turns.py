@@ -88,7 +88,7 @@ def descend(setup: Setup, fit: Fit, estimate: Array, draws: Array) -> tuple[Fit,
     """
 
     def go_on() -> tuple[Fit, Array]:
-        to_beat = estimate if setup.parts.noisy else fit.rival.y[0]
+        to_beat = _to_beat(setup, fit, estimate)
         going, points, slopes = descent.propose(setup, fit.descent, to_beat, draws)
         best = going.archive.best.seen
         news = (best.y[0] < to_beat * (1 - _NEWS)) | jnp.isinf(to_beat)
@@ -143,7 +143,7 @@ def learn(
 
     def into_descent() -> Fit:
         failed = seen.exact[0] & ~told.seen.exact[0]
-        to_beat = estimate if setup.parts.noisy else fit.rival.y[0]
+        to_beat = _to_beat(setup, fit, estimate)
         return fit._replace(descent=descent.learn(setup, fit.descent, batch, failed, to_beat))
 
     def into_party() -> Fit:
@@ -166,6 +166,11 @@ def learn(
     grace = jnp.maximum(fit.grace - count, jnp.where(others & gained, _grace(setup), 0))
     learned = flow.switch(fit.turn, [into_descent, into_party, lambda: fit])
     return learned._replace(leader=leader, fresh=jnp.bool_(False), owed=owed, grace=grace)
+
+
+def _to_beat(setup: Setup, fit: Fit, estimate: Array) -> Array:
+    """Under noise the rival's value may be luck, so the `estimate` stands in for it."""
+    return estimate if setup.parts.noisy else fit.rival.y[0]
 
 
 def _grace(setup: Setup) -> int:
