@@ -11,8 +11,8 @@ from cedagp_jax.algorithms import DEFAULT_METHOD
 from cedagp_jax.checks import check_choice, check_name, check_seconds
 from cedagp_jax.cli.constraint_table import read_constraints
 from cedagp_jax.cli.fit_table import carries_residuals, read_fit
-from cedagp_jax.drivers.loop import StopRules
 from cedagp_jax.drivers.plan import Plan, make_plan
+from cedagp_jax.drivers.stop_rules import StopRules
 from cedagp_jax.evaluation.command import HERE, Command
 from cedagp_jax.evaluation.comparison import Comparison
 from cedagp_jax.evaluation.output import ValueRule, compile_pattern
@@ -23,7 +23,7 @@ from cedagp_jax.records.text import read_text
 _REQUIRED = ("command", "max_evals", "variables")
 _TEXT = ("method", "output", "value_file", "value_pattern", "warm_start", "warm_start_value")
 _OTHER = ("batch_size", "max_time", "options", "seed", "target", "timeout", "workers")
-_KEYS = (*_REQUIRED, *_TEXT, *_OTHER, "constraints", "fit", "noisy")
+_KEYS = (*_REQUIRED, *_TEXT, *_OTHER, "asynchronous", "constraints", "fit", "noisy")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,6 +109,7 @@ def _problem(table: dict[str, Any], path: Path) -> Problem:
         batch_size=table.get("batch_size"),
         options=table.get("options"),
         names=names,
+        asynchronous=table.get("asynchronous", False),
         constraints=constraints.linear,
         expensive_constraints=constraints.limits,
         integrality=[variable.integer for variable in variables],

@@ -1,62 +1,16 @@
 """The host loop: evaluate what a search waits for, until a rule stops it."""
 
 import contextlib
-import dataclasses
-import math
-import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from typing import Any
 
 from scipy.optimize import OptimizeResult
 from tqdm import tqdm
 
-from cedagp_jax.checks import check_seconds, is_number
 from cedagp_jax.drivers.search import Search
+from cedagp_jax.drivers.stop_rules import StopRules
 from cedagp_jax.evaluation.workers import Task, Workers
 from cedagp_jax.records.history import Evaluation
-
-
-@dataclasses.dataclass
-class StopRules:
-    """What may end a run before its budget does. The clock starts when this is made."""
-
-    target: float | None = None
-    max_time: float | None = None
-    callback: Callable[[OptimizeResult], Any] | None = None
-
-    def __post_init__(self) -> None:
-        if self.target is not None and not is_number(self.target, finite=False):
-            raise ValueError(f"target must be a number, not {self.target!r}")
-        if self.max_time is not None:
-            check_seconds("max_time", self.max_time)
-        if self.callback is not None and not callable(self.callback):
-            raise ValueError(f"callback must be a function, not {self.callback!r}")
-        self._deadline = time.monotonic() + (self.max_time or math.inf)
-        self._called_off: str | None = None
-
-    def call_off(self, reason: str) -> None:
-        self._called_off = reason
-
-    def notify(self, search: Search) -> None:
-        try:
-            if self.callback is not None and self.callback(search.summary()):
-                raise StopIteration
-        except StopIteration:
-            self.call_off("the callback asked to stop")
-
-    def reason(self, search: Search) -> str | None:
-        if self.target_reached(search):
-            return "the target is reached"
-        if self._called_off:
-            return self._called_off
-        return "the time is up" if time.monotonic() >= self._deadline else None
-
-    def target_reached(self, search: Search) -> bool:
-        best = search.history.best
-        if self.target is None or best is None:
-            return False
-        return best.y <= self.target and not search.history.violation
 
 
 def drive(

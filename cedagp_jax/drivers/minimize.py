@@ -11,9 +11,10 @@ from scipy.optimize import OptimizeResult
 
 from cedagp_jax.algorithms import DEFAULT_METHOD
 from cedagp_jax.checks import check_name
-from cedagp_jax.drivers.loop import StopRules, drive
+from cedagp_jax.drivers.loop import drive
 from cedagp_jax.drivers.plan import make_plan
 from cedagp_jax.drivers.search import Search
+from cedagp_jax.drivers.stop_rules import StopRules
 from cedagp_jax.evaluation.objective import Objective
 from cedagp_jax.evaluation.worker_jax import OnWorker
 from cedagp_jax.evaluation.workers import callers_precision, open_workers
@@ -38,6 +39,7 @@ def minimize(
     noisy: bool = False,
     residuals: bool = False,
     workers: int | Executor = 1,
+    asynchronous: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     on_error: Literal["raise", "skip"] = "raise",
     progress: bool = False,
@@ -70,12 +72,13 @@ def minimize(
         residuals: `fun` returns an array of residuals, always equally many, and the value is the
             sum of their squares. With expensive constraints it returns (residuals, constraints).
         workers: A number of local processes, or any `concurrent.futures.Executor`.
+        asynchronous: Refill each worker as it comes free. The run then depends on their timing.
         checkpoint: A file that gets each evaluation as it finishes. The same call resumes it.
         on_error: "skip" counts an exception in `fun` as a failure; "raise" lets it through.
         progress: Show a progress bar.
         warm_start: Points (n, d) and their known values (n,), which cost nothing. Those outside
             the bounds inform the model, and are never the answer. A fit may add residuals (n, m).
-        batch_size: Points a round, for methods with that setting. Default: one per worker.
+        batch_size: Points a round, or under way at once if `asynchronous`. Default: one per worker.
         options: The method's other settings.
 
     Returns:
@@ -104,6 +107,7 @@ def minimize(
         residuals=residuals,
         batch_size=batch_size,
         options=options,
+        asynchronous=asynchronous,
     )
     args = args if isinstance(args, tuple) else (args,)
     with (

@@ -9,7 +9,7 @@ import numpy as np
 
 from cedagp_jax import limits
 from cedagp_jax.algorithms import METHODS, setting_names
-from cedagp_jax.checks import check_count, check_name
+from cedagp_jax.checks import check_choice, check_count, check_name
 from cedagp_jax.drivers.placement import parts_for
 from cedagp_jax.drivers.proposer import build_method
 from cedagp_jax.drivers.residual_rows import padded_width
@@ -36,6 +36,7 @@ class Plan:
     batch_size: int | None
     x0: np.ndarray | None
     given: WarmStart
+    asynchronous: bool = False
 
     @property
     def dim(self) -> int:
@@ -80,6 +81,7 @@ def make_plan(
     batch_size: int | None,
     options: Mapping[str, Any] | None,
     names: Sequence[str] | None = None,
+    asynchronous: bool = False,
     **beyond_the_box: Any,
 ) -> Plan:
     """Check the arguments of `minimize`. Errors call variables by `names`, or `x[i]`.
@@ -109,6 +111,7 @@ def make_plan(
         batch_size=None if batch_size is None else check_count("batch_size", batch_size),
         x0=None if x0 is None else _check_x0(x0, demands, names),
         given=check_warm_start(warm_start, demands, names),
+        asynchronous=check_choice("asynchronous", asynchronous, bool),
     )
     if plan.seed > _LARGEST_SEED:
         raise ValueError(f"seed must be at most {_LARGEST_SEED}, not {seed}")
