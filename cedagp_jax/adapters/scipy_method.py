@@ -36,7 +36,8 @@ def scipy_method(
     """Pass this as SciPy's `method`, with the keywords of `minimize` as SciPy's `options`.
 
     It needs the option `max_evals` (or `maxfev`). Derivatives and `tol` go unused:
-    the search is global, so it goes on after one basin is resolved. `disp` prints the outcome.
+    the search is global, so it goes on after one basin is resolved, unless the options `target`
+    or `patience` stop it. `disp` prints the outcome.
     """
     if bounds is None:
         bounds = [(None, None)] * len(x0)

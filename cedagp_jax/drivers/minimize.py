@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from cedagp_jax.algorithms import DEFAULT_METHOD
-from cedagp_jax.checks import check_name
+from cedagp_jax.checks import check_count, check_name
 from cedagp_jax.drivers.loop import drive
 from cedagp_jax.drivers.plan import make_plan
 from cedagp_jax.drivers.search import Search
 from cedagp_jax.drivers.stop_rules import StopRules
 from cedagp_jax.evaluation.objective import Objective
+from cedagp_jax.evaluation.retries import retried
 from cedagp_jax.evaluation.worker_jax import OnWorker
 from cedagp_jax.evaluation.workers import callers_precision, open_workers
 
@@ -32,6 +33,8 @@ def minimize(
     callback: Callable[[OptimizeResult], Any] | None = None,
     target: float | None = None,
     max_time: float | None = None,
+    patience: int | None = None,
+    min_gain: float = 0.0,
     log_scale: ArrayLike | None = None,
     constraints: Any = None,
     expensive_constraints: int = 0,
@@ -42,12 +45,13 @@ def minimize(
     asynchronous: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     on_error: Literal["raise", "skip"] = "raise",
+    retries: int = 0,
     progress: bool = False,
     warm_start: tuple[ArrayLike, ...] | None = None,
     batch_size: int | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> OptimizeResult:
-    """Minimise `fun(x, *args)` within `bounds`, calling it at most `max_evals` times.
+    """Minimise `fun(x, *args)` within `bounds`, in at most `max_evals` evaluations.
 
     Args:
         fun: Takes a fresh float64 array and returns one number. NaN or ±inf is a failure.
@@ -62,6 +66,8 @@ def minimize(
             It stops the run by returning True or raising `StopIteration`.
         target: Stop at a value this low.
         max_time: Start no evaluation after this many seconds.
+        patience: Stop once this many evaluations in a row have brought no gain.
+        min_gain: A gain is a value more than this far below that of the last gain.
         log_scale: Search on a log scale: one flag, or one per variable.
         constraints: SciPy's `LinearConstraint` or `NonlinearConstraint`, or a list of them.
             They are called freely, and `fun` only at points that satisfy them.
@@ -75,6 +81,8 @@ def minimize(
         asynchronous: Refill each worker as it comes free. The run then depends on their timing.
         checkpoint: A file that gets each evaluation as it finishes. The same call resumes it.
         on_error: "skip" counts an exception in `fun` as a failure; "raise" lets it through.
+        retries: After a failure or an exception, call `fun` at the same point up to this many
+            more times. All the attempts are one evaluation of the budget.
         progress: Show a progress bar.
         warm_start: Points (n, d) and their known values (n,), which cost nothing. Those outside
             the bounds inform the model, and are never the answer. A fit may add residuals (n, m).
@@ -83,15 +91,17 @@ def minimize(
 
     Returns:
         The best observed `x` and `fun`, `nfev`, `nfail`, `success`, `message`, and the history
-        `xs` and `ys` in the order asked, with NaN for failures. With constraints, `maxcv`
-        is the violation at `x`. With `noisy`, there are also `recommended_x`, and its
-        `estimated_fun` with a `standard_error`. A fit has the `residuals` at `x`, and the
-        parameters' `standard_errors`, `correlations` and `covariance`, or their `caveats`.
+        `xs` and `ys` in the order asked, with NaN for failures. `nretry` counts the calls beyond
+        `nfev` that retries made. With constraints, `maxcv` is the violation at `x`.
+        With `noisy`, there are also `recommended_x`, and its `estimated_fun` with a
+        `standard_error`. A fit has the `residuals` at `x`, and the parameters'
+        `standard_errors`, `correlations` and `covariance`, or their `caveats`.
     """
     if not callable(fun):
         raise ValueError(f"fun must be a function, not {fun!r}")
     check_name("on_error", on_error, ("raise", "skip"))
-    rules, skip = StopRules(target, max_time, callback), on_error == "skip"
+    rules, skip = StopRules(target, max_time, callback, patience, min_gain), on_error == "skip"
+    retries = check_count("retries", retries, least=0)
     plan = make_plan(
         bounds,
         max_evals=max_evals,
@@ -116,5 +126,7 @@ def minimize(
     ):
         if pool.executor is not None:
             fun, args = OnWorker(callers_precision(), fun, args), ()
-        objective = Objective(fun, args, skip, plan.demands.outputs, residuals)
-        return drive(search, objective, pool, rules, progress)
+        objective = Objective(fun, args, skip, plan.demands.outputs, residuals, retries)
+        result = drive(search, objective, pool, rules, progress)
+    result.nretry = sum(1 for _ in retried(search.history))
+    return result

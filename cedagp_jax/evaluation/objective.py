@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from cedagp_jax.evaluation.retries import with_retries
 from cedagp_jax.evaluation.worker_jax import ForkedJaxError
 from cedagp_jax.records.history import Evaluation, Request
 
@@ -17,7 +18,7 @@ class Objective:
     """`fun(x, *args)`. With `skip_errors`, an exception is a failed evaluation.
 
     It returns the values of so many expensive `constraints` after its own, which in a fit
-    are `residuals`.
+    are `residuals`. After a failure or an exception it is called again, up to `retries` times.
     """
 
     fun: Callable[..., Any]
@@ -25,12 +26,18 @@ class Objective:
     skip_errors: bool
     constraints: int = 0
     residuals: bool = False
+    retries: int = 0
 
     def __call__(self, request: Request) -> Evaluation:
+        return with_retries(lambda earlier: self._attempt(request, earlier), self.retries)
+
+    def _attempt(self, request: Request, earlier: int) -> Evaluation:
         try:
             returned = self.fun(request.x.copy(), *self.args)
         except Exception as error:
-            if not self.skip_errors or isinstance(error, ForkedJaxError):
+            if (earlier == self.retries and not self.skip_errors) or isinstance(
+                error, ForkedJaxError
+            ):
                 raise
             return request.failed(f"{type(error).__name__}: {error}"[:500])
         complaint = "fun must return {}, but returned"
