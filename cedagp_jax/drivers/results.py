@@ -1,4 +1,4 @@
-"""What a result says about constraints, huge boxes and noise."""
+"""What a result says about constraints, huge boxes and noise, and what it keeps for plots."""
 
 import math
 
@@ -7,9 +7,11 @@ from scipy.optimize import OptimizeResult
 
 from cedagp_jax.drivers.plan import Plan
 from cedagp_jax.drivers.proposer import Proposer
+from cedagp_jax.records.history import History
 from cedagp_jax.space.demands import Demands
 
 NOWHERE_FEASIBLE = "no point was found that satisfies the cheap constraints"
+CONTEXT = "_context"
 _FAIR_TRY = 5  # evaluations per variable
 _AT_THE_LIMIT = 100  # within this factor
 
@@ -61,3 +63,17 @@ def add_recommendation(result: OptimizeResult, demands: Demands, proposer: Propo
         nearest = (result.xs[row] for row in np.argsort(distances, kind="stable"))
         result.recommended_x = next(filter(demands.region.admits, nearest)).copy()
         result.estimated_fun, result.standard_error = float(value), float(standard_error)
+
+
+def add_context(result: OptimizeResult, plan: Plan, history: History) -> None:
+    """What plots need beside `xs` and `ys`, in plain values so that a pickle always loads.
+
+    It is an attribute and no key, so the result prints, iterates and saves without it.
+    """
+    guess = plan.demands.region.guess
+    vars(result)[CONTEXT] = {
+        "identity": {**plan.identity(), "names": list(plan.names)},
+        "guess": guess and tuple(guess),
+        "rows": [(old.number, old.failure, old.given) for old in history],
+        "best": history.best and history.best.number,
+    }

@@ -135,6 +135,7 @@ class Search:
         result.success, result.message = history.best is not None, reason
         if not result.success and (first := next((old for old in history if old.failure), None)):
             result.message = f"{reason}, and every evaluation failed (the first: {first.failure})"
+        results.add_context(result, self.plan, history)
         results.add_doubts(result, self.plan)
         if self.plan.demands.constrained:
             results.add_feasibility(result, self.plan.demands, self._feasible is None)
