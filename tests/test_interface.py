@@ -69,7 +69,8 @@ def test_every_released_key_of_a_problem_file_is_read(tmp_path):
     assert problem.command.template == ["./simulate", "{a}", "{n}"]
     assert (plan.max_evals, plan.method, plan.seed, plan.batch_size) == (50, "ceda-gp-plus", 3, 4)
     assert plan.options == {"first_step": 0.1} and plan.demands.noisy
-    assert (rules.target, rules.max_time, problem.timeout, problem.workers) == (0.5, 600, 60, 2)
+    assert (rules.target, rules.max_time, problem.workers) == (0.5, 600, 2)
+    assert problem.attempts.timeout == 60
     assert problem.output == tmp_path / "kept" and plan.given[1].tolist() == [[7, 3]]
     assert problem.value.identity() == ["out.dat", r"cost = (\S+)"]
     assert problem.measured["stress"].identity() == ["stress.dat", r"stress = (\S+)"]

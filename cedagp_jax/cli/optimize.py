@@ -9,7 +9,7 @@ import signal
 import sys
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,7 @@ from cedagp_jax.drivers import program_cache
 from cedagp_jax.drivers.loop import drive
 from cedagp_jax.drivers.search import Search
 from cedagp_jax.evaluation.program import Program
+from cedagp_jax.evaluation.retries import retried
 from cedagp_jax.evaluation.workers import Workers
 from cedagp_jax.records.history import Evaluation, History
 from cedagp_jax.records.tables import write_history
@@ -44,6 +45,10 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument("problem", type=Path, help="the problem file, in TOML")
     parser.add_argument("--max-evals", type=int, metavar="N", help="the budget of evaluations")
     parser.add_argument("--workers", type=int, metavar="N", help="programs to run at once")
+    parser.add_argument("--retries", type=int, metavar="N", help="further tries after a failure")
+    parser.add_argument(
+        "--patience", type=int, metavar="N", help="stop after N evaluations without a gain"
+    )
     parser.add_argument(
         "--output", type=os.path.abspath, metavar="FOLDER", help="where the run is kept"
     )
@@ -55,11 +60,11 @@ def add_parser(subparsers: Any) -> None:
 
 
 def optimize(args: argparse.Namespace) -> int:
-    keys = ("max_evals", "workers", "output", "warm_start")
+    keys = ("max_evals", "workers", "retries", "patience", "output", "warm_start")
     overrides = {key: value for key in keys if (value := getattr(args, key)) is not None}
     problem = read_problem(args.problem, overrides)
-    for file in problem.command.stranded_files():
-        _note(f'the program runs in a folder of its own; to pass {file}, write "{{here}}/{file}"')
+    for note in problem.notes:
+        _note(note)
     given = problem.plan.given.xs
     if outside := np.count_nonzero(~problem.plan.box.holds(given)):
         _note(f"outside the bounds, and so never the answer: {outside} of the warm start's points")
@@ -78,7 +83,9 @@ def _run(problem: Problem, progress: bool) -> OptimizeResult:
     checkpoint = problem.output / "checkpoint.jsonl"
     search = Search(problem.plan, checkpoint, problem.workers, problem.objective())
     objective, constraints = problem.fit or problem.value, list(problem.measured.values())
-    program = Program(problem.command, objective, constraints, problem.timeout, problem.output)
+    program = Program(
+        problem.command, problem.inputs, objective, constraints, problem.attempts, problem.output
+    )
     reporter = _Reporter(problem, search.history, program)
     with (
         contextlib.closing(search),
@@ -86,11 +93,14 @@ def _run(problem: Problem, progress: bool) -> OptimizeResult:
         ThreadPoolExecutor(problem.workers) as threads,
         contextlib.closing(program),  # closes first, since the threads wait for their programs
     ):
+        problem.inputs.keep(problem.output)
         if problem.fit:
             problem.fit.recall(search.history)
             fit_report.remove_tables(problem)
         workers = Workers(threads, problem.workers)
-        return drive(search, program, workers, problem.rules, progress, reporter)
+        result = drive(search, program, workers, problem.rules, progress, reporter)
+    result.nretry = sum(1 for _ in retried(search.history))
+    return result
 
 
 class _Reporter:
@@ -98,14 +108,19 @@ class _Reporter:
 
     def __init__(self, problem: Problem, history: History, program: Program) -> None:
         self._problem, self._history, self._program = problem, history, program
-        self._failures, self._last_written = 0, time.monotonic()
+        self._failures, self._retries, self._last_written = 0, 0, time.monotonic()
         self._unannounced = problem.fit
 
     def __call__(self, evaluation: Evaluation) -> None:
+        for number, attempt in retried([evaluation]):
+            self._retries += 1
+            if self._retries <= _FAILURES_SHOWN:
+                self._show(f"evaluation {number} was tried again: {attempt['failure']}", attempt)
         self._failures += evaluation.failure is not None
         if evaluation.failure and self._failures <= _FAILURES_SHOWN:
-            folder = self._problem.output / evaluation.extra["folder"]
-            _note(f"evaluation {evaluation.number} failed: {evaluation.failure} (see {folder})")
+            self._show(
+                f"evaluation {evaluation.number} failed: {evaluation.failure}", evaluation.extra
+            )
         if self._unannounced and not evaluation.failure:
             if note := fit_report.columns_left_out(self._unannounced):
                 _note(note)
@@ -118,6 +133,10 @@ class _Reporter:
     def close(self) -> None:
         if self._history:
             self._write()
+
+    def _show(self, event: str, attempt: Mapping[str, Any]) -> None:
+        folder = attempt.get("folder")
+        _note(f"{event} (see {self._problem.output / folder})" if folder else event)
 
     def _write(self) -> None:
         problem = self._problem
@@ -145,6 +164,8 @@ def _print_result(problem: Problem, result: OptimizeResult) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the locale's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     print(f"Stopped after {result.nfev} evaluations ({result.nfail} failed): {result.message}.")
+    if result.nretry:
+        print(f"Further runs of the program, for retries: {result.nretry}")
     if result.get("maxcv", 0) > 0:
         _print_point(problem, f"Least violation: {result.maxcv!r}", result.x)
     elif not math.isnan(result.fun):
@@ -163,7 +184,7 @@ def _print_result(problem: Problem, result: OptimizeResult) -> None:
 
 def _print_point(problem: Problem, title: str, x: np.ndarray, doubts: Sequence[str] = ()) -> None:
     print(title)
-    for i, (name, value) in enumerate(problem.command.spelled(x).items()):
+    for i, (name, value) in enumerate(problem.command.variables.values(x).items()):
         print(f"  {name} = {value}{doubts[i] if doubts else ''}")
 
 

@@ -2,28 +2,36 @@
 
 import dataclasses
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from cedagp_jax import limits
 from cedagp_jax.algorithms import DEFAULT_METHOD
-from cedagp_jax.checks import check_choice, check_name, check_seconds
+from cedagp_jax.checks import check_choice, check_count, check_name, check_seconds, is_number
 from cedagp_jax.cli.constraint_table import read_constraints
 from cedagp_jax.cli.fit_table import carries_residuals, read_fit
+from cedagp_jax.cli.input_lists import InputReader, near_misses
 from cedagp_jax.drivers.plan import Plan, make_plan
 from cedagp_jax.drivers.stop_rules import StopRules
-from cedagp_jax.evaluation.command import HERE, Command
+from cedagp_jax.evaluation.command import Command
 from cedagp_jax.evaluation.comparison import Comparison
+from cedagp_jax.evaluation.fields import HERE, Variables
+from cedagp_jax.evaluation.inputs import Inputs
 from cedagp_jax.evaluation.output import ValueRule, compile_pattern
+from cedagp_jax.evaluation.program import Attempts
+from cedagp_jax.evaluation.rounding import Rounding
 from cedagp_jax.evaluation.workers import check_worker_count
 from cedagp_jax.records.tables import OWN_COLUMNS, read_history
 from cedagp_jax.records.text import read_text
 
 _REQUIRED = ("command", "max_evals", "variables")
 _TEXT = ("method", "output", "value_file", "value_pattern", "warm_start", "warm_start_value")
-_OTHER = ("batch_size", "max_time", "options", "seed", "target", "timeout", "workers")
-_KEYS = (*_REQUIRED, *_TEXT, *_OTHER, "asynchronous", "constraints", "fit", "noisy")
+_SEARCH = ("asynchronous", "batch_size", "constraints", "fit", "noisy", "options", "seed")
+_STOPS = ("max_time", "min_gain", "patience", "target")
+_PROGRAM = ("copy", "retries", "retry_delay", "templates", "timeout", "workers")
+_KEYS = (*_REQUIRED, *sorted((*_TEXT, *_SEARCH, *_STOPS, *_PROGRAM)))
+_LONGEST_DELAY = 86_400
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,19 +39,21 @@ class Problem:
     """An outside program, and the search to run on it.
 
     `measured` says where to find each expensive constraint, by its name. A `fit` takes the place
-    of the `value`.
+    of the `value`. `notes` are for the user.
     """
 
     names: list[str]
     plan: Plan
     rules: StopRules
     command: Command
+    inputs: Inputs
     value: ValueRule
     fit: Comparison | None
     measured: dict[str, ValueRule]
-    timeout: float | None
+    attempts: Attempts
     workers: int
     output: Path
+    notes: list[str]
 
     def objective(self) -> dict[str, Any]:
         """What makes this objective another one, for the checkpoint."""
@@ -56,6 +66,7 @@ class Problem:
             "command": self.command.template,
             "value_file": self.fit.file if self.fit else self.value.file,
             "value_pattern": self.value.pattern and self.value.pattern.pattern,
+            **({"inputs": self.inputs.digests} if self.inputs.digests else {}),
             **(measured if self.measured else {}),
             **(self.fit.identity() if self.fit else {}),
         }
@@ -83,8 +94,6 @@ def _problem(table: dict[str, Any], path: Path) -> Problem:
     _check_keys(table)
     here, names = path.parent, list(table["variables"])
     variables = [_variable(name, entry) for name, entry in table["variables"].items()]
-    if "timeout" in table:
-        check_seconds("timeout", table["timeout"])
     pattern = None
     if "value_pattern" in table:
         pattern = compile_pattern("value_pattern", table["value_pattern"])
@@ -120,18 +129,66 @@ def _problem(table: dict[str, Any], path: Path) -> Problem:
         count = int(fit.measurements.present(fit.columns).sum())
         limits.check_fit_size(plan.max_evals + len(plan.given.xs), count)
     integers = [name for name, variable in zip(names, variables, strict=True) if variable.integer]
+    fields = Variables(names, integers)
+    output = here / Path(table.get("output", f"{path.stem}.run")).expanduser()
+    results = [(fit or value).file, *(rule.file for rule in constraints.measured.values())]
+    reader = InputReader(path, output, results)
+    inputs = reader.read(table, fields)
+    command = Command(table["command"], fields, here, inputs.digests)
+    plan, rounding_notes = _as_written(plan, command, inputs)
     return Problem(
         names=names,
         plan=plan,
-        rules=StopRules(table.get("target"), table.get("max_time")),
-        command=Command(table["command"], names, here, integers),
+        rules=StopRules(**{key: table[key] for key in _STOPS if key in table}),
+        command=command,
+        inputs=inputs,
         value=value,
         fit=fit,
         measured=constraints.measured,
-        timeout=table.get("timeout"),
+        attempts=_attempts(table),
         workers=check_worker_count(table.get("workers", 1)),
-        output=here / Path(table.get("output", f"{path.stem}.run")).expanduser(),
+        output=output,
+        notes=[*reader.notes, *rounding_notes, *_path_notes(command, inputs)],
     )
+
+
+def _as_written(plan: Plan, command: Command, inputs: Inputs) -> tuple[Plan, list[str]]:
+    """`plan`, kept to the points that reach the program exactly, and notes on that."""
+    fields = [*command.fields.values(), *inputs.fields]
+    used = {field.name for field in fields}
+    if unused := [name for name in plan.names if name not in used]:
+        raise ValueError(
+            f"command never passes {{{unused[0]}}} to the program"
+            + ", and no template has that field" * bool(inputs.templates)
+            + near_misses(inputs.templates.values())
+        )
+    rounding = Rounding(fields, command.variables, plan.demands)
+    if plan.x0 is not None:
+        try:
+            command.arguments(values := command.variables.values(plan.x0))
+            inputs.filled(values)
+        except ValueError as error:
+            raise ValueError(f"the start cannot reach the program as it is: {error}") from None
+    demands = dataclasses.replace(plan.demands, rounding=rounding or None)
+    return dataclasses.replace(plan, demands=demands), rounding.notes
+
+
+def _path_notes(command: Command, inputs: Inputs) -> Iterator[str]:
+    for file in command.stranded_files():
+        yield f'the program runs in a folder of its own; to pass {file}, write "{{here}}/{file}"'
+    for place, template in inputs.templates.items():
+        if command.names_file(template.path):
+            yield f'the command names the template itself; to pass it filled in, write "{place}"'
+
+
+def _attempts(table: dict[str, Any]) -> Attempts:
+    if "timeout" in table:
+        check_seconds("timeout", table["timeout"])
+    delay = table.get("retry_delay", 0)
+    if not (is_number(delay) and 0 <= delay <= _LONGEST_DELAY):
+        raise ValueError(f"retry_delay must be 0 to {_LONGEST_DELAY:,} seconds, not {delay!r}")
+    retries = check_count("retries", table.get("retries", 0), least=0)
+    return Attempts(table.get("timeout"), retries, delay)
 
 
 def _check_keys(table: dict[str, Any]) -> None:

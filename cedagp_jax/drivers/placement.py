@@ -49,7 +49,7 @@ class Placement:
     def place(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The points (n, d) to evaluate for the method's `unit` (n, k), and the rows to tell it."""
         region = self._region
-        if not (region.cheap or region.grid.axes):
+        if not (region.cheap or region.grid.axes or self._demands.rounding):
             return region.chart.from_unit(unit), unit
         points = np.array([self._settle(row) for row in unit])
         if region.cheap.curved.leading.any():
@@ -127,6 +127,7 @@ class Placement:
         """The point (d,) to evaluate for the method's `unit` (k,)."""
         assert self._anchor is not None
         x = self._anchor = self._as_before(self._demands.repair.feasible(unit, self._anchor))
+        x = self._demands.rounded(x)
         if self._demands.noisy or self.exhausted:
             return x
         self._repeats = self._repeats + 1 if point_key(x) in self._asked else 0

@@ -22,7 +22,9 @@ def next_trial(demands: Demands, history: History) -> np.ndarray | None:
     """A point to test the guess's scales. One at a time, so that a resumed run keeps the order."""
     if demands.scaling is None:
         return None
-    wanted = demands.scaling.trials(functools.partial(_value, demands, history))
+    wanted = map(
+        demands.rounded, demands.scaling.trials(functools.partial(_value, demands, history))
+    )
     return next((x for x in wanted if x not in history and demands.region.admits(x)), None)
 
 
@@ -35,4 +37,5 @@ def judged(demands: Demands, history: History) -> Guess | None:
 
 def _value(demands: Demands, history: History, x: np.ndarray) -> float:
     """Under noise, one value shows nothing."""
-    return math.nan if demands.noisy or (found := history.at(x)) is None else found.y
+    found = history.at(demands.rounded(x))
+    return math.nan if demands.noisy or found is None else found.y

@@ -3,24 +3,25 @@
 import os
 import re
 import shutil
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-HERE = "here"
+from cedagp_jax.evaluation.fields import HERE, Field, Variables
+
 _TOKEN = re.compile(r"\{\{|\}\}|\{([^{}]*)\}")
 
 
 class Command:
     """`template`, in which `{name}` is a variable's value and `{here}` is the folder `here`.
 
-    The variables named in `integers` are written without a decimal point.
+    `inputs` are the files that the program will find in its working folder.
     """
 
     def __init__(
-        self, template: Any, names: Sequence[str], here: Path, integers: Sequence[str] = ()
+        self, template: Any, variables: Variables, here: Path, inputs: Collection[str] = ()
     ) -> None:
         listed = isinstance(template, list) and all(isinstance(part, str) for part in template)
         if not (listed and template):
@@ -29,26 +30,22 @@ class Command:
                 f"since no shell splits it, not {template!r}"
             )
         self.template: list[str] = template
-        self._names, self._here, self._integers = names, here, integers
-        self._check_placeholders()
+        self.variables, self._here, self._inputs = variables, here, inputs
+        tokens = (token[1] for part in template for token in _TOKEN.finditer(part))
+        self.fields = {inside: self._field(inside) for inside in tokens if inside is not None}
 
-    def spelled(self, x: np.ndarray) -> dict[str, str]:
-        """Each variable's value at `x`, as the program gets it."""
-        pairs = zip(self._names, x.tolist(), strict=True)
-        return {
-            name: repr(int(value) if name in self._integers else value) for name, value in pairs
-        }
-
-    def arguments(self, x: np.ndarray) -> list[str]:
-        """The argument list for `x`, with numbers that read back exactly."""
-        values = {**self.spelled(x), HERE: str(self._here)}
+    def arguments(self, values: Mapping[str, float]) -> list[str]:
+        """The argument list for the variables' `values`, with numbers that read back exactly."""
 
         def fill(token: re.Match[str]) -> str:
             if token[1] is None:
                 return token[0][0]
-            text, before = values[token[1]], token.string[: token.start()]
+            if (field := self.fields[token[1]]).name == HERE:
+                return str(self._here)
+            text, before = field.text(values[field.name]), token.string[: token.start()]
             # Parsers such as argparse take a word like -3e-05 for an option, but not -0.00003.
-            if text[0] == "-" and "e" in text and before[-1:] in ("", " ", "'", '"'):
+            like_an_option = text[0] == "-" and "e" in text and before[-1:] in ("", " ", "'", '"')
+            if like_an_option and not field.spec:
                 return np.format_float_positional(float(text), trim="0")
             return text
 
@@ -58,23 +55,32 @@ class Command:
     def stranded_files(self) -> list[str]:
         """Arguments that name a file beside the problem, which the program will not find."""
         relative = (part for part in self.template[1:] if not Path(part).is_absolute())
-        return [part for part in relative if os.path.isfile(self._here / part)]
+        absent = (part for part in relative if os.path.normpath(part) not in self._inputs)
+        return [part for part in absent if os.path.isfile(self._here / part)]
+
+    def names_file(self, path: Path) -> bool:
+        """Whether an argument leads to `path` by way of `{here}`."""
+        ending = f"{{{HERE}}}/{os.path.relpath(path, self._here)}"
+        return any(part.endswith(ending) for part in self.template)
 
     def _locate(self, program: str) -> str:
-        """A bare name is looked up on the PATH; a relative path starts at the problem's folder."""
+        """A bare name is looked up on the PATH; a relative path starts at the problem's folder.
+
+        One of the inputs is run in the working folder, where a template has been filled in.
+        """
+        if (place := os.path.normpath(program)) in self._inputs:
+            return f"./{place}"
         found = None if "/" in program else shutil.which(program)
         if found is None and ("/" in program or (self._here / program).is_file()):
             return str(self._here / Path(program).expanduser())
         return os.path.abspath(found) if found else program
 
-    def _check_placeholders(self) -> None:
-        tokens = (token for part in self.template for token in _TOKEN.finditer(part))
-        used = [token[1] for token in tokens if token[1] is not None]
-        valid = [*self._names, HERE]
-        if unknown := [name for name in used if name not in valid]:
+    def _field(self, inside: str) -> Field:
+        name, spec = self.variables.split(inside)
+        if not self.variables.knows(name):
+            valid = ", ".join(f"{{{name}}}" for name in (*self.variables.names, HERE))
             raise ValueError(
-                f"command has the unknown placeholder {{{unknown[0]}}}; valid: "
-                f"{', '.join(f'{{{name}}}' for name in valid)}. Double a brace to keep it as text"
+                f"command has the unknown placeholder {{{inside}}}; valid: {valid}. "
+                "Double a brace to keep it as text"
             )
-        if unused := [name for name in self._names if name not in used]:
-            raise ValueError(f"command never passes {{{unused[0]}}} to the program")
+        return self.variables.field(name, spec, f"{{{inside}}} in the command")

@@ -35,9 +35,8 @@ class Objective:
         try:
             returned = self.fun(request.x.copy(), *self.args)
         except Exception as error:
-            if (earlier == self.retries and not self.skip_errors) or isinstance(
-                error, ForkedJaxError
-            ):
+            final = earlier == self.retries and not self.skip_errors
+            if final or isinstance(error, ForkedJaxError):
                 raise
             return request.failed(f"{type(error).__name__}: {error}"[:500])
         complaint = "fun must return {}, but returned"

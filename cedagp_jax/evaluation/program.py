@@ -1,24 +1,36 @@
 """An outside program as the objective: one session and one folder per evaluation."""
 
 import contextlib
+import dataclasses
 import itertools
 import signal
 import subprocess
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from cedagp_jax.evaluation.command import Command
 from cedagp_jax.evaluation.comparison import Comparison
+from cedagp_jax.evaluation.inputs import Inputs
 from cedagp_jax.evaluation.output import ValueRule, last_words
 from cedagp_jax.evaluation.process_tree import end_programs, kill_group
+from cedagp_jax.evaluation.retries import with_retries
 from cedagp_jax.records.history import Evaluation, Request
 
 _UNREADABLE_TRIES = 10
 
 
+@dataclasses.dataclass(frozen=True)
+class Attempts:
+    """Each may take `timeout` seconds. So many `retries` follow a failure, each after a `delay`."""
+
+    timeout: float | None = None
+    retries: int = 0
+    delay: float = 0.0
+
+
 class Program:
-    """Runs `command` in new folders under `output`, from any number of threads.
+    """Runs `command` in new folders under `output` that hold the `inputs`, from any thread.
 
     `objective` says how to get its value or its residuals, and `constraints` the expensive ones.
     """
@@ -26,34 +38,34 @@ class Program:
     def __init__(
         self,
         command: Command,
+        inputs: Inputs,
         objective: ValueRule | Comparison,
         constraints: Sequence[ValueRule],
-        timeout: float | None,
+        attempts: Attempts,
         output: Path,
     ) -> None:
-        self._command, self._timeout, self._output = command, timeout, output
+        self._command, self._inputs = command, inputs
+        self._attempts, self._output = attempts, output
         self._objective, self._constraints = objective, constraints
         self._running: set[subprocess.Popen[bytes]] = set()
-        self._lock, self._closed = threading.Lock(), False
+        self._lock, self._closed = threading.Lock(), threading.Event()
         self._reading = threading.Lock()  # or each of hundreds of workers would hold a file open
         self._unreadable: list[str] = []
         self._ever_read = False
 
     def __call__(self, request: Request) -> Evaluation:
-        folder = self._new_folder(request.number)
-        name = folder.relative_to(self._output).as_posix()
-        failure = self._run(self._command.arguments(request.x), folder)
-        with self._reading:
-            try:
-                if failure is None:
-                    evaluation = self._read(request, folder, name)
-                    self._ever_read = True
-                    return evaluation
-            except ValueError as error:
-                self._unreadable.append(failure := str(error))
-            if words := last_words(folder / "stderr.txt"):
-                failure = f"{failure}; stderr: {words}"
-        return request.failed(failure[:500], folder=name)
+        values = self._command.variables.values(request.x)
+        try:
+            arguments, filled = self._command.arguments(values), self._inputs.filled(values)
+        except ValueError as error:
+            return request.failed(f"not run: {error}"[:500])
+
+        def attempt(earlier: int) -> Evaluation:
+            if self._closed.wait(self._attempts.delay if earlier else 0):
+                raise InterruptedError("the run is ending")
+            return self._attempt(request, arguments, filled)
+
+        return with_retries(attempt, self._attempts.retries)
 
     def hopeless(self) -> str | None:
         """Why more runs would be wasted: the program ends well, and never gives a value."""
@@ -67,8 +79,27 @@ class Program:
     def close(self) -> None:
         """End the running programs, and start no more."""
         with self._lock:
-            self._closed = True
+            self._closed.set()
             end_programs({process.pid for process in self._running})
+
+    def _attempt(
+        self, request: Request, arguments: Sequence[str], filled: Mapping[str, bytes]
+    ) -> Evaluation:
+        folder = self._new_folder(request.number)
+        name = folder.relative_to(self._output).as_posix()
+        self._inputs.lay_out(folder, filled)
+        failure = self._run(arguments, folder)
+        with self._reading:
+            try:
+                if failure is None:
+                    evaluation = self._read(request, folder, name)
+                    self._ever_read = True
+                    return evaluation
+            except ValueError as error:
+                self._unreadable.append(failure := str(error))
+            if words := last_words(folder / "stderr.txt"):
+                failure = f"{failure}; stderr: {words}"
+        return request.failed(failure[:500], folder=name)
 
     def _read(self, request: Request, folder: Path, name: str) -> Evaluation:
         constraints = (rule.read(folder) for rule in self._constraints)
@@ -90,10 +121,10 @@ class Program:
         """Run the program to its end, and return what went wrong, if anything."""
         process = self._start(arguments, folder)
         try:
-            code = process.wait(self._timeout)
+            code = process.wait(self._attempts.timeout)
         except subprocess.TimeoutExpired:
             end_programs({process.pid})
-            return f"timed out after {self._timeout:g} s"
+            return f"timed out after {self._attempts.timeout:g} s"
         finally:
             with self._lock:
                 kill_group(process.pid)
@@ -109,7 +140,7 @@ class Program:
             (folder / "stdout.txt").open("wb") as stdout,
             (folder / "stderr.txt").open("wb") as stderr,
         ):
-            if self._closed:
+            if self._closed.is_set():
                 raise InterruptedError("the run is ending")
             try:
                 process = subprocess.Popen(

@@ -105,6 +105,9 @@ def _load(path: Path, identity: dict[str, Any]) -> Saved:
 def difference(field: str, theirs: Any, ours: Any) -> str:
     if field == "measurements" and theirs and ours:  # digests, which would tell a user nothing
         return "the measurements or their weights have changed"
+    if field == "inputs":
+        place, _ = min((theirs or {}).items() ^ (ours or {}).items())
+        return f"the input file {place} has been changed, added or removed"
     if isinstance(theirs, list) and isinstance(ours, list) and len(theirs) == len(ours):
         at = next(i for i in range(len(ours)) if theirs[i] != ours[i])
         return f"it has {field}[{at}] = {theirs[at]!r}, not {ours[at]!r}"

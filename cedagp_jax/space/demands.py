@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,12 +23,14 @@ class Demands:
     """The `region` to stay in, the limits on the `expensive` constraints, and whether `noisy`.
 
     With `residuals`, the objective gives a vector, and its value is the sum of their squares.
+    If it cannot be given all the digits of a point, `rounding` finds a feasible one that it can.
     """
 
     region: Region
     expensive: Limits
     noisy: bool
     residuals: bool
+    rounding: Callable[[np.ndarray], np.ndarray] | None = None
 
     @property
     def outputs(self) -> int:
@@ -88,10 +90,14 @@ class Demands:
         excess = self.expensive.excess(np.array(constraints))
         return float(max([self.region.cheap.violation(x), *excess]))
 
+    def rounded(self, x: np.ndarray) -> np.ndarray:
+        """The point (d,) to evaluate in place of a feasible `x`."""
+        return self.rounding(x) if self.rounding and self.region.admits(x) else x
+
     def feasible_point(self, known: Iterable[np.ndarray]) -> np.ndarray | None:
         """A point that keeps the cheap constraints: the first of the `known`, or else any found."""
         if (x := next(filter(self.region.admits, known), None)) is None:
-            x = self.repair.least_violating
+            x = self.rounded(self.repair.least_violating)
         return x if self.region.admits(x) else None
 
     def check_whole(self, label: str, xs: np.ndarray, names: Sequence[str]) -> None:
