@@ -54,7 +54,8 @@ class Demands:
     def about(self, guess: Guess | None) -> "Demands":
         """The same demands, searched on the scales of `guess`."""
         old = self.region
-        return dataclasses.replace(self, region=Region(old.bounds, old.integers, old.cheap, guess))
+        region = Region(old.bounds, old.integers, old.cheap, guess, old.categories)
+        return dataclasses.replace(self, region=region)
 
     def used(self) -> list[str]:
         """The arguments that make this more than a plain problem."""
@@ -118,8 +119,12 @@ def make_demands(
     integrality: Any,
     noisy: bool,
     residuals: bool = False,
+    categories: tuple[range, ...] = (),
 ) -> Demands:
-    """Check the arguments of `minimize`. A problem file gives its own `Limits` for a count."""
+    """Check the arguments of `minimize`. A problem file gives its own `Limits` for a count.
+
+    Only the Optuna sampler has `categories`, as `Region` takes them.
+    """
     integers = flags_per_variable("integrality", integrality, len(names))
     bounds = whole_bounds(box, integers, names)
     guess = None
@@ -138,7 +143,7 @@ def make_demands(
     limits.check_limit("constraints", count + sum(map(len, rows)), limits.MAX_CONSTRAINTS)
     if not isinstance(expensive, Limits):
         expensive = Limits(np.full(count, -np.inf), np.zeros(count))
-    region = Region(bounds, integers, cheap, guess)
+    region = Region(bounds, integers, cheap, guess, categories)
     noisy = check_choice("noisy", noisy, bool)
     demands = Demands(region, expensive, noisy, check_choice("residuals", residuals, bool))
     check_support(method, demands.used())

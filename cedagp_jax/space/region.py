@@ -42,15 +42,23 @@ class Region:
 
     `box` has far limits where `bounds` are open. Each independent linear equality is solved for
     one variable, a pivot, whose bounds become two more inequalities. The other free variables are
-    `searched` (k,).
+    `searched` (k,). Each of the `categories` is a range of integer flags, of which one is 1 and
+    the rest are 0; they do not go with a `guess` or with `cheap` constraints.
     """
 
     def __init__(
-        self, bounds: Box, integers: np.ndarray, cheap: Cheap, guess: Guess | None = None
+        self,
+        bounds: Box,
+        integers: np.ndarray,
+        cheap: Cheap,
+        guess: Guess | None = None,
+        categories: tuple[range, ...] = (),
     ) -> None:
+        if categories and (guess or cheap or len(bounds.free) < len(integers)):
+            raise ValueError("categories go with no x0, cheap constraint or pinned variable")
         box, self._near = search_boxes(bounds, integers, guess)
         self.bounds, self.box, self.integers, self.cheap = bounds, box, integers, cheap
-        self.guess = guess
+        self.guess, self.categories = guess, categories
         self._pivots = _pivots(self._near, integers, cheap.equations)
         self._row_sizes = np.abs(cheap.equations).max(axis=1, keepdims=True) + np.finfo(float).tiny
         self._solver = np.linalg.pinv((cheap.equations / self._row_sizes)[:, self._pivots])
@@ -65,7 +73,7 @@ class Region:
             for k, i in enumerate(self.searched.tolist())
             if integers[i]
         }
-        self.grid = Grid(len(self.searched), tuple(axes.values()))
+        self.grid = Grid(len(self.searched), tuple(axes.values()), categories=categories)
         stretched = [i for i in axes if self.chart.stretched[i]]
         if stretches := tuple(Stretch._make(axes[i] + self.chart.stretch(i)) for i in stretched):
             self.grid = StretchedGrid(self.grid.dim, self.grid.axes, stretches)
@@ -126,6 +134,8 @@ class Region:
 
     def _rounded(self, x: np.ndarray) -> np.ndarray:
         whole = np.where(self.integers, np.round(x) + 0.0, x)  # adding zero turns −0.0 into 0.0
+        for flags in self.categories:
+            whole[flags] = np.arange(len(flags)) == np.argmax(x[flags])
         return np.clip(whole, self.box.lower, self.box.upper)
 
 

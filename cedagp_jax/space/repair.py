@@ -71,19 +71,30 @@ class Repair:
 
     def walk(self, x: np.ndarray) -> Iterator[np.ndarray]:
         """Every point that differs from `x` (d,) only in its integers, fewest steps first."""
-        region, box = self._region, self._region.box
+        region = self._region
         movable = region.searched[region.grid.whole]
         queue, seen = deque([x]), {point_key(x[movable])}
         while queue:
             yield region.completed(here := queue.popleft())
-            for i in movable:
-                for number in (here[i] - 1, here[i] + 1):
-                    there = here.copy()
+            for there in self._steps(here):
+                if (key := point_key(there[movable])) not in seen:
+                    seen.add(key)
+                    queue.append(there)
+
+    def _steps(self, x: np.ndarray) -> Iterator[np.ndarray]:
+        """The points one step from `x` (d,): in an integer, or to any choice of a category."""
+        region, box = self._region, self._region.box
+        for i in region.searched[region.grid.whole & ~region.grid.flags]:
+            for number in (x[i] - 1, x[i] + 1):
+                if box.lower[i] <= number <= box.upper[i]:
+                    there = x.copy()
                     there[i] = number
-                    key = point_key(there[movable])
-                    if box.lower[i] <= number <= box.upper[i] and key not in seen:
-                        seen.add(key)
-                        queue.append(there)
+                    yield there
+        for flags in region.categories:
+            for choice in np.roll(np.eye(len(flags)), np.argmax(x[flags]), axis=1):
+                there = x.copy()
+                there[flags] = choice
+                yield there
 
     def _point(self, unit: np.ndarray) -> np.ndarray:
         return landed(self._region, self._region.point(unit))

@@ -40,8 +40,8 @@ class StretchedGrid(Grid):
 
     stretches: tuple[Stretch, ...] = ()
 
-    def snap(self, x: Array) -> Array:
-        snapped = super().snap(x)
+    def round(self, x: Array) -> Array:
+        snapped = super().round(x)
         for axis in self.stretches:
             whole = axis.unit(axis.number(x[:, axis.variable]))
             snapped = snapped.at[:, axis.variable].set(whole)

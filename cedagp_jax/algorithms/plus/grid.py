@@ -1,4 +1,8 @@
-"""Integer variables, as the methods see them: cells along some axes of the unit box."""
+"""Integers and categories, as the methods see them: cells along some axes of the unit box.
+
+A category has a flag for each choice, an integer of 0 or 1, and exactly one of them is set. So
+every choice is equally far from every other, and their order means nothing.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -10,6 +14,7 @@ from jax import Array
 from cedagp_jax.distributions.adaptive import Gaussian
 
 _LEAST_DEVIATION = 0.6  # in cells, shared out among the integer variables
+_CLEAR, _SET = 0.25, 0.75  # where a flag's two values lie in the unit box
 
 
 class Axis(NamedTuple):
@@ -23,21 +28,52 @@ class Axis(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    """The integer `axes` among `dim` variables. Without any, it changes nothing."""
+    """The integer `axes` among `dim` variables. Without any, it changes nothing.
+
+    Each of the `categories` is a range of those variables: its flags.
+    """
 
     dim: int = 0
     axes: tuple[Axis, ...] = ()
+    categories: tuple[range, ...] = dataclasses.field(default=(), kw_only=True)
 
     @property
     def whole(self) -> np.ndarray:
         """Which variables are integers: (d,)."""
         return np.isin(np.arange(self.dim), [axis.variable for axis in self.axes])
 
+    @property
+    def flags(self) -> np.ndarray:
+        """Which variables belong to a category: (d,)."""
+        return np.isin(np.arange(self.dim), [flag for each in self.categories for flag in each])
+
     def snap(self, x: Array) -> Array:
-        """Points (n, d), moved to their cells' whole numbers."""
+        """Points (n, d), moved to their cells' whole numbers, and to one choice per category."""
+        return self._chosen(self.round(x), x)
+
+    def round(self, x: Array) -> Array:
+        """Points (n, d), with each integer rounded on its own, even if it is a flag."""
         if not self.axes:
             return x
         return jnp.where(self.whole[None], self._to_unit(self._numbers(x)), x)
+
+    def moved(self, x: Array, variable: Array, t: Array) -> Array:
+        """The point `x` (d,) with `variable` at `t`. A flag is only cleared by setting another."""
+        votes = x.at[variable].max(jnp.round(t))
+        return self._chosen(x.at[variable].set(t)[None], votes[None])[0]
+
+    def keep_choices(self, x: Array, old: Array) -> Array:
+        """Points (..., d) with the choices of the point `old` (d,)."""
+        if not self.categories:
+            return x
+        flags, old = (jnp.broadcast_to(each, x.shape) for each in (self.flags, old))
+        return jnp.where(flags, old, x)
+
+    def per_category(self, lots: Array) -> Array:
+        """`lots` (..., d), in which the flags of a category all have that of its first."""
+        for flags in self.categories:
+            lots = lots.at[..., flags.start : flags.stop].set(lots[..., flags.start, None])
+        return lots
 
     def cells(self, x: Array) -> Array:
         """The widths (d,) of the cells around the point `x` (d,); zero for real variables."""
@@ -58,6 +94,14 @@ class Grid:
             shape=gaussian.shape * (factors / overall)[:, None],
             inverse=gaussian.inverse / (factors / overall)[None],
         )
+
+    def _chosen(self, x: Array, votes: Array) -> Array:
+        """Points `x` (n, d), in which each category has the choice with the most `votes` (n, d)."""
+        for flags in self.categories:
+            winners = jnp.argmax(votes[:, flags.start : flags.stop], axis=1, keepdims=True)
+            chosen = jnp.where(winners == jnp.arange(len(flags))[None], _SET, _CLEAR)
+            x = x.at[:, flags.start : flags.stop].set(chosen.astype(x.dtype))
+        return x
 
     def _numbers(self, x: Array) -> Array:
         low, high, log, start, width = self._table()
