@@ -36,6 +36,14 @@ def insert(line: Line, t: Array, rise: Array) -> Line:
     ))  # fmt: skip
 
 
+def awaiting(line: Line, t: Array, used: Array) -> Line:
+    """With those `used` positions `t` (p,) that it lacks, whose rises are awaited."""
+    new = used & ~holds(line, t)
+    both = jnp.append(line.t, jnp.where(new, t, jnp.inf))
+    order = jnp.argsort(both)[: len(line.t)]
+    return Line(both[order], jnp.append(line.rise, jnp.full_like(t, jnp.nan))[order])
+
+
 def typical_rise(line: Line) -> Array:
     """The squared mean root of the positive rises, which outliers move little; or zero."""
     counted = jnp.isfinite(line.t) & jnp.isfinite(line.rise) & (line.rise > 0)

@@ -1,6 +1,5 @@
 """Who gets the next generation: the current run, the line searches, a new run, or a fit's own."""
 
-import enum
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,26 +16,20 @@ from cedagp_jax.algorithms.plus import (
     starts,
     stopping,
     sub_vectors,
+    tickets,
     whole_vectors,
 )
 from cedagp_jax.algorithms.plus.fit import turns
+from cedagp_jax.algorithms.plus.inbox import Inbox
 from cedagp_jax.algorithms.plus.observed import Observed
 from cedagp_jax.algorithms.plus.recommendation import Recommendation
 from cedagp_jax.algorithms.plus.runs import Run, Stage
 from cedagp_jax.algorithms.plus.settings import Params, Setup
-from cedagp_jax.evolution.population import Population, join, newborn
+from cedagp_jax.algorithms.plus.tickets import Pending, Phase, Ticket
+from cedagp_jax.evolution.population import Population, newborn
 from cedagp_jax.numerics import flow
 
 _LEAST_PATIENCE = 3  # laps over the variables
-
-
-class Phase(enum.IntEnum):
-    OPENING = 0
-    WHOLE_VECTORS = 1
-    LINES = 2
-    SUB_VECTORS = 3
-    DESCENT = 4
-    SCOUTS = 5
 
 
 class State(NamedTuple):
@@ -45,11 +38,12 @@ class State(NamedTuple):
     `interaction` is what the first opening measured, and `searched` the best value after the
     lines' last turn, which the current run may be `polishing`. `repairs` counts the GP fits that
     failed. Under noise, `champion` is what the runs that have ended recommend. With residuals,
-    the run waits while it is the turn of the `fit`.
+    the run waits while it is the turn of the `fit`. Each run and each turn begins a new `era`.
     """
 
     key: Array
     phase: Array
+    era: Array
     run: Run
     turn: line_search.Turn
     best: Population
@@ -79,6 +73,7 @@ def init(
     return State(
         key=key,
         phase=jnp.int32(Phase.OPENING),
+        era=jnp.int32(0),
         run=run,
         turn=line_search.start(setup, best, draws[0]),
         best=best,
@@ -92,39 +87,45 @@ def init(
     )
 
 
-def propose(setup: Setup, state: State, params: Params) -> tuple[State, Array]:
-    """The next generation (g, d). Only its first `size` rows count."""
+def propose(
+    setup: Setup, state: State, pending: Pending | None, params: Params
+) -> tuple[State, Ticket]:
+    """The next generation, with points (g, d). Only the first `size` of them count."""
     key, draw, other = jax.random.split(state.key, 3)
     draws, b = _draws(setup, draw, state.best.x.dtype), setup.config.batch_size
     choose = _hand_over if state.fit is None else _take_turns
-    state = choose(setup, state._replace(key=key), draws, params)
-    run = state.run
+    state = choose(setup, state._replace(key=key), draws, pending, params)
+    run, half = state.run, draws[: setup.candidates // 2]
 
-    def padded(points: Array) -> Array:
-        return jnp.tile(points, (setup.generation // b, 1))
+    def padded(ticket: Ticket) -> Ticket:
+        x = jnp.tile(ticket.x, (setup.generation // b, 1))
+        return ticket._replace(x=x, failures=jnp.zeros_like(x[:, 0]))
 
-    def from_design() -> tuple[State, Array]:
-        return state, padded(runs.from_design(setup, run))
+    def from_design() -> tuple[State, Ticket]:
+        dealt, ticket = runs.from_design(setup, run, half, pending)
+        return state._replace(run=dealt), padded(ticket)
 
-    def from_whole_vectors() -> tuple[State, Array]:
-        half = draws[: setup.candidates // 2]
-        whole, points, sound = whole_vectors.propose(setup, run.whole, half, params)
-        return state._replace(run=run._replace(whole=whole), repairs=state.repairs + ~sound), points
+    def from_whole_vectors() -> tuple[State, Ticket]:
+        whole, points, sound = whole_vectors.propose(setup, run.whole, half, pending, params)
+        refitted = state._replace(run=run._replace(whole=whole), repairs=state.repairs + ~sound)
+        return refitted, tickets.plain(points, stride=whole.forecast.local)
 
-    def from_lines() -> tuple[State, Array]:
-        turn = line_search.propose(state.turn, setup.parts.grid, draws[:b, 0])
-        return state._replace(turn=turn), padded(turn.asked)
+    def from_lines() -> tuple[State, Ticket]:
+        turn, ticket = line_search.propose(state.turn, setup.parts.grid, draws[:b, 0], pending)
+        return state._replace(turn=turn), padded(ticket)
 
-    def from_sub_vectors() -> tuple[State, Array]:
-        sub, points = sub_vectors.propose(setup, run.sub, run.memory, other, params)
-        return state._replace(run=run._replace(sub=sub)), padded(points)
+    def from_sub_vectors() -> tuple[State, Ticket]:
+        sub, ticket = sub_vectors.propose(setup, run.sub, run.memory, other, pending, params)
+        return state._replace(run=run._replace(sub=sub)), padded(ticket)
 
-    def from_fit() -> tuple[State, Array]:
+    def from_fit() -> tuple[State, Ticket]:
         assert state.fit is not None
-        return state, padded(turns.propose(setup, state.fit, other))
+        fit, ticket = turns.propose(setup, state.fit, other)
+        return state._replace(fit=fit), padded(ticket)
 
     phases = [from_design, from_whole_vectors, from_lines, from_sub_vectors]
-    return flow.switch(state.phase, _possible(setup, phases, from_fit))
+    state, ticket = flow.switch(state.phase, _possible(setup, phases, from_fit))
+    return state, ticket._replace(phase=state.phase, era=state.era)
 
 
 def size(setup: Setup, state: State) -> Array:
@@ -134,24 +135,35 @@ def size(setup: Setup, state: State) -> Array:
 
 
 def learn(
-    setup: Setup, state: State, told: Observed, residuals: Array | None, params: Params
+    setup: Setup, state: State, ticket: Ticket, news: Inbox, in_order: bool, params: Params
 ) -> State:
-    """Take a generation's g values and any `residuals` (g, m). Past its `size`, none is exact."""
-    run, batch = state.run, told.take(slice(setup.config.batch_size))
+    """Take the `news` of a `ticket`. Unless values come `in_order`, it may be a guest's, or late.
+
+    A point of an earlier era would lead the search back to where it has been.
+    """
+    run, told, count = state.run, news.told, news.filled
+    batch, ticket = told.take(slice(setup.config.batch_size)), ticket._replace(stride=news.stride)
+    phase, own = ticket.phase, (ticket.phase >= Phase.OPENING) & (ticket.era == state.era)
     phases = [
-        lambda: (runs.into_design(run, batch), state.turn),
-        lambda: (runs.into_whole_vectors(setup, run, told, params), state.turn),
-        lambda: (run, line_search.learn(setup, state.turn, batch.population)),
-        lambda: (runs.into_sub_vectors(setup, run, batch), state.turn),
+        lambda: (runs.into_design(run, ticket, batch), state.turn),
+        lambda: (runs.into_whole_vectors(setup, run, ticket, told, params), state.turn),
+        lambda: (run, line_search.learn(setup, state.turn, ticket, batch.population, count)),
+        lambda: (runs.into_sub_vectors(setup, run, ticket, batch, count), state.turn),
     ]
-    run, turn = flow.switch(state.phase, _possible(setup, phases, lambda: (run, state.turn)))
-    fine = (state.phase == Phase.OPENING) | (state.phase == Phase.SUB_VECTORS)
-    run = runs.record(run, told, size(setup, state), fine)
-    if state.fit is not None and residuals is not None:
-        run = optax.tree.where(state.phase < Phase.DESCENT, run, state.run)
-        fit = turns.learn(setup, state.fit, told, residuals, _to_beat(state), params)
-        state = state._replace(fit=fit)
-    return state._replace(run=run, turn=turn, best=join(state.best, told.population).best())
+    run, turn = flow.switch(phase, _possible(setup, phases, lambda: (run, state.turn)))
+    kept = own & (phase < Phase.DESCENT)
+    if not in_order:
+        best, lowest = state.best.y[0], jnp.min(batch.y)
+        guest = (phase == Phase.GUEST) & ~((best <= lowest) & (lowest < state.run.best))
+        outdone = guest & (lowest < best)
+        turn = optax.tree.where(own, turn, line_search.cut_short(state.turn, outdone))
+        run, kept = optax.tree.where(guest, runs.host(setup, state.run, batch), run), kept | guest
+    fine = (phase <= Phase.OPENING) | (phase == Phase.SUB_VECTORS)
+    run = optax.tree.where(kept, runs.record(run, told, count, fine), state.run)
+    if state.fit is not None:
+        fit = turns.learn(setup, state.fit, ticket, own, news, _to_beat(state), params)
+        state = state._replace(fit=fit, era=state.era + (fit.turn != state.fit.turn))
+    return state._replace(run=run, turn=turn)
 
 
 def recommend(setup: Setup, state: State) -> Recommendation:
@@ -169,11 +181,13 @@ def recommend(setup: Setup, state: State) -> Recommendation:
     return recommendation.better(state.champion, current, averaged)
 
 
-def _take_turns(setup: Setup, state: State, draws: Array, params: Params) -> State:
+def _take_turns(
+    setup: Setup, state: State, draws: Array, pending: Pending | None, params: Params
+) -> State:
     """`_hand_over` in a fit. Its scouts take over whenever a run ends or must wait."""
     assert state.fit is not None
-    fit, rough = turns.descend(setup, state.fit, _to_beat(state), draws)
-
+    before = state.fit.turn
+    fit, rough = turns.descend(setup, state.fit, _to_beat(state), draws, pending)
     paused = turns.others_done(fit) & (state.phase != Phase.LINES)
 
     def others() -> tuple[State, Array]:
@@ -181,7 +195,7 @@ def _take_turns(setup: Setup, state: State, draws: Array, params: Params) -> Sta
             return runs.start_among(setup, fit.descent.archive.seen, draws[1:], params)
 
         run = flow.cond(rough, taken_over, lambda: state.run)
-        handed = _hand_over(setup, state._replace(run=run, fit=None), draws, params)
+        handed = _hand_over(setup, state._replace(run=run, fit=None), draws, pending, params)
         return handed, handed.tally.begun > state.tally.begun
 
     waiting = state._replace(fit=None), paused
@@ -189,7 +203,8 @@ def _take_turns(setup: Setup, state: State, draws: Array, params: Params) -> Sta
     scouting = turns.to_scouts(setup, fit, draws)
     turn, party = optax.tree.where(ended, (scouting.turn, scouting.party), (fit.turn, fit.party))
     phase = jnp.where(turn == turns.Turn.OTHERS, state.phase, Phase.DESCENT + turn)
-    return state._replace(phase=phase, fit=fit._replace(turn=turn, party=party))
+    era = state.era + (turn != before)
+    return state._replace(phase=phase, era=era, fit=fit._replace(turn=turn, party=party))
 
 
 def _to_beat(state: State) -> Array:
@@ -197,7 +212,9 @@ def _to_beat(state: State) -> Array:
     return state.best.y[0] if state.champion is None else state.champion.value
 
 
-def _hand_over(setup: Setup, state: State, draws: Array, params: Params) -> State:
+def _hand_over(
+    setup: Setup, state: State, draws: Array, pending: Pending | None, params: Params
+) -> State:
     """Choose the next phase, and start a run or a turn of the lines if it is time."""
     best, config, lines = state.best.y[0], setup.config, state.phase == Phase.LINES
     run = runs.advance(setup, state.run, _to_beat(state), params)
@@ -216,7 +233,7 @@ def _hand_over(setup: Setup, state: State, draws: Array, params: Params) -> Stat
     news = over & ~state.polishing
     to_lines = ~lines & (early | news) & (best < state.searched) & config.use_subvectors
     patience = jnp.clip(4 / ties, _LEAST_PATIENCE, params.patience)
-    back = lines & line_search.finished(state.turn, patience)
+    back = lines & line_search.finished(setup, state.turn, patience)
     on_lines = to_lines | (lines & ~back)
 
     # The exchange: a better context is the whole vectors' to polish, unless they just did.
@@ -236,10 +253,11 @@ def _hand_over(setup: Setup, state: State, draws: Array, params: Params) -> Stat
     ]
     change = jnp.where(to_lines, 2, jnp.where(polish | restart, 1, 0))
     state = flow.switch(change, changes[: 2 + config.use_subvectors])
-    due = runs.sub_vectors_due(setup, state.run)
+    due = runs.sub_vectors_due(setup, state.run, tickets.count(pending, Phase.SUB_VECTORS))
     phase = jnp.where(due, Phase.SUB_VECTORS, Phase.WHOLE_VECTORS)
     phase = jnp.where(runs.is_opening(setup, state.run), Phase.OPENING, phase)
-    return state._replace(phase=jnp.where(on_lines, Phase.LINES, phase).astype(jnp.int32))
+    phase = jnp.where(on_lines, Phase.LINES, phase).astype(jnp.int32)
+    return state._replace(phase=phase, era=state.era + (change > 0))
 
 
 def _start_run(setup: Setup, state: State, polish: Array, draws: Array, params: Params) -> State:

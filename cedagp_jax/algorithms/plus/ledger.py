@@ -43,9 +43,11 @@ def head_start_over(setup: Setup, ledger: Ledger) -> Array:
     return ledger.age >= setup.dim * (16 + setup.dim) // 4
 
 
-def charged(setup: Setup, ledger: Ledger, gain: Array, gap: Array, rivalled: Array) -> Ledger:
-    """After a batch of sub-vectors. Until they are `rivalled`, any fair `gain` pays."""
-    count, tiny = setup.config.batch_size, jnp.finfo(gain.dtype).tiny
+def charged(
+    setup: Setup, ledger: Ledger, gain: Array, count: Array, gap: Array, rivalled: Array
+) -> Ledger:
+    """After `count` sub-vectors. Until they are `rivalled`, any fair `gain` pays."""
+    tiny = jnp.finfo(gain.dtype).tiny
     going_rate = jnp.where(rivalled, _DISCOUNT * ledger.rate, 0)
     price = jnp.maximum(going_rate, _LEAST_GAIN * gap / setup.dim)
     most = jnp.maximum(ledger.credit, _memory(setup))
@@ -75,8 +77,9 @@ def last_turn(ledger: Ledger, granted: Array) -> Ledger:
     return ledger._replace(credit=credit, rate=jnp.zeros_like(credit))
 
 
-def _averaged(setup: Setup, rate: Array, gain: Array, count: int) -> Array:
-    return rate + (1 - (1 - 1 / _memory(setup)) ** count) * (gain / count - rate)
+def _averaged(setup: Setup, rate: Array, gain: Array, count: Array | int) -> Array:
+    weight = 1 - jnp.asarray(1 - 1 / _memory(setup), rate.dtype) ** count
+    return rate + weight * (gain / count - rate)
 
 
 def _memory(setup: Setup) -> int:

@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from cedagp_jax.algorithms.plus import tickets
 from cedagp_jax.algorithms.plus.grid import Grid
 from cedagp_jax.algorithms.plus.retries import MOST_ATTEMPTS, hair
 from cedagp_jax.algorithms.plus.settings import Setup
+from cedagp_jax.algorithms.plus.tickets import Pending, Phase, Ticket
 from cedagp_jax.distributions.adaptive import reflect
 from cedagp_jax.evolution import lines
 from cedagp_jax.evolution.population import Population, join
@@ -28,19 +30,19 @@ _SIGNIFICANT = 1e-3  # of a typical rise
 class Turn(NamedTuple):
     """One line per variable, (d, k), through the `context`, a population of one.
 
-    `first` (d,) holds each variable's first trial. `trials` counts the turn's evaluations, and
-    `gained_at` is that count when the context last fell significantly, to the value `mark`.
-    `opened_with` is the context's value when the turn began, and `asked` (g, d) the latest points.
+    `first` (d,) holds each variable's first trial. Of the points `dealt`, so many `trials` have
+    values; `gained_at` is that count when the context last fell significantly, to the value `mark`.
+    `opened_with` is the context's value when the turn began.
     """
 
     lines: lines.Line
     context: Population
     first: Array
+    dealt: Array
     trials: Array
     gained_at: Array
     mark: Array
     opened_with: Array
-    asked: Array
 
 
 def start(setup: Setup, context: Population, moves: Array) -> Turn:
@@ -48,11 +50,11 @@ def start(setup: Setup, context: Population, moves: Array) -> Turn:
     x = context.x[0]
     first = setup.parts.grid.snap(reflect(x + moves)[None])[0]
     empty = jax.vmap(lines.through, in_axes=(0, None))(x, _CAPACITY)
-    none, y, asked = jnp.int32(0), context.y[0], jnp.tile(x, (setup.config.batch_size, 1))
-    return Turn(empty, context, first, none, none, y, y, asked)
+    none, y = jnp.int32(0), context.y[0]
+    return Turn(empty, context, first, none, none, none, y, y)
 
 
-def propose(turn: Turn, grid: Grid, noise: Array) -> Turn:
+def propose(turn: Turn, grid: Grid, noise: Array, pending: Pending | None) -> tuple[Turn, Ticket]:
     """Ask for one complete vector for each entry of the standard normal `noise` (g,).
 
     When several variables gained in one generation, only the best moved the context. The first
@@ -64,6 +66,8 @@ def propose(turn: Turn, grid: Grid, noise: Array) -> Turn:
     def trial(known: lines.Line, step: tuple[Array, Array]) -> tuple[lines.Line, Array]:
         (lap, variable), jitter = divmod(step[0], d), step[1]
         line = _row(known, variable)
+        if pending is not None:
+            line = lines.awaiting(line, pending.x[:, variable], pending.phase == Phase.LINES)
         explore = lap % _EXPLORE_EVERY == _EXPLORE_EVERY - 1
 
         def snap(t: Array) -> Array:
@@ -78,34 +82,41 @@ def propose(turn: Turn, grid: Grid, noise: Array) -> Turn:
         return _with_row(known, variable, awaited), x.at[variable].set(t)
 
     lowest = jnp.min(turn.lines.rise, axis=1, keepdims=True)
-    steps = turn.trials + jnp.arange(len(noise), dtype=jnp.int32), (1 + jnp.tanh(noise)) / 2
+    steps = turn.dealt + jnp.arange(len(noise), dtype=jnp.int32), (1 + jnp.tanh(noise)) / 2
     points = flow.scan(trial, turn.lines._replace(rise=turn.lines.rise - lowest), steps)[1]
     bests = turn.lines.t[jnp.arange(d), jnp.argmin(turn.lines.rise, axis=1)]
     joined = jnp.where(lowest[:, 0] < 0, bests, x)
-    return turn._replace(asked=points.at[0].set(jnp.where(jnp.min(lowest) < 0, joined, points[0])))
+    joining = jnp.min(lowest) < 0
+    if pending is not None:
+        joining &= ~jnp.any(pending.step & (pending.phase == Phase.LINES))
+    points = points.at[0].set(jnp.where(joining, joined, points[0]))
+    notes = {"first": turn.dealt, "stride": joining, "base": turn.context.y[0], "origin": x}
+    return turn._replace(dealt=turn.dealt + len(noise)), tickets.plain(points, **notes)
 
 
-def learn(setup: Setup, turn: Turn, told: Population) -> Turn:
-    """Enter a generation's values on their lines, and move the context to the best."""
-    d, count = len(turn.first), len(told.y)
+def learn(setup: Setup, turn: Turn, ticket: Ticket, told: Population, count: Array) -> Turn:
+    """Enter `count` values of a batch on their lines, and move the context to the best."""
+    d = len(turn.first)
     # A point that a driver moved, to keep a constraint, marks its place on the line as blocked.
     # A failure that is in doubt says nothing of the line, nor does a retry that took a trial's row.
-    moved = jnp.any(jnp.abs(told.x - turn.asked) > MOST_ATTEMPTS * hair(told.x), axis=1)
+    moved = jnp.any(jnp.abs(told.x - ticket.x) > MOST_ATTEMPTS * hair(told.x), axis=1)
     silent = ~told.exact | (moved & (not setup.parts.constraints))
-    told = Population(turn.asked, jnp.where(moved, jnp.inf, told.y), told.exact)
-    rises, joining = told.y - turn.context.y[0], jnp.min(turn.lines.rise) < 0
+    told = Population(ticket.x, jnp.where(moved, jnp.inf, told.y), told.exact)
+    rises, joining = told.y - ticket.base, ticket.stride > 0
 
     def enter(known: lines.Line, row: Array) -> tuple[lines.Line, None]:
-        variable = (turn.trials + row) % d
+        variable = (ticket.first + row) % d
         old = _row(known, variable)
-        new = lines.insert(old, told.x[row, variable], rises[row])
+        # The context may have moved along this line since the point was chosen.
+        since = jnp.sum(old.rise, where=old.t == ticket.origin[variable])
+        new = lines.insert(old, told.x[row, variable], rises[row] + since)
         skipped = silent[row] | (joining & (row == 0))
         return _with_row(known, variable, optax.tree.where(skipped, old, new)), None
 
     # Gains that did not hold together were no gains.
     refuted = joining & ~(rises[0] < 0)
     known = turn.lines._replace(rise=jnp.where(refuted, jnp.abs(turn.lines.rise), turn.lines.rise))
-    known = flow.scan(enter, known, jnp.arange(count))[0]
+    known = flow.scan(enter, known, jnp.arange(len(rises)))[0]
     context, trials = join(turn.context, told).best(), turn.trials + count
     at_context = jnp.where(known.t == context.x.T, known.rise, 0)
     rebased = known.rise - jnp.sum(at_context, axis=1, keepdims=True)
@@ -122,10 +133,14 @@ def learn(setup: Setup, turn: Turn, told: Population) -> Turn:
     )
 
 
-def finished(turn: Turn, patience: Array) -> Array:
+def cut_short(turn: Turn, now: Array) -> Turn:
+    return turn._replace(dealt=jnp.where(now, turn.lines.t.size, turn.dealt))
+
+
+def finished(setup: Setup, turn: Turn, patience: Array) -> Array:
     """Whether `patience` laps have brought no significant gain, or the lines are full."""
     d = len(turn.first)
-    full = turn.trials + len(turn.asked) > (_CAPACITY - 1) * d
+    full = turn.dealt + setup.config.batch_size > (_CAPACITY - 1) * d
     return full | (turn.trials - turn.gained_at >= patience * d)
 
 

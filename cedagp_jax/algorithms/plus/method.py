@@ -6,15 +6,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 from jax.typing import DTypeLike
 
 from cedagp_jax.algorithms.contract import Batch, Evaluations, check_known, check_values
-from cedagp_jax.algorithms.plus import coevolution, retries
-from cedagp_jax.algorithms.plus.observed import Observed, nothing_observed, observe
+from cedagp_jax.algorithms.plus import coevolution, inbox, retries, tickets
+from cedagp_jax.algorithms.plus.observed import observe
 from cedagp_jax.algorithms.plus.recommendation import Recommendation
 from cedagp_jax.algorithms.plus.settings import Config, Params, Parts, Setup, make_setup
-from cedagp_jax.evolution.population import Population
+from cedagp_jax.algorithms.plus.tickets import Pending, Phase, Ticket
+from cedagp_jax.evolution.population import Population, join
 from cedagp_jax.numerics import flow
 from cedagp_jax.numerics.batching import one_at_a_time
 
@@ -23,16 +25,17 @@ LARGEST_BATCH = 256
 
 
 class State(NamedTuple):
-    """The `search`, and its current `generation`, whose first `answered` rows have values.
+    """The `search`, and its latest `generation`, of whose g points so many are `left` to ask for.
 
-    In a fit they have `residuals` (g, m) too.
+    `ticket` is that of the latest batch.
     """
 
     search: coevolution.State
-    generation: Observed
-    answered: Array
+    generation: Ticket
+    left: Array
+    ticket: Ticket
+    inbox: inbox.Inbox
     retries: retries.Retries
-    residuals: Array | None
 
     @property
     def best(self) -> Population:
@@ -58,7 +61,8 @@ class Diagnostics(NamedTuple):
 class Plus:
     """With constraints or residuals among its `parts`, a value is a row: objective, then those.
 
-    `tell` trains on `batch.x`, so a driver may move a point before it is evaluated.
+    `tell` trains on `batch.x`, so a driver may move a point before it is evaluated. One that asks
+    again before it tells keeps each `state.ticket` for `tell`, and shows `ask` what is `pending`.
     """
 
     dim: int
@@ -88,45 +92,73 @@ class Plus:
             y, residuals = self._split(jnp.asarray(known.y), x.dtype)
             seen = observe(x, y, jnp.ones(len(x), bool))
         search = coevolution.init(self._setup, key, params, seen, residuals)
-        nothing, m = self._nothing(search), self.parts.residuals
-        room = jnp.zeros((len(nothing.x), m), nothing.x.dtype) if m else None
-        doubts = retries.start(nothing.x[: self.config.batch_size])
-        return State(search, nothing, jnp.int32(0), doubts, room)
+        x, setup = search.best.x, self._setup
+        generation = tickets.plain(jnp.tile(x, (setup.generation, 1)))
+        ticket = tickets.plain(jnp.tile(x, (self.config.batch_size, 1)))
+        nothing = inbox.empty(setup, x[0])
+        return State(search, generation, jnp.int32(0), ticket, nothing, retries.start(ticket))
 
-    def ask(self, state: State, params: Params) -> tuple[State, Batch]:
+    def ask(
+        self, state: State, params: Params, pending: Pending | None = None
+    ) -> tuple[State, Batch]:
+        """The next batch, which keeps away from the `pending` points."""
+        setup, b = self._setup, self.config.batch_size
+
         def next_generation() -> State:
-            search, x = coevolution.propose(self._setup, state.search, params)
-            return state._replace(search=search, generation=self._nothing(search)._replace(x=x))
+            search, generation = coevolution.propose(setup, state.search, pending, params)
+            ended = search.era != state.search.era
+            kept = optax.tree.where(ended, inbox.empty(setup, generation.origin), state.inbox)
+            left = coevolution.size(setup, search)
+            return state._replace(search=search, generation=generation, left=left, inbox=kept)
 
-        due = (state.answered == 0) & ~jnp.all(state.retries.failures > 0)
+        again = retries.fill_a_batch(state.retries)
+        due = (state.left == 0) & ~again
         state = one_at_a_time(lambda: flow.cond(due, next_generation, lambda: state))
-        x = jax.lax.dynamic_slice_in_dim(state.generation.x, state.answered, self.config.batch_size)
-        x = retries.overlay(state.retries, self.parts.grid, x)
-        return state, Batch(x, jnp.ones(len(x), bool))
+        generation, dealt = state.generation, coevolution.size(setup, state.search) - state.left
+        ticket = generation._replace(
+            x=jax.lax.dynamic_slice_in_dim(generation.x, dealt, b),
+            failures=generation.failures[:b],
+            stride=jnp.where(dealt == 0, generation.stride, 0),
+        )
+        doubts, ticket, x = retries.overlay(state.retries, self.parts.grid, ticket)
+        left = jnp.where(again, state.left, state.left - b)
+        return state._replace(left=left, ticket=ticket, retries=doubts), Batch(x, jnp.ones(b, bool))
 
     def tell(
-        self, state: State, batch: Batch, y: Array, params: Params
+        self, state: State, batch: Batch, y: Array, params: Params, ticket: Ticket | None = None
     ) -> tuple[State, Diagnostics]:
+        """Take the values of the latest batch, or one `needed` row of any that has a `ticket`.
+
+        A point that nobody asked for comes with `tickets.plain`.
+        """
         check_values(batch, y, self.parts.constraints + self.parts.residuals)
+        setup, in_order = self._setup, ticket is None
+        ticket = state.ticket if ticket is None else ticket
         y, residuals = self._split(y, batch.x.dtype)
-        doubts, told = retries.sift(
-            state.retries, observe(jnp.clip(batch.x, 0, 1), y, batch.needed)
-        )
-        generation, residuals = jax.tree.map(
-            lambda rows, new: jax.lax.dynamic_update_slice_in_dim(rows, new, state.answered, 0),
-            (state.generation, state.residuals),
-            (told, residuals),
-        )
-        # A batch that is wholly in doubt keeps its place, for its retries.
-        answered = jnp.where(jnp.all(doubts.failures > 0), state.answered, state.answered + len(y))
-        complete = answered == coevolution.size(self._setup, state.search)
+        seen = observe(jnp.clip(batch.x, 0, 1), y, batch.needed)
+        doubts, told = retries.sift(state.retries, ticket, seen)
+        # A batch that is wholly in doubt leaves its place to its retries.
+        arrived = batch.needed | in_order
+        arrived &= jnp.any(arrived & (told.exact == seen.exact))
+
+        # The whole vectors learn from a generation's worth of values, and the others at once.
+        gathers = (ticket.phase == Phase.WHOLE_VECTORS) & (ticket.era == state.search.era)
+        nothing = inbox.empty(setup, ticket.origin)
+        news = optax.tree.where(gathers, state.inbox, nothing)
+        news = inbox.add(news, ticket, told, residuals, arrived, keep=~gathers)
+        complete = news.filled >= jnp.where(gathers, setup.generation, 1)
+        kept = optax.tree.where(complete, nothing, news)
 
         def learned() -> coevolution.State:
-            return coevolution.learn(self._setup, state.search, generation, residuals, params)
+            return coevolution.learn(setup, state.search, ticket, news, in_order, params)
 
         search = one_at_a_time(lambda: flow.cond(complete, learned, lambda: state.search))
+        state = state._replace(
+            search=search._replace(best=join(search.best, told.population).best()),
+            inbox=optax.tree.where(gathers, kept, state.inbox),
+            retries=doubts,
+        )
         spread = jnp.sqrt(jnp.mean(search.run.whole.gaussian.deviations**2))
-        state = State(search, generation, jnp.where(complete, 0, answered), doubts, residuals)
         return state, Diagnostics(search.phase, spread, search.tally.begun, search.repairs)
 
     def recommend(self, state: State) -> Recommendation:
@@ -137,9 +169,6 @@ class Plus:
         if not (m := self.parts.residuals):
             return y, None
         return y[:, :-m], y[:, -m:].astype(dtype)
-
-    def _nothing(self, search: coevolution.State) -> Observed:
-        return nothing_observed(search.best.x[0], self._setup.generation, self.parts.constraints)
 
     @property
     def _setup(self) -> Setup:

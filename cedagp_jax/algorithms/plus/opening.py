@@ -3,10 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
+from cedagp_jax.algorithms.plus.observed import Observed
 from cedagp_jax.algorithms.plus.settings import Setup
+from cedagp_jax.algorithms.plus.tickets import Pending, clearance
 from cedagp_jax.distributions import adaptive
 
 _TESTS = 2
+_CRAMPED = 0.7  # in steps
 
 
 def size(setup: Setup, shared: Array) -> Array:
@@ -35,6 +38,17 @@ def design(setup: Setup, gaussian: adaptive.Gaussian, noise: Array, count: Array
     return jnp.concatenate(
         [centre, jnp.where(half, far, centre), jnp.where(half, centre, far), cube]
     )
+
+
+def fillers(
+    gaussian: adaptive.Gaussian, x: Array, known: Observed, pending: Pending, draws: Array
+) -> tuple[Array, Array]:
+    """Draws (b, d) that are far from all points, and whether `x` (b, d) is near a pending one."""
+    groups = adaptive.sample(gaussian, draws).reshape(len(x), -1, x.shape[1])
+    others, used = jnp.concatenate([known.x, pending.x]), jnp.append(known.exact, pending.used)
+    room = clearance(groups.reshape(draws.shape), others, used).reshape(len(x), -1)
+    cramped = jnp.min(clearance(x, pending.x, pending.used)) < (_CRAMPED * gaussian.step) ** 2
+    return groups[jnp.arange(len(x)), jnp.argmax(room, axis=1)], cramped
 
 
 def interaction(y: Array, dim: int) -> Array:

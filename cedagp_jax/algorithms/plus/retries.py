@@ -7,31 +7,34 @@ the retries so far, so where failures are repeatable, few are made.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from cedagp_jax.algorithms.plus.grid import Grid
 from cedagp_jax.algorithms.plus.observed import Observed
+from cedagp_jax.algorithms.plus.tickets import Phase, Ticket
 
 MOST_ATTEMPTS = 12
 _PLAUSIBLE = 0.15  # odds of chance against the place, at which a retry is worth its cost
 
 
 class Retries(NamedTuple):
-    """The last batch's points `x` (b, d), and how many `failures` (b,) each has had in a row.
+    """Points `x` (b, d) to try again, after so many `failures` (b,) in a row, and their `ticket`.
 
     The totals count `successes`, the `accidents` that a retry exposed, and `bad_places`.
     """
 
     x: Array
     failures: Array
+    ticket: Ticket
     successes: Array
     accidents: Array
     bad_places: Array
 
 
-def start(x: Array) -> Retries:
-    zero = jnp.zeros((), x.dtype)
-    return Retries(x, jnp.zeros(len(x), x.dtype), zero, zero, zero)
+def start(ticket: Ticket) -> Retries:
+    zero = jnp.zeros_like(ticket.stride)
+    return Retries(ticket.x, jnp.zeros_like(ticket.failures), ticket, zero, zero, zero)
 
 
 def hair(x: Array) -> float:
@@ -39,24 +42,37 @@ def hair(x: Array) -> float:
     return float(jnp.finfo(x.dtype).eps) ** 0.75
 
 
-def overlay(retries: Retries, grid: Grid, x: Array) -> Array:
-    """The batch `x` (b, d), with each row that is in doubt replaced by its retry."""
-    nudged = grid.snap(retries.x + jnp.where(retries.x < 0.75, 1, -1) * hair(x))
-    return jnp.where(retries.failures[:, None] > 0, nudged, x)
+def fill_a_batch(retries: Retries) -> Array:
+    return jnp.all(retries.failures > 0)
 
 
-def sift(retries: Retries, told: Observed) -> tuple[Retries, Observed]:
-    """`told`, in which the failures that will be retried are no longer exact."""
+def overlay(retries: Retries, grid: Grid, ticket: Ticket) -> tuple[Retries, Ticket, Array]:
+    """The batch (b, d) of `ticket`, in which retries take their rows. A full one keeps its own."""
+    nudged = grid.snap(retries.x + jnp.where(retries.x < 0.75, 1, -1) * hair(retries.x))
+    x = jnp.where(retries.failures[:, None] > 0, nudged, ticket.x)
+    ticket = optax.tree.where(fill_a_batch(retries), retries.ticket, ticket)
+    sent = retries._replace(failures=jnp.zeros_like(retries.failures))
+    return sent, ticket._replace(failures=retries.failures), x
+
+
+def sift(retries: Retries, ticket: Ticket, told: Observed) -> tuple[Retries, Observed]:
+    """`told`, in which the failures that are in doubt are no longer exact."""
     sound = jnp.isfinite(told.outputs[:, 0])
-    failed, failures = told.exact & ~sound, retries.failures + 1
+    failed, failures = told.exact & ~sound & (ticket.phase != Phase.GUEST), ticket.failures + 1
     successes = retries.successes + jnp.sum(sound, dtype=failures.dtype)
-    accidents = retries.accidents + jnp.sum(jnp.where(sound, retries.failures, 0))
+    accidents = retries.accidents + jnp.sum(jnp.where(sound, ticket.failures, 0))
     chance = (accidents + 0.5) / (accidents + successes + 2)
     odds = chance**failures * (successes + 2) / (retries.bad_places + 0.5)
     # A few retries that failed by chance must not settle the matter for good.
     count = (retries.bad_places + 1).astype(jnp.int32)
-    recheck = (count & (count - 1) == 0) & (retries.failures == 0)
+    recheck = (count & (count - 1) == 0) & (ticket.failures == 0)
     doubted = failed & ((odds > _PLAUSIBLE) | recheck) & (failures < MOST_ATTEMPTS)
-    bad_places = retries.bad_places + jnp.sum(failed & ~doubted, dtype=failures.dtype)
-    retries = Retries(told.x, jnp.where(doubted, failures, 0), successes, accidents, bad_places)
+    retries = Retries(
+        x=jnp.where(doubted[:, None], told.x, retries.x),
+        failures=jnp.where(doubted, failures, retries.failures),
+        ticket=optax.tree.where(jnp.any(doubted), ticket, retries.ticket),
+        successes=successes,
+        accidents=accidents,
+        bad_places=retries.bad_places + jnp.sum(failed & ~doubted, dtype=failures.dtype),
+    )
     return retries, told._replace(exact=told.exact & ~doubted)

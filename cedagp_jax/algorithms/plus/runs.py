@@ -15,10 +15,12 @@ from cedagp_jax.algorithms.plus import (
     starts,
     stopping,
     sub_vectors,
+    tickets,
     whole_vectors,
 )
 from cedagp_jax.algorithms.plus.observed import Observed, nothing_observed
 from cedagp_jax.algorithms.plus.settings import Params, Setup
+from cedagp_jax.algorithms.plus.tickets import Pending, Ticket
 from cedagp_jax.distributions import adaptive
 from cedagp_jax.numerics import flow
 
@@ -34,13 +36,14 @@ class Stage(enum.IntEnum):
 
 
 class Run(NamedTuple):
-    """`design` holds the opening's points, and `opened` their values.
+    """`design` holds the opening's points, so many of them `dealt`, and `opened` their values.
 
     `sub` and `whole` are the populations. The latter has a `progress` and a `stage`, and was last
     done at the value `mark`.
     """
 
     design: Array
+    dealt: Array
     opened: Array
     memory: Observed
     ledger: ledger.Ledger
@@ -63,6 +66,7 @@ def start(setup: Setup, plan: starts.Start, draws: Array) -> Run:
     unknown = jnp.asarray(jnp.inf, dtype)
     return Run(
         design=setup.parts.grid.snap(design),
+        dealt=jnp.int32(0),
         opened=jnp.full(setup.opening, unknown),
         memory=nothing_observed(plan.mean, setup.memory, setup.parts.constraints),
         ledger=ledger.start(setup, shared, dtype),
@@ -88,12 +92,14 @@ def is_opening(setup: Setup, run: Run) -> Array:
     return run.ledger.age < opening.size(setup, run.ledger.shared)
 
 
-def sub_vectors_due(setup: Setup, run: Run) -> Array:
+def sub_vectors_due(setup: Setup, run: Run, pending: Array | int = 0) -> Array:
+    """While they share the run, so many `pending` sub-vectors have used up their credit."""
     # Only the whole vectors model constraints, so they begin as soon as one is broken.
     constraints = run.memory.outputs[:, 1:]
     hindered = jnp.any(jnp.isfinite(constraints) & (constraints > 0))
     overdue = (run.stage == Stage.BEFORE) & (ledger.head_start_over(setup, run.ledger) | hindered)
-    return (run.ledger.credit >= setup.config.batch_size) & jnp.isfinite(run.best) & ~overdue
+    credit = run.ledger.credit - jnp.where(run.stage == Stage.DURING, pending, 0)
+    return (credit >= setup.config.batch_size) & jnp.isfinite(run.best) & ~overdue
 
 
 def is_over(setup: Setup, run: Run) -> Array:
@@ -131,33 +137,57 @@ def begin_whole_vectors(setup: Setup, run: Run) -> Run:
     )
 
 
-def from_design(setup: Setup, run: Run) -> Array:
-    return jax.lax.dynamic_slice_in_dim(run.design, run.ledger.age, setup.config.batch_size)
+def from_design(
+    setup: Setup, run: Run, draws: Array, pending: Pending | None
+) -> tuple[Run, Ticket]:
+    """The opening's next batch. Past its end, or next to a pending point, others fill in."""
+    b, first = setup.config.batch_size, run.dealt
+    x = jax.lax.dynamic_slice_in_dim(run.design, first, b)
+    if pending is not None:
+        gaussian = run.whole.gaussian
+        fillers, cramped = opening.fillers(gaussian, x, run.memory, pending, draws)
+        filling = cramped | (first >= opening.size(setup, run.ledger.shared))
+        x = jnp.where(filling, setup.parts.grid.snap(fillers), x)
+        first = jnp.where(filling, setup.opening, first)
+    return run._replace(dealt=run.dealt + b), tickets.plain(x, first=first)
 
 
-def into_design(run: Run, told: Observed) -> Run:
-    opened = jax.lax.dynamic_update_slice_in_dim(run.opened, told.outputs[:, 0], run.ledger.age, 0)
-    return run._replace(opened=opened)
+def into_design(run: Run, ticket: Ticket, told: Observed) -> Run:
+    rows = jnp.where(told.exact, ticket.first + jnp.arange(len(told.x)), len(run.opened))
+    return run._replace(opened=run.opened.at[rows].set(told.outputs[:, 0], mode="drop"))
 
 
-def into_sub_vectors(setup: Setup, run: Run, told: Observed) -> Run:
+def into_sub_vectors(setup: Setup, run: Run, ticket: Ticket, told: Observed, count: Array) -> Run:
     gains, during = _gains(run, told), run.stage == Stage.DURING
     followed = whole_vectors.follow(run.whole, told, gains)
     return run._replace(
-        sub=sub_vectors.learn(run.sub, gains),
+        sub=sub_vectors.learn(run.sub, ticket.stride, gains, count),
         whole=optax.tree.where(during, followed, run.whole),
-        ledger=ledger.charged(setup, run.ledger, jnp.max(gains), run.sub.gap, during),
+        ledger=ledger.charged(setup, run.ledger, jnp.max(gains), count, run.sub.gap, during),
     )
 
 
-def into_whole_vectors(setup: Setup, run: Run, told: Observed, params: Params) -> Run:
-    progress = stopping.progressed(setup, run.progress, run.whole, told)
-    gain, impatience = jnp.max(_gains(run, told)), stopping.impatience(setup, run.whole, progress)
+def into_whole_vectors(
+    setup: Setup, run: Run, ticket: Ticket, told: Observed, params: Params
+) -> Run:
+    whole = run.whole._replace(forecast=run.whole.forecast._replace(local=ticket.stride > 0))
+    progress = stopping.progressed(setup, run.progress, whole, told)
+    gain, impatience = jnp.max(_gains(run, told)), stopping.impatience(setup, whole, progress)
     return run._replace(
-        whole=whole_vectors.learn(setup, run.whole, told, impatience, params),
+        whole=whole_vectors.learn(setup, whole, told, impatience, params),
         progress=progress,
         ledger=ledger.credited(setup, run.ledger, gain, progress.stalled, params),
     )
+
+
+def host(setup: Setup, run: Run, guests: Observed) -> Run:
+    """Follow a guest that gains. If it is far off, the whole vectors begin again around it."""
+    gains = jnp.where(guests.y < run.best, 1.0, 0)
+    if setup.parts.noisy:  # one value proves nothing
+        gains *= run.stage == Stage.BEFORE
+    far = jnp.any((gains > 0) & ~whole_vectors.near(run.whole.gaussian, guests.x))
+    whole = whole_vectors.follow(run.whole, guests, gains)
+    return run._replace(whole=whole, stage=jnp.where(far, Stage.BEFORE, run.stage))
 
 
 def record(run: Run, told: Observed, count: Array, fine: Array) -> Run:

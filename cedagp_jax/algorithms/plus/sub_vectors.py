@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cedagp_jax.algorithms.plus import local_step, memory
+from cedagp_jax.algorithms.plus import local_step, memory, tickets
 from cedagp_jax.algorithms.plus.observed import Observed
 from cedagp_jax.algorithms.plus.settings import Params, Setup
+from cedagp_jax.algorithms.plus.tickets import Pending, Ticket
 from cedagp_jax.distributions import adaptive
 from cedagp_jax.evolution.selection import log_expected_improvement
 from cedagp_jax.numerics import flow
@@ -43,7 +44,7 @@ _WHILE_IDLE = (Move.FAR, Move.STEP, Move.FAR, Move.NEAR)
 
 
 class Search(NamedTuple):
-    """The GP's `tuning`, the trust `radius`, and the `stride` of a step that awaits its value.
+    """The GP's `tuning`, and the trust `radius` of its steps.
 
     `moves` counts the points proposed, and `idle` those since one gained a fair part of the
     typical `gap` between remembered values and the best.
@@ -51,7 +52,6 @@ class Search(NamedTuple):
 
     tuning: axis_gp.Tuning
     radius: Array
-    stride: Array
     moves: Array
     idle: Array
     gap: Array
@@ -60,12 +60,17 @@ class Search(NamedTuple):
 def start(gaussian: adaptive.Gaussian) -> Search:
     d, zero = len(gaussian.mean), jnp.zeros_like(gaussian.step)
     radius, none = 0.7 * gaussian.step * d**0.5, jnp.int32(0)
-    return Search(axis_gp.first_tuning(d, zero.dtype), radius, zero, none, none, zero)
+    return Search(axis_gp.first_tuning(d, zero.dtype), radius, none, none, zero)
 
 
 def propose(
-    setup: Setup, search: Search, known: Observed, key: Array, params: Params
-) -> tuple[Search, Array]:
+    setup: Setup,
+    search: Search,
+    known: Observed,
+    key: Array,
+    pending: Pending | None,
+    params: Params,
+) -> tuple[Search, Ticket]:
     """Refit the GP to the `known` points, and choose a batch (b, d)."""
     b, context = setup.config.batch_size, memory.leader(known).x[0]
     targets, gap = _targets(known)
@@ -82,6 +87,7 @@ def propose(
         merits = log_expected_improvement(mean, std, targets[jnp.argmin(known.y)])
         # A face of the box can undo a move, and a grid can lead back to any known point.
         stale = memory.holds(known if setup.parts.grid.axes else memory.leader(known), rows)
+        stale |= tickets.crowded(pending, rows, context)
         merits = jnp.where(stale.reshape(b, -1) | jnp.isnan(merits), -jnp.inf, merits)
         return groups[jnp.arange(b), jnp.argmax(merits, axis=1)]
 
@@ -91,22 +97,23 @@ def propose(
     due = jnp.any(kinds == Move.STEP) & setup.config.use_local_step
     step, stride = flow.cond(due, lambda: _step(setup, gp, context, search.radius), no_step)
     stepping = jnp.isfinite(stride) & ~memory.holds(known, step[None])[0]
+    stepping &= ~tickets.crowded(pending, step[None], context)[0]
     points = flow.cond(stepping & (b == 1), lambda: jnp.tile(step, (b, 1)), choose)
     slot = jnp.argmax(kinds == Move.STEP)
     points = points.at[slot].set(points[0]).at[0].set(jnp.where(stepping, step, points[slot]))
-    stride = jnp.where(stepping, stride, 0)
-    return search._replace(tuning=tuning, stride=stride, moves=search.moves + b, gap=gap), points
+    ticket = tickets.plain(points, stride=jnp.where(stepping, stride, 0))
+    return search._replace(tuning=tuning, moves=search.moves + b, gap=gap), ticket
 
 
-def learn(search: Search, gains: Array) -> Search:
-    """Take the `gains` (b,) over the run's best value. The step, if there was one, came first."""
+def learn(search: Search, stride: Array, gains: Array, count: Array) -> Search:
+    """Take `count` points' `gains` (b,) over the run's best. A step of that `stride` is first."""
     widest = 0.3 * len(search.tuning.theta.lengths) ** 0.5
-    grown = jnp.maximum(search.radius, 2 * search.stride)
+    grown = jnp.maximum(search.radius, 2 * stride)
     judged = jnp.clip(
         jnp.where(gains[0] > 0, grown, 0.7 * search.radius), memory.RESOLUTION, widest
     )
-    radius = jnp.where(search.stride > 0, judged, search.radius)
-    idle = jnp.where(jnp.max(gains) > _FAIR_GAIN * search.gap, 0, search.idle + len(gains))
+    radius = jnp.where(stride > 0, judged, search.radius)
+    idle = jnp.where(jnp.max(gains) > _FAIR_GAIN * search.gap, 0, search.idle + count)
     return search._replace(radius=radius, idle=idle)
 
 

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from cedagp_jax.algorithms.plus import feasible_step, local_step, model, noise
+from cedagp_jax.algorithms.plus import feasible_step, local_step, model, noise, tickets
 from cedagp_jax.algorithms.plus.adaptation import Forecast, adapt, no_forecast
 from cedagp_jax.algorithms.plus.observed import Observed, nothing_observed, observe
 from cedagp_jax.algorithms.plus.settings import Params, Setup, ample
+from cedagp_jax.algorithms.plus.tickets import Pending
 from cedagp_jax.distributions import adaptive
 from cedagp_jax.evolution.selection import failures_last, rank_weights
 from cedagp_jax.numerics import flow
@@ -71,13 +72,17 @@ def follow(search: Search, told: Observed, gains: Array) -> Search:
     step = jnp.minimum(gaussian.step * jnp.maximum(1, jump) ** 0.3, jnp.maximum(gaussian.step, 0.2))
     moved = gaussian._replace(mean=winner, step=step)
     gaussian = optax.tree.where(jnp.max(gains) > 0, moved, gaussian)
-    near = told.exact & (jnp.linalg.norm(gaussian.whiten(told.x), axis=1) < _NEAR)
-    training = search.training.followed_by(told._replace(exact=near))
+    training = search.training.followed_by(told._replace(exact=told.exact & near(gaussian, told.x)))
     return search._replace(gaussian=gaussian, training=training)
 
 
+def near(gaussian: adaptive.Gaussian, x: Array) -> Array:
+    """Which points (n, d) are of use to a GP of the Gaussian's neighbourhood."""
+    return jnp.linalg.norm(gaussian.whiten(x), axis=1) < _NEAR
+
+
 def propose(
-    setup: Setup, search: Search, draws: Array, params: Params
+    setup: Setup, search: Search, draws: Array, pending: Pending | None, params: Params
 ) -> tuple[Search, Array, Array]:
     """Refit the GP and choose a generation (g, d). Also says whether the fit was sound."""
     if setup.parts.noisy:
@@ -108,7 +113,9 @@ def propose(
     candidates = grid.snap(adaptive.sample(ahead, draws))
     means, stds = model.predict(setup, fitted, candidates)
     merits = means[0] + step.prices @ jnp.maximum(means[1:], 0)
-    points = _winners(candidates, _scores(setup, merits, stds[0], params), setup.generation)
+    taken = tickets.crowded(pending, candidates, ahead.mean, gaussian.inverse)
+    scores = jnp.where(taken, jnp.inf, _scores(setup, merits, stds[0], params))
+    points = _winners(candidates, scores, setup.generation)
     clarity = local_gp.clarity(fitted.gp, means[0], stds[0])
     signal = local_gp.clarity(fitted.gp, means[0], 0 * stds[0])
     centre = _selected_centre(candidates, merits)
@@ -116,7 +123,7 @@ def propose(
         forecast=Forecast(centre, metric, clarity, signal, jnp.bool_(False), step.binding)
     )
     if setup.config.use_local_step:
-        search, points = _with_local_step(search, points, step.x, params)
+        search, points = _with_local_step(search, points, step.x, pending, params)
     return search, points, sound
 
 
@@ -168,11 +175,12 @@ def _local_step(
 
 
 def _with_local_step(
-    search: Search, points: Array, x: Array, params: Params
+    search: Search, points: Array, x: Array, pending: Pending | None, params: Params
 ) -> tuple[Search, Array]:
     """Put the local step `x` first, as often as its record earns and if it is a new point."""
     credit = jnp.minimum(search.credit + jnp.minimum(search.success * len(points), 1), 2)
     known = jnp.any(jnp.all(search.training.x == x[None], axis=1) & search.training.exact)
+    known |= tickets.crowded(pending, x[None], search.gaussian.mean, search.gaussian.inverse)[0]
     local = (credit >= 1) & ~known
     centre = search.forecast.centre + params.step_pull * (x - search.forecast.centre)
     forecast = search.forecast._replace(local=local, centre=centre)

@@ -10,10 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from cedagp_jax.algorithms.plus import tickets
 from cedagp_jax.algorithms.plus.fit import archive as archives
 from cedagp_jax.algorithms.plus.fit import moves
 from cedagp_jax.algorithms.plus.fit.archive import Archive
 from cedagp_jax.algorithms.plus.settings import Setup
+from cedagp_jax.algorithms.plus.tickets import Pending, Phase, Ticket
 from cedagp_jax.surrogates import residual_gp
 from cedagp_jax.surrogates.residual_gp import ResidualGP
 
@@ -21,6 +23,7 @@ _FAILED, _GOOD = 0.1, 0.6  # shares of the promised gain that a step has brought
 _BLURRED, _BLIND = 5.0, 300.0  # in radii
 _PROBE, _SHORTER = 0.3, 0.35  # in radii, and in steps
 _HOPE, _PACE = 0.03, 0.1  # shares of its lag that a descent must be promised, and soon make up
+_SPARE = 8  # random probes, in case the others are pending
 _CREEP = 1e-3  # of its value: what a leading descent must soon gain
 
 
@@ -36,21 +39,20 @@ class Verdict(enum.IntEnum):
 class Descent(NamedTuple):
     """Its `archive`, the GP's `tuning` and the trust `radius`, in box widths.
 
-    A step that awaits its value has a `stride`, and a `promise`: the share of the value that it
-    should gain. It is `doubtful` after a poor one. `misses` counts failures, after each of which a
-    step goes `aside`. `idle` counts the evaluations since the value last fell enough, to `mark`.
+    It is `doubtful` after a poor step. `misses` counts failures, after each of which a step goes
+    `aside`. `idle` counts the evaluations since the value last fell enough, to `mark`; so many
+    `abreast` are evaluated at once.
     """
 
     archive: Archive
     tuning: residual_gp.Tuning
     radius: Array
-    stride: Array
-    promise: Array
     doubtful: Array
     misses: Array
     aside: Array
     idle: Array
     mark: Array
+    abreast: Array
     verdict: Array
 
 
@@ -61,23 +63,23 @@ def start(archive: Archive, radius: Array | float) -> Descent:
         archive=archive,
         tuning=tuning,
         radius=zero + radius,
-        stride=zero,
-        promise=zero,
         doubtful=jnp.bool_(False),
         misses=none,
         aside=jnp.bool_(False),
         idle=none,
         mark=zero + jnp.inf,
+        abreast=none,
         verdict=jnp.int32(Verdict.GOING),
     )
 
 
 def propose(
-    setup: Setup, descent: Descent, best: Array, draws: Array
-) -> tuple[Descent, Array, Array]:
-    """A batch (b, d) or else a verdict, and the map (d, n) from the archive's rows to slopes.
+    setup: Setup, descent: Descent, best: Array, draws: Array, pending: Pending | None
+) -> tuple[Descent, Ticket, Array]:
+    """A batch or else a verdict, and the map (d, n) from the archive's rows to slopes.
 
-    `best` is the value to beat, and `draws` are standard normal.
+    `best` is the value to beat, and `draws` are standard normal. A step's promise is the share of
+    the value that it should gain.
     """
     d, seen, floats = setup.dim, descent.archive.seen, jnp.finfo(draws.dtype)
     gp, tuning, count = _refit(setup, descent)
@@ -117,29 +119,38 @@ def propose(
     length = jnp.where(probing, jnp.where(opening, reach, _PROBE * reach), _PROBE * stride)
     origin = jnp.where(probing, gp.centre, step.x)
     axes = length * scales * moves.stretch(setup, gp, length / _PROBE * scales)
-    points = moves.probes(
-        setup, gp, count, origin, directions, axes, opening, descent.misses, draws
-    )
+    b = setup.config.batch_size
+    spare = draws[: b if pending is None else b + d + _SPARE]
+    points = moves.probes(gp, count, origin, directions, axes, opening, descent.misses, spare)
     steps = jnp.stack([step.x, gp.centre + _SHORTER * offsets[1]])
-    stepped = jnp.concatenate([steps[: 1 + (len(points) > 2)], points])[: len(points)]
-    descent = descent._replace(
-        tuning=tuning,
-        radius=radius,
-        stride=jnp.where(probing, 0, stride),
-        promise=promise,
-        doubtful=flat,
-        verdict=verdict,
-    )
+    stepped = jnp.concatenate([steps[: 1 + (b > 2)], points])[: len(points)]
     points = setup.parts.grid.snap(jnp.where(probing, points, stepped))
-    return descent, points, gp.plane_root[1:] @ gp.basis.T @ gp.whitener
+    if pending is not None:
+        taken = tickets.crowded(pending, points, origin)
+        taken = taken.at[0].set(tickets.crowded(pending, points[:1], gp.centre)[0])
+        points, probing = points[jnp.argsort(taken)[:b]], probing | taken[0]
+    abreast = b + tickets.count(pending, Phase.DESCENT)
+    descent = descent._replace(
+        tuning=tuning, radius=radius, doubtful=flat, abreast=abreast, verdict=verdict
+    )
+    notes = {"stride": jnp.where(probing, 0, stride), "promise": promise, "base": value}
+    return descent, tickets.plain(points, **notes), gp.plane_root[1:] @ gp.basis.T @ gp.whitener
 
 
-def learn(setup: Setup, descent: Descent, told: Archive, failed: Array, best: Array) -> Descent:
-    """Take a batch, whose first point was the step if there was one, and may have `failed`."""
-    old, radius, stride = descent.archive.seen, descent.radius, descent.stride
-    before, improved = jnp.min(old.y), old.beaten_by(told.seen)
+def learn(
+    setup: Setup,
+    descent: Descent,
+    ticket: Ticket,
+    told: Archive,
+    count: Array,
+    failed: Array,
+    best: Array,
+) -> Descent:
+    """Take `count` points of a batch. Its first was any step, and may have `failed`."""
+    old, radius, stride = descent.archive.seen, descent.radius, ticket.stride
+    before, improved = ticket.base, old.beaten_by(told.seen)
     brought = 1 - told.seen.y[0] / before
-    ratio = jnp.where(jnp.isinf(before), improved[0], brought / descent.promise)
+    ratio = jnp.where(jnp.isinf(before), improved[0], brought / ticket.promise)
     poor, widest = ~(ratio >= _FAILED), 0.5 * setup.dim**0.5
     grown = jnp.where(
         ratio < _GOOD, jnp.maximum(stride, radius / 2), jnp.clip(2 * stride, radius, widest)
@@ -151,13 +162,15 @@ def learn(setup: Setup, descent: Descent, told: Archive, failed: Array, best: Ar
     radius = jnp.where(stepped, judged, jnp.where(failed, 0.7 * radius, radius))
 
     archive = archives.add(descent.archive, told)
-    value, b = jnp.min(archive.seen.y), len(improved)
+    value, b = jnp.min(archive.seen.y), descent.abreast
     behind = jnp.isfinite(value) & (value > best * (1 + _CREEP))
     wanted = jnp.where(behind, _PACE * (value - best), _CREEP * value)
     gained = jnp.where(jnp.isinf(value), jnp.any(improved), descent.mark - value > wanted)
     opened = jnp.sum(old.exact) > setup.dim
-    idle = jnp.where(gained, 0, descent.idle + jnp.where(opened | failed, b, 1))
-    patience = jnp.where(behind, max(3 + setup.dim, 3 * b), max(20 + 6 * setup.dim, 8 * b))
+    idle = jnp.where(gained, 0, descent.idle + jnp.where(opened | failed, count, 1))
+    patience = jnp.where(
+        behind, jnp.maximum(3 + setup.dim, 3 * b), jnp.maximum(20 + 6 * setup.dim, 8 * b)
+    )
     stuck = jnp.where(behind, Verdict.BEATEN, Verdict.ROUGH)
     verdict = jnp.where(idle > patience + setup.dim * ~opened, stuck, Verdict.GOING)
     return descent._replace(

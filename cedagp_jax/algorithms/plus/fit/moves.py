@@ -82,7 +82,6 @@ def step(
 
 
 def probes(
-    setup: Setup,
     gp: ResidualGP,
     count: int,
     origin: Array,
@@ -92,11 +91,12 @@ def probes(
     misses: Array,
     draws: Array,
 ) -> Array:
-    """A batch (b, d) about `origin`: along `directions` (d, d) times `axes` (d,), then at random.
+    """A point for each of `draws` (b, d) about `origin`, at the distance of `axes` (d,).
 
+    The first go along `directions` (d, d), and the others at random.
     Each goes to the side that seems better and has room; after odd `misses`, to the other.
     """
-    b, d = setup.config.batch_size, setup.dim
+    b, d = draws.shape
     moves = jnp.concatenate([directions, draws / d**0.5])[:b] * axes[None]
     sides = jnp.clip(origin[None, None] + jnp.stack([moves, -moves]), 0, 1)
     room = jnp.abs(jnp.sum((sides - origin[None, None]) * moves[None], axis=2))

@@ -59,7 +59,7 @@ def propose(setup: Setup, party: Party, leader: Archive, key: Array) -> Array:
     return jnp.where(moving, _MARGIN + (1 - 2 * _MARGIN) * places, context)
 
 
-def learn(party: Party, leader: Archive, told: Archive) -> Party:
+def learn(party: Party, leader: Archive, told: Archive, count: Array) -> Party:
     """A scout that beats the `leader` is the pick; an infeasible one is a last resort."""
 
     def unexplained(rows: Array) -> Array:
@@ -80,4 +80,4 @@ def learn(party: Party, leader: Archive, told: Archive) -> Party:
     merit = jnp.where(ahead, merits[row], jnp.inf)
     wins = (merit > party.merit) | ~ahead
     pick, merit = optax.tree.where(wins, (told.take(row[None]), merit), (party.pick, party.merit))
-    return party._replace(left=party.left - len(merits), pick=pick, merit=merit)
+    return party._replace(left=party.left - count, pick=pick, merit=merit)

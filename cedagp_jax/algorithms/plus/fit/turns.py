@@ -12,12 +12,15 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from cedagp_jax.algorithms.plus import tickets
 from cedagp_jax.algorithms.plus.fit import archive as archives
 from cedagp_jax.algorithms.plus.fit import descent, scouts
 from cedagp_jax.algorithms.plus.fit.archive import Archive
 from cedagp_jax.algorithms.plus.fit.descent import Verdict
+from cedagp_jax.algorithms.plus.inbox import Inbox
 from cedagp_jax.algorithms.plus.observed import Observed
 from cedagp_jax.algorithms.plus.settings import Params, Parts, Setup
+from cedagp_jax.algorithms.plus.tickets import Pending, Phase, Ticket
 from cedagp_jax.distributions.adaptive import reflect
 from cedagp_jax.numerics import flow
 
@@ -35,7 +38,7 @@ class Turn(enum.IntEnum):
 class Fit(NamedTuple):
     """`leader` is the best point with residuals, and `rival` the best when a descent last ended.
 
-    `asked` (b, d) are the next points; unless they are `fresh`, they are yet to be chosen.
+    `asked` is the next batch; unless it is `fresh`, that is yet to be chosen.
     `owed` counts the evaluations that are due to the others, and `grace` those that they get free.
     """
 
@@ -44,7 +47,7 @@ class Fit(NamedTuple):
     party: scouts.Party
     leader: Archive
     rival: Observed
-    asked: Array
+    asked: Ticket
     fresh: Array
     owed: Array
     grace: Array
@@ -74,14 +77,16 @@ def start(
         party=party._replace(left=jnp.int32(1)),
         leader=archive.best,
         rival=nobody.seen,
-        asked=grid.snap(reflect(best[None] + spread * draws[:b])),
+        asked=tickets.plain(grid.snap(reflect(best[None] + spread * draws[:b]))),
         fresh=~ready,
         owed=jnp.asarray(-_LEAD * setup.dim, best.dtype),
         grace=jnp.zeros((), best.dtype),
     )
 
 
-def descend(setup: Setup, fit: Fit, estimate: Array, draws: Array) -> tuple[Fit, Array]:
+def descend(
+    setup: Setup, fit: Fit, estimate: Array, draws: Array, pending: Pending | None
+) -> tuple[Fit, Array]:
     """Let a descent ask, or end it. Also says whether the others should go on from its points.
 
     Under noise, `estimate` is what the best of earlier runs is really worth.
@@ -89,7 +94,7 @@ def descend(setup: Setup, fit: Fit, estimate: Array, draws: Array) -> tuple[Fit,
 
     def go_on() -> tuple[Fit, Array]:
         to_beat = _to_beat(setup, fit, estimate)
-        going, points, slopes = descent.propose(setup, fit.descent, to_beat, draws)
+        going, ticket, slopes = descent.propose(setup, fit.descent, to_beat, draws, pending)
         best = going.archive.best.seen
         news = (best.y[0] < to_beat * (1 - _NEWS)) | jnp.isinf(to_beat)
         again = jnp.max(jnp.abs(best.x - fit.rival.x)) < _SAME_BASIN
@@ -107,7 +112,7 @@ def descend(setup: Setup, fit: Fit, estimate: Array, draws: Array) -> tuple[Fit,
             grace = jnp.where(rough, jnp.inf if needed else _grace(setup), 0)
             return ended._replace(turn=turn, grace=grace.astype(fit.grace.dtype))
 
-        asking = fit._replace(descent=going, asked=points, fresh=jnp.bool_(True))
+        asking = fit._replace(descent=going, asked=ticket, fresh=jnp.bool_(True))
         return flow.cond(over, end, lambda: asking), rough
 
     return flow.cond(fit.turn == Turn.DESCENT, go_on, lambda: (fit, jnp.bool_(False)))
@@ -120,34 +125,35 @@ def others_done(fit: Fit) -> Array:
 
 def to_scouts(setup: Setup, fit: Fit, draws: Array) -> Fit:
     """If the others have found a better point, that is where the next descent will start."""
-    nobody = archives.empty(fit.asked[0], 1, setup.parts.constraints, setup.parts.residuals)
+    nobody = archives.empty(fit.asked.origin, 1, setup.parts.constraints, setup.parts.residuals)
     party = scouts.start(setup, nobody, fit.party.span, draws[0, 0])
     chosen = party._replace(left=jnp.int32(1), pick=fit.leader, merit=-party.merit)
     party = optax.tree.where(fit.leader.seen.y[0] < fit.rival.y[0] * (1 - _NEWS), chosen, party)
     return fit._replace(turn=jnp.int32(Turn.SCOUTS), party=party)
 
 
-def propose(setup: Setup, fit: Fit, key: Array) -> Array:
-    """The batch (b, d) of a descent or of the scouts."""
-    drawn = setup.parts.grid.snap(scouts.propose(setup, fit.party, fit.leader, key))
-    return jnp.where(fit.fresh, fit.asked, drawn)
+def propose(setup: Setup, fit: Fit, key: Array) -> tuple[Fit, Ticket]:
+    """The batch of a descent or of the scouts."""
+    drawn = tickets.plain(setup.parts.grid.snap(scouts.propose(setup, fit.party, fit.leader, key)))
+    return fit._replace(fresh=jnp.bool_(False)), optax.tree.where(fit.fresh, fit.asked, drawn)
 
 
 def learn(
-    setup: Setup, fit: Fit, seen: Observed, residuals: Array, estimate: Array, params: Params
+    setup: Setup, fit: Fit, ticket: Ticket, own: Array, news: Inbox, estimate: Array, params: Params
 ) -> Fit:
-    """Take any generation, whoever asked for it, with its `residuals` (g, m)."""
-    told, b = archives.of(seen, residuals), setup.config.batch_size
-    batch = told.take(slice(b))
+    """Take any `news`. If they are not this turn's `own`, only guests and scouts are of use."""
+    assert news.residuals is not None
+    seen, told = news.told, archives.of(news.told, news.residuals)
+    batch = told.take(slice(setup.config.batch_size))
     leader = jax.tree.map(lambda *rows: jnp.concatenate(rows), fit.leader, told).best
 
     def into_descent() -> Fit:
-        failed = seen.exact[0] & ~told.seen.exact[0]
-        to_beat = _to_beat(setup, fit, estimate)
-        return fit._replace(descent=descent.learn(setup, fit.descent, batch, failed, to_beat))
+        failed, to_beat = seen.exact[0] & ~told.seen.exact[0], _to_beat(setup, fit, estimate)
+        going = descent.learn(setup, fit.descent, ticket, batch, news.filled, failed & own, to_beat)
+        return fit._replace(descent=going)
 
     def into_party() -> Fit:
-        party = scouts.learn(fit.party, fit.leader, batch)
+        party = scouts.learn(fit.party, fit.leader, batch, news.filled)
 
         def begin() -> Fit:
             archive = archives.around_best(party.pick, setup.archive)
@@ -164,8 +170,13 @@ def learn(
     owed = fit.owed + count * jnp.where(others, -1.0 * (fit.grace <= 0), _SHARE).astype(count.dtype)
     gained = leader.seen.y[0] < fit.leader.seen.y[0] * (1 - _NEWS)
     grace = jnp.maximum(fit.grace - count, jnp.where(others & gained, _grace(setup), 0))
-    learned = flow.switch(fit.turn, [into_descent, into_party, lambda: fit])
-    return learned._replace(leader=leader, fresh=jnp.bool_(False), owed=owed, grace=grace)
+    # A descent that is behind must not be led back to the leader's basin.
+    lowest = jnp.min(batch.seen.y)
+    luring = (fit.leader.seen.y[0] <= lowest) & (lowest < jnp.min(fit.descent.archive.seen.y))
+    welcome = ((ticket.phase == Phase.GUEST) | (ticket.phase == Phase.SCOUTS)) & ~luring
+    turn = jnp.where(own | welcome, fit.turn, Turn.OTHERS)
+    learned = flow.switch(turn, [into_descent, into_party, lambda: fit])
+    return learned._replace(leader=leader, owed=owed, grace=grace)
 
 
 def _to_beat(setup: Setup, fit: Fit, estimate: Array) -> Array:
