@@ -17,7 +17,7 @@ _SPARE_FILES = 32
 _MIB = 2**20
 MAX_PROBLEM_BYTES = _MIB
 MAX_TABLE_BYTES = 256 * _MIB
-MAX_CHECKPOINT_BYTES = 2048 * _MIB
+MAX_CHECKPOINT_BYTES = 8192 * _MIB
 
 
 def check_limit(what: str, count: int, limit: int) -> None:

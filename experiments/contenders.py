@@ -2,9 +2,11 @@
 
 import contextlib
 import functools
+import heapq
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 import cedagp_jax
@@ -31,6 +33,28 @@ def ours(meter: Meter, seed: int, batch_size: int = 1, **options: Any) -> None:
     meter.recommended = result.get("recommended_x")
 
 
+def asynchronously(meter: Meter, seed: int, workers: int = 8) -> None:
+    """On a simulated clock, which makes it repeatable. Durations are log-normal with σ = 1."""
+    problem, durations = meter.problem, np.random.default_rng(seed)
+    optimizer = cedagp_jax.Optimizer(
+        problem.bounds,
+        max_evals=meter.budget,
+        seed=seed,
+        log_scale=problem.log_scale,
+        integrality=problem.integrality,
+        noisy=problem.noise is not None,
+    )
+    now, running = 0.0, []
+    while True:
+        for x in optimizer.ask(workers - len(running)):
+            heapq.heappush(running, (now + durations.lognormal(), x))
+        if not running:
+            break
+        now, x = heapq.heappop(running)
+        optimizer.tell(x, meter(x))
+    meter.recommended = optimizer.result().get("recommended_x")
+
+
 def spend(contender: str, problem: Problem, budget: int, seed: int) -> Meter:
     meter = Meter(problem, budget)
     with contextlib.suppress(Finished), threadpool_limits(1):
@@ -47,5 +71,6 @@ _PARTS_OFF: dict[str, dict[str, Any]] = {
 ABLATIONS: dict[str, Contender] = {
     f"without {part}": functools.partial(ours, **options) for part, options in _PARTS_OFF.items()
 }
-BATCHED = "batches of 8"
-CONTENDERS = {OURS: ours, **PEERS, **ABLATIONS, BATCHED: functools.partial(ours, batch_size=8)}
+BATCHED, ASYNCHRONOUS = "batches of 8", "8 asynchronous workers"
+PARALLEL = {BATCHED: functools.partial(ours, batch_size=8), ASYNCHRONOUS: asynchronously}
+CONTENDERS = {OURS: ours, **PEERS, **ABLATIONS, **PARALLEL}

@@ -9,8 +9,8 @@ from tqdm import tqdm
 
 from cedagp_jax.drivers.search import Search
 from cedagp_jax.drivers.stop_rules import StopRules
-from cedagp_jax.evaluation.workers import Task, Workers
-from cedagp_jax.records.history import Evaluation
+from cedagp_jax.evaluation.workers import Refill, Task, Workers
+from cedagp_jax.records.history import Evaluation, Request
 
 
 def drive(
@@ -22,13 +22,20 @@ def drive(
     report: Callable[[Evaluation], None] = lambda evaluation: None,
 ) -> OptimizeResult:
     """Run `search` to its end. Each evaluation is recorded before anyone is told of it."""
-    history = search.history
+    history, refill, unreturned = search.history, None, 0
+
+    def more() -> list[Request]:
+        return [] if rules.reason(search) else search.ask(1)
+
+    if search.plan.asynchronous:
+        workers.check_size(search.plan.batch_size)
+        refill = Refill(more, search.secure, search.plan.batch_size)
     with (
         _Bar(total=search.plan.max_evals, initial=history.paid, disable=not progress) as bar,
         _saving_what_finished(search, workers),
     ):
         while not rules.reason(search) and (queue := deque(search.waiting())):
-            finishing = workers.evaluate(task, queue)
+            finishing = workers.evaluate(task, queue, refill)
             try:
                 for evaluation in finishing:
                     search.record([evaluation])
@@ -40,10 +47,16 @@ def drive(
             except Exception:
                 # A callback's error must not cost the evaluations that are still running.
                 queue.clear()
+                rules.call_off("an error")
                 search.rescue(finishing)
                 raise
+            if unreturned := workers.busy:
+                break
             search.grow_to(workers.count or 1)
-    result = search.result(rules.reason(search) or search.end_reason() or "")
+    reasons = [rules.reason(search) or search.end_reason()]
+    if unreturned:
+        reasons.append(f"{unreturned} evaluation{'s' * (unreturned > 1)} never returned")
+    result = search.result(", and ".join(filter(None, reasons)))
     if rules.target_reached(search):
         result.success = True  # even at the far limit of an open side
     elif result.success and rules.target is not None:

@@ -9,16 +9,16 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from cedagp_jax.algorithms import DEFAULT_METHOD
+from cedagp_jax.checks import check_count
+from cedagp_jax.drivers import matching
 from cedagp_jax.drivers.plan import make_plan
 from cedagp_jax.drivers.search import Search
 from cedagp_jax.evaluation.objective import as_evaluation, as_floats
 from cedagp_jax.records.history import Request
 
-_ROUNDING = 1e-5  # relative; a point may come back printed to six significant digits
-
 
 class Optimizer:
-    """A search that hands out points and takes their values in any order.
+    """A search that hands out points and takes values in any order, also of other points.
 
     The arguments are those of `minimize`, and so is the history for the same values. With a
     `checkpoint`, every `tell` is saved: close the optimizer whenever you like, and the same
@@ -62,17 +62,30 @@ class Optimizer:
         )
         self._search = Search(plan, checkpoint)
 
-    def ask(self) -> np.ndarray:
+    def ask(self, n: int | None = None) -> np.ndarray:
         """The points (n, d) that wait for a value; none once the search is over.
 
         Asking again gives those that still wait. New ones come when all have been told.
+        With `n`, it gives so many new points, whatever is pending, and keeps them away from those.
+        They are fewer if the budget, which counts pending points, or the space has no more.
         """
-        points = [request.x for request in self._search.waiting()]
-        return np.array(points).reshape(len(points), self._search.history.dim)
+        search = self._search
+        requests = search.waiting() if n is None else search.ask(check_count("n", n, least=0))
+        search.save()
+        return self._points(requests)
 
-    def tell(self, x: ArrayLike, y: Any) -> None:
+    def give_up(self, x: ArrayLike) -> None:
+        """Wait no longer for one pending point `x` (d,), or several (n, d). They cost nothing."""
+        search = self._search
+        for request in matching.named(self._rows("x", x), search.pending(), "x"):
+            search.give_up(request.number)
+        search.save()
+
+    def tell(self, x: ArrayLike, y: Any, *, asked: ArrayLike | None = None) -> None:
         """Give the value `y` of one point `x` (d,), or the values (n,) of several (n, d).
 
+        Any point within the bounds will do. A rounded or nudged version of a pending point settles
+        that one; if it may be far off, name the pending point as `asked`.
         With expensive constraints or residuals, each value is what `fun` returns to `minimize`.
         NaN marks a failure. If any point or value is refused, none is taken.
         """
@@ -85,12 +98,13 @@ class Optimizer:
                 f"tell needs one value for each point of {dim} variables, "
                 f"but x has shape {points.shape} and y has length {len(values)}"
             )
-        waiting, evaluations, demands = self._search.waiting(), [], self._search.plan.demands
+        points, demands = self._rows("x", points), self._search.plan.demands
+        named = None if asked is None else self._rows("asked", asked)
+        if named is not None and len(named) != len(points):
+            raise ValueError(f"asked has {len(named)} points, but x has {len(points)}")
         form = demands.outputs, demands.residuals, "y must be {}, not"
-        for point, value in zip(np.atleast_2d(points), values, strict=True):
-            request = waiting.pop(self._find(point, waiting))
-            evaluations.append(as_evaluation(request, value, *form))
-        self._search.record(evaluations)
+        answers = zip(matching.requests_for(self._search, points, named), values, strict=True)
+        self._search.record([as_evaluation(request, value, *form) for request, value in answers])
 
     def result(self) -> OptimizeResult:
         """The search so far, as `minimize` returns it."""
@@ -106,19 +120,13 @@ class Optimizer:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _find(self, x: np.ndarray, waiting: list[Request]) -> int:
-        """Where in `waiting` the point `x` is, allowing for rounding when that leaves no doubt."""
-        asked = np.array([request.x for request in waiting]).reshape(len(waiting), len(x))
-        if (same := np.flatnonzero((asked == x).all(axis=1))).size:
-            return int(same[0])
-        if x in self._search.history:
-            raise ValueError(f"x = {x.tolist()} already has a value")
-        close = np.flatnonzero(np.isclose(x, asked, rtol=_ROUNDING, atol=0).all(axis=1))
-        if close.size > 1:
-            raise ValueError(f"x = {x.tolist()} fits {close.size} waiting points: give more digits")
-        if close.size == 0:
-            raise ValueError(
-                f"x = {x.tolist()} is not waiting for a value. Tell the points that ask() gives, "
-                "to six digits or more; give any others as warm_start"
-            )
-        return int(close[0])
+    def _points(self, requests: list[Request]) -> np.ndarray:
+        return np.array([x for _, x in requests]).reshape(len(requests), self._search.history.dim)
+
+    def _rows(self, label: str, x: ArrayLike) -> np.ndarray:
+        rows, dim = np.atleast_2d(as_floats(label, x)), self._search.history.dim
+        if rows.shape[1:] != (dim,):
+            raise ValueError(f"{label} has shape {np.shape(x)}, but points have {dim} variables")
+        if not np.isfinite(rows).all():
+            raise ValueError(f"{label} must be finite, but has {rows[~np.isfinite(rows)][0]}")
+        return rows

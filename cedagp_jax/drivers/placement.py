@@ -11,7 +11,7 @@ from cedagp_jax.drivers.residual_rows import Vectors, with_residuals, worth_know
 from cedagp_jax.space.box import point_key
 from cedagp_jax.space.demands import Demands
 
-_FREE_REPEATS = 8  # in a row; they cost nothing, and let a finished run reach its restart
+FREE_REPEATS = 8  # in a row; they cost nothing, and let a finished run reach its restart
 _LONGEST_WALK = 50_000
 _FARTHEST = 2  # box widths outside, beyond which a point says nothing of the box
 _JUST_OUTSIDE = 1e-12
@@ -58,6 +58,22 @@ class Placement:
             return points, unit
         moved = (points != [region.point(row) for row in unit]).any(axis=1, keepdims=True)
         return points, np.where(moved, region.to_unit(points), unit)
+
+    def locate(self, x: np.ndarray) -> np.ndarray | None:
+        """The method's point (k,) for an `x` (d,) that came from elsewhere, if it has one."""
+        self._asked.add(point_key(x))
+        placed = self._region.box.holds(x) and self._has_a_place(x)
+        return self._region.to_unit(x) if placed else None
+
+    @property
+    def trail(self) -> np.ndarray:
+        """What the next placement depends on, beside the points so far: (d + 1,)."""
+        assert self._anchor is not None
+        return np.append(self._anchor, self._repeats)
+
+    @trail.setter
+    def trail(self, trail: np.ndarray) -> None:
+        self._anchor, self._repeats = trail[:-1], int(trail[-1])
 
     def outputs(self, xs: np.ndarray, values: np.ndarray, residuals: Vectors) -> np.ndarray:
         """What to tell of points (n, d): their `values`, then any constraints and `residuals`."""
@@ -131,7 +147,7 @@ class Placement:
         if self._demands.noisy or self.exhausted:
             return x
         self._repeats = self._repeats + 1 if point_key(x) in self._asked else 0
-        if self._repeats > _FREE_REPEATS and self._region.grid.whole.all():
+        if self._repeats > FREE_REPEATS and self._region.grid.whole.all():
             x, self._repeats = self._unvisited(x), 0
         self._asked.add(point_key(x))
         return x

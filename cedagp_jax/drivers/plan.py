@@ -17,7 +17,7 @@ from cedagp_jax.drivers.warm_start import WarmStart, check_warm_start
 from cedagp_jax.evaluation.objective import as_floats
 from cedagp_jax.space.box import Box, make_box
 from cedagp_jax.space.cheap import Limits
-from cedagp_jax.space.demands import Demands, make_demands
+from cedagp_jax.space.demands import Demands, check_support, make_demands
 
 _LARGEST_SEED = 2**63 - 1
 
@@ -121,7 +121,8 @@ def make_plan(
     limits.check_limit("evaluations", total, limits.MAX_EVALUATIONS)
     limits.check_limit("evaluations × variables", total * len(names), limits.MAX_COORDINATES)
     limits.check_fit_size(total, plan.given.residuals.shape[1])
-    plan.build(plan.batch_size or 1)
+    check_support(method, ["asynchronous"] * plan.asynchronous)
+    plan.build(1 if plan.asynchronous else plan.batch_size or 1)
     return plan
 
 

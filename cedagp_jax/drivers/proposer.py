@@ -2,8 +2,9 @@
 
 import contextlib
 import functools
+import hashlib
 import pickle
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,13 +14,14 @@ from jax import Array
 from cedagp_jax.algorithms import Batch, Method, make_method
 from cedagp_jax.algorithms.plus.method import Plus
 from cedagp_jax.algorithms.plus.recommendation import Recommendation
-from cedagp_jax.drivers import program_cache
+from cedagp_jax.drivers import program_cache, slips
 from cedagp_jax.drivers.blas import one_blas_thread
 from cedagp_jax.drivers.compiling import compiler_options
 from cedagp_jax.drivers.packing import Packed, pack, unpack
 from cedagp_jax.drivers.placement import Placement
 from cedagp_jax.drivers.residual_rows import Vectors
 from cedagp_jax.drivers.run import residual_count
+from cedagp_jax.drivers.slips import Slip
 from cedagp_jax.evaluation.snapshot import with_current_parts
 from cedagp_jax.space.demands import Demands
 
@@ -35,7 +37,12 @@ class Proposer:
 
     `points` (n, d) are those that the current round needs values for. A generation is handed out
     `batch_size` points a round, or whole if that is None; JAX is called only between generations.
+    With `ceda-gp-plus`, `deal` and `settle` can take over from the rounds. Unless it starts
+    `afresh`, it has no points, and waits for `restore`.
     """
+
+    _state: Any
+    _x: np.ndarray
 
     def __init__(
         self,
@@ -45,14 +52,18 @@ class Proposer:
         demands: Demands,
         known: tuple[np.ndarray, np.ndarray, Vectors],
         batch_size: int | None,
+        afresh: bool = True,
     ) -> None:
         self._method, self._batch_size = method, batch_size
         self.placement = Placement(demands, known[0], residual_count(method))
-        evaluations = self.placement.known(*known, outside=isinstance(method, Plus))
+        outside = isinstance(method, Plus)
+        evaluations = self.placement.known(*known, outside=outside) if afresh else None
         with _method_context():
             self._params = jax.jit(pack)(params)
             self._ask(_call(_init, method, jax.random.key(seed), self._params, evaluations))
-        self._hand_out()
+        self.points = known[0][:0]
+        if afresh:
+            self._hand_out()
 
     def advance(self, values: list[Any], residuals: Vectors) -> None:
         """Take the `values` and `residuals` of `points`, and move to the next round."""
@@ -60,20 +71,59 @@ class Proposer:
         if not len(self._later_rows):
             y = np.full((len(self._x), *np.shape(self._values[:1])[1:]), np.nan)
             y[self._needed] = self._values
-            batch = self._x, self._needed
+            told = self._x, self._needed, y, self._notes
             with _method_context():
-                self._ask(_call(_tell, self._method, self._state, batch, y, self._params))
+                self._ask(_call(_tell, self._method, self._state, told, self._params))
         self._hand_out()
+
+    def slips(self) -> list[Slip]:
+        """Those of `points`."""
+        rows = zip(self.points, self._x, np.asarray(self._notes), strict=False)
+        return [Slip(x, unit, row, notes) for row, (x, unit, notes) in enumerate(rows)]
+
+    def deal(self, pending: Sequence[Slip]) -> list[Slip]:
+        """Another batch, away from the `pending` points, of which the latest come first."""
+        with _method_context():
+            self._ask(self._state, pending)
+        self._hand_out()
+        return self.slips()
+
+    def settle(self, slip: Slip, value: Any, residuals: np.ndarray | None) -> None:
+        """Take the `value` of one point."""
+        y = self.placement.outputs(slip.x[None], np.array([value], float), [residuals])
+        x, y, notes = (
+            np.repeat(a, len(self._x), 0) for a in (slip.unit[None], y, slip.notes[None])
+        )
+        told = x, np.arange(len(x)) == slip.row, y, notes
+        with _method_context():
+            self._state = _call(_tell, self._method, self._state, told, self._params)
+
+    @property
+    def layout(self) -> str:
+        """A digest of the names and shapes in the method's state."""
+        tree, leaves = self._state.layout
+        return hashlib.sha256(repr(tree.unflatten(leaves)).encode()).hexdigest()[:16]
+
+    def arrays(self) -> list[np.ndarray]:
+        """The method's state."""
+        return list(map(np.asarray, jax.tree.leaves(self._state)))
+
+    def restore(self, arrays: Sequence[np.ndarray]) -> None:
+        """Go on from the `arrays` of a state with the same `layout`."""
+        with _method_context():
+            leaves = map(jax.numpy.asarray, arrays)
+            self._state = jax.tree.unflatten(jax.tree.structure(self._state), leaves)
 
     def recommend(self) -> Recommendation:
         """Under noise, from the evaluations told so far. Its point is in the unit box."""
         with _method_context():
             return jax.device_get(_call(_recommend, self._method, self._state))
 
-    def _ask(self, state: Any) -> None:
+    def _ask(self, state: Any, pending: Sequence[Slip] = ()) -> None:
         # Queued behind `tell`, so a generation waits for the device once; fusing the two would
         # compile `ask` twice, since the first generation has no `tell`.
-        self._state, batch = _call(_ask, self._method, state, self._params)
+        shown = slips.shown(pending, self._method.dim)
+        self._state, batch, self._notes = _call(_ask, self._method, state, shown, self._params)
         self._x, self._needed = np.array(batch.x), np.asarray(batch.needed)
         self._later_rows = np.flatnonzero(self._needed)
         self._values: list[Any] = []
@@ -95,15 +145,18 @@ def _init(method: Method, key: Array, params: Packed, known: Any) -> Packed:
     return pack(method.init(key, unpack(params), known))
 
 
-def _ask(method: Method, state: Packed, params: Packed) -> tuple[Packed, Batch]:
-    asking, batch = method.ask(unpack(state), unpack(params))
-    return pack(asking), batch
+def _ask(method: Method, state: Packed, shown: Array, params: Packed) -> tuple[Packed, Batch, Any]:
+    if not isinstance(method, Plus):
+        asking, batch = method.ask(unpack(state), unpack(params))
+        return pack(asking), batch, None
+    asking, batch = method.ask(unpack(state), unpack(params), slips.pending_of(shown))
+    return pack(asking), batch, slips.notes_of(asking.ticket)
 
 
-def _tell(
-    method: Method, state: Packed, batch: tuple[Array, Array], y: Array, params: Packed
-) -> Packed:
-    return pack(method.tell(unpack(state), Batch(*batch), y, unpack(params))[0])
+def _tell(method: Method, state: Packed, told: tuple[Array, ...], params: Packed) -> Packed:
+    (x, needed, y, notes), before = told, unpack(state)
+    ticket = [slips.ticket_of(notes, before.ticket)] if isinstance(method, Plus) else []
+    return pack(method.tell(before, Batch(x, needed), y, unpack(params), *ticket)[0])
 
 
 def _recommend(method: Plus, state: Packed) -> Recommendation:

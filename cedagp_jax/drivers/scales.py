@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -18,14 +19,13 @@ def still_stand(plan: Plan, saved: Guess | None) -> bool:
     return plan.x0 is None or np.array_equal(plan.x0, saved.centre)
 
 
-def next_trial(demands: Demands, history: History) -> np.ndarray | None:
-    """A point to test the guess's scales. One at a time, so that a resumed run keeps the order."""
-    if demands.scaling is None:
-        return None
-    wanted = map(
-        demands.rounded, demands.scaling.trials(functools.partial(_value, demands, history))
-    )
-    return next((x for x in wanted if x not in history and demands.region.admits(x)), None)
+def trials(demands: Demands, history: History) -> Iterator[np.ndarray]:
+    """The points that are wanted next, to test the guess's scales."""
+    if demands.scaling is not None:
+        wanted = demands.scaling.trials(functools.partial(_value, demands, history))
+        for x in map(demands.rounded, wanted):
+            if not history.answer(x) and demands.region.admits(x):
+                yield x
 
 
 def judged(demands: Demands, history: History) -> Guess | None:
@@ -37,5 +37,5 @@ def judged(demands: Demands, history: History) -> Guess | None:
 
 def _value(demands: Demands, history: History, x: np.ndarray) -> float:
     """Under noise, one value shows nothing."""
-    found = history.at(demands.rounded(x))
+    found = history.answer(demands.rounded(x))
     return math.nan if demands.noisy or found is None else found.y

@@ -4,12 +4,12 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from queue import Empty, SimpleQueue
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import loky
@@ -18,6 +18,7 @@ from cedagp_jax import limits
 from cedagp_jax.checks import check_count
 from cedagp_jax.evaluation.cluster import Cluster
 from cedagp_jax.evaluation.processes import LocalProcesses, MendedPool, fresh_process
+from cedagp_jax.evaluation.stragglers import Stragglers
 from cedagp_jax.evaluation.worker_jax import Precision
 from cedagp_jax.records.history import Evaluation, Request
 
@@ -25,13 +26,25 @@ Task = Callable[[Request], Evaluation]
 
 _DEATHS = {"TerminatedWorkerError", "KilledWorker", "WorkerLostError"}  # Dask is optional
 _SECONDS_BETWEEN_COUNTS = 1.0
+_TIMES = {2: "twice", 3: "three times"}
+
+
+class Refill(NamedTuple):
+    """Where a free worker gets `more`, with at most `width` under way, if that is given.
+
+    An evaluation that finishes meanwhile is passed to `secure`, from another thread.
+    """
+
+    more: Callable[[], list[Request]]
+    secure: Callable[[Evaluation], None]
+    width: int | None
 
 
 @dataclasses.dataclass
 class Workers:
     """An `executor`, or None for this thread, and how many tasks it runs at once, if known.
 
-    With `skip_deaths`, a point that kills its worker twice is a failed evaluation.
+    With `skip_deaths`, a point that keeps killing its worker is a failed evaluation.
     """
 
     executor: Executor | None
@@ -42,13 +55,32 @@ class Workers:
         self._running: dict[Future[Evaluation], Request] = {}
         # Unlike `concurrent.futures.wait`, this hears of futures that a shutdown cancels.
         self._done: SimpleQueue[Future[Evaluation]] = SimpleQueue()
+        self._refill: Refill | None = None
+        self._deaths, self._stragglers, self._asking = Counter[int](), Stragglers(), False
 
-    def evaluate(self, task: Task, queue: deque[Request]) -> Iterator[Evaluation]:
-        """Empty `queue`. Clearing it meanwhile stops new work, and lets running work finish."""
+    @property
+    def busy(self) -> int:
+        return len(self._running)
+
+    def evaluate(
+        self, task: Task, queue: deque[Request], refill: Refill | None = None
+    ) -> Iterator[Evaluation]:
+        """Empty `queue`. Clearing it meanwhile stops new work, and lets running work finish.
+
+        With `refill`, go on until that has no more, and leave stragglers `busy`.
+        """
+        self._refill = refill
         if self.executor is not None:
             yield from self._in_parallel(task, queue)
         while queue:
             yield task(queue.popleft())
+
+    def check_size(self, width: int | None) -> None:
+        """An asynchronous run must know how many evaluations to keep under way."""
+        if not (width or self.count or isinstance(self.executor, Cluster)):
+            raise ValueError(
+                "an asynchronous run cannot tell the size of this executor: give it as batch_size"
+            )
 
     def abandon(self) -> list[Evaluation]:
         """Wait for nothing more: cancel what has not started, and return what has finished."""
@@ -58,11 +90,10 @@ class Workers:
 
     def _in_parallel(self, task: Task, queue: deque[Request]) -> Iterator[Evaluation]:
         """An error waits for the running evaluations, which are paid for. Ctrl-C does not."""
-        retried: set[int] = set()
         errors: list[Exception] = []
         while queue or self._running:
             try:
-                self._fill(task, queue, retried)
+                self._fill(task, queue, None if errors else self._refill)
             except Exception as refusal:
                 errors.append(refusal)
                 queue.clear()
@@ -70,41 +101,80 @@ class Workers:
             try:
                 future = self._done.get(timeout=_SECONDS_BETWEEN_COUNTS)
             except Empty:
+                numbers = [request.number for request in self._running.values()]
+                last = self._refill and not queue and len(numbers) < self._room
+                if last and self._stragglers.all_overdue(numbers):
+                    break
                 continue
             request = self._running[future]
             error = _cancelled(request) if future.cancelled() else future.exception()
             died = type(error) is BrokenProcessPool or type(error).__name__ in _DEATHS
+            self._stragglers.finish(request.number, error is None and not future.result().failure)
             if error is None:
                 yield future.result()
             elif not isinstance(error, Exception):
                 raise error
-            elif died and request.number not in retried:
-                retried.add(request.number)
+            elif died and not self._on_last_try(request):
+                self._deaths[request.number] += 1
                 if not errors:
                     queue.appendleft(request)
             elif died and self.skip_deaths:
-                yield request.failed("its worker died twice")
+                yield request.failed(f"its worker died {_TIMES[self._tries]}")
             else:
-                errors.append(_twice_dead(request, error) if died else error)
+                errors.append(_dead(request, self._tries, error) if died else error)
                 queue.clear()
             del self._running[future]  # only now, so that `abandon` finds what was not recorded
         if errors:
             raise errors[0]
 
-    def _fill(self, task: Task, queue: deque[Request], retried: set[int]) -> None:
+    def _fill(self, task: Task, queue: deque[Request], refill: Refill | None) -> None:
         """Submit from `queue` while there is room."""
         assert self.executor is not None
-        if queue and isinstance(self.executor, Cluster):
+        if (queue or refill) and isinstance(self.executor, Cluster):
             self.count = self.executor.size()
-        while queue and len(self._running) < (self.count or math.inf):
-            if isinstance(self.executor, Cluster) and self._running:
-                # Its tasks share processes, so only a second try that runs alone shows the culprit.
-                numbers = (request.number for request in [queue[0], *self._running.values()])
-                if retried.intersection(numbers):
-                    return
+        while len(self._running) < self._room:
+            if refill and not queue:
+                queue.extend(self._more(refill))
+            if not queue:
+                return
+            # A cluster's tasks share processes, so only a try that runs alone shows the culprit.
+            company = isinstance(self.executor, Cluster) and self._running
+            if company and any(map(self._on_last_try, [queue[0], *self._running.values()])):
+                return
             future = self.executor.submit(task, queue[0])
+            self._stragglers.start(queue[0].number)
             self._running[future] = queue.popleft()
-            future.add_done_callback(self._done.put)
+            future.add_done_callback(self._on_done)
+
+    def _more(self, refill: Refill) -> list[Request]:
+        """Nothing while an evaluation waits to be recorded: the next point should know of it."""
+        self._asking = True
+        try:
+            return refill.more() if self._done.empty() else []
+        finally:
+            self._asking = False
+
+    def _on_done(self, future: Future[Evaluation]) -> None:
+        self._done.put(future)
+        if self._refill and self._asking and not future.cancelled() and not future.exception():
+            self._refill.secure(future.result())
+
+    @property
+    def _room(self) -> float:
+        """How many may be under way. A cluster that adapts grows only for tasks that queue."""
+        if self._refill is None:
+            return self.count or math.inf
+        if (width := self._refill.width) and isinstance(self.executor, Cluster):
+            return width
+        return min(filter(None, [width, self.count]), default=1)
+
+    @property
+    def _tries(self) -> int:
+        """A cluster's workers come and go, and a try that runs alone idles the others."""
+        return 3 if self._refill and isinstance(self.executor, Cluster) else 2
+
+    def _on_last_try(self, request: Request) -> bool:
+        return self._deaths[request.number] == self._tries - 1
 
 
 @contextlib.contextmanager
@@ -149,9 +219,9 @@ def _cancelled(request: Request) -> CancelledError:
     return CancelledError(f"the executor cancelled the evaluation of x = {request.x.tolist()}")
 
 
-def _twice_dead(request: Request, cause: BaseException) -> RuntimeError:
+def _dead(request: Request, tries: int, cause: BaseException) -> RuntimeError:
     error = RuntimeError(
-        f"the worker died twice at x = {request.x.tolist()}; "
+        f"the worker died {_TIMES[tries]} at x = {request.x.tolist()}; "
         "on_error='skip' would count that as a failed evaluation"
     )
     error.__cause__ = cause

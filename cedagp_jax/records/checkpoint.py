@@ -5,6 +5,7 @@ import errno
 import json
 import os
 import reprlib
+import threading
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,15 +15,17 @@ import filelock
 from cedagp_jax.records import checkpoint_format as records
 from cedagp_jax.records.checkpoint_format import Saved, Start
 from cedagp_jax.records.history import Evaluation
+from cedagp_jax.records.journal import Asked, GivenUp, State
 
 _NO_FLOCK = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL}
+_REPLAYED_SHARE = 0.02  # of a long stream: the most that a resumed one goes through again
 _RECLAIM_SECONDS = 0.2  # one try removes the marker of a dead run, and the next takes the lock
 
 
 class Checkpoint:
     """The open checkpoint of the run that `identity` describes; `saved` is what it held.
 
-    Nothing is written before the first evaluation, so a run that never got going binds nobody.
+    Notes are written with the next evaluation, so a run that never got going binds nobody.
     """
 
     def __init__(self, path: str | os.PathLike[str], identity: Mapping[str, Any]) -> None:
@@ -36,26 +39,61 @@ class Checkpoint:
             self._file = stack.enter_context(self.path.open("a+b", buffering=0))
             sync_folder(self.path.parent)
             self._resources = stack.pop_all()
-        self._size = self.saved.size
+        self._size, self._state_span = self.saved.size, self.saved.state_span
         self._unwritten = self._missing_newline() if self._size else records.header_line(identity)
+        self._unwritten += b"".join(map(records.evaluation_line, self.saved.secured.values()))
+        self._writing = threading.RLock()
+
+    @property
+    def state_is_due(self) -> bool:
+        """States take up at most half of the file, and ever less of it."""
+        since = self._size - self._state_span.stop
+        return since > max(len(self._state_span), _REPLAYED_SHARE * self._size)
 
     def note_start(self, start: Start) -> None:
-        self._unwritten += records.start_line(start)
+        self._note(records.start_line(start))
+
+    def note_stream(self) -> None:
+        self._note(records.stream_line())
+
+    def note_event(self, event: Asked | GivenUp) -> None:
+        self._note(records.event_line(event))
+
+    def note_state(self, state: State) -> None:
+        self._state_span = self._note(records.state_line(state))
 
     def append(self, evaluations: Iterable[Evaluation]) -> None:
-        """Return once `evaluations` are on the disk."""
-        if self._file.closed:
-            raise ValueError(f"checkpoint {self.path} is closed")
-        data = self._unwritten + b"".join(map(records.evaluation_line, evaluations))
-        self._file.truncate(self._size)  # drops what a crash or a full disk left half written
-        rest = memoryview(data)
-        while rest:
-            rest = rest[self._file.write(rest) :]
-        os.fsync(self._file.fileno())
-        self._size, self._unwritten = self._size + len(data), b""
+        """Return once the notes and `evaluations` are on the disk."""
+        self._write(b"".join(map(records.evaluation_line, evaluations)))
+
+    def secure(self, evaluation: Evaluation) -> None:
+        """A copy that stands in, should the run end before `append`, which reports any fault."""
+        with contextlib.suppress(OSError, ValueError):
+            self._write(records.evaluation_line(evaluation, "finished"))
 
     def close(self) -> None:
-        self._resources.close()
+        with self._writing:
+            self._resources.close()
+
+    def _note(self, line: bytes) -> range:
+        """Where in the file it will be."""
+        with self._writing:
+            start = self._size + len(self._unwritten)
+            self._unwritten += line
+        return range(start, start + len(line))
+
+    def _write(self, lines: bytes) -> None:
+        with self._writing:
+            if self._file.closed:
+                raise ValueError(f"checkpoint {self.path} is closed")
+            if not (data := self._unwritten + lines):
+                return
+            self._file.truncate(self._size)  # drops what a crash or a full disk left half written
+            rest = memoryview(data)
+            while rest:
+                rest = rest[self._file.write(rest) :]
+            os.fsync(self._file.fileno())
+            self._size, self._unwritten = self._size + len(data), b""
 
     def _missing_newline(self) -> bytes:
         self._file.seek(self._size - 1)

@@ -13,6 +13,7 @@ import numpy as np
 
 from cedagp_jax import limits
 from cedagp_jax.records.history import Evaluation, History
+from cedagp_jax.records.journal import Asked, GivenUp, Journal, State
 from cedagp_jax.space.guess import Guess
 
 FORMAT = "cedagp-checkpoint"
@@ -31,12 +32,26 @@ class Start(NamedTuple):
 
 @dataclasses.dataclass
 class Saved:
-    """What a checkpoint holds. Its first `size` bytes are whole records."""
+    """What a checkpoint holds. Its first `size` bytes are whole records.
+
+    The last state lies at `state_span`. The `secured` evaluations were never recorded in order.
+    """
 
     identity: dict[str, Any]
     history: History
     start: Start | None = None
     size: int = 0
+    journal: Journal = dataclasses.field(default_factory=Journal)
+    state_span: range = range(0)
+    secured: dict[int, Evaluation] = dataclasses.field(default_factory=dict)
+
+    def add(self, evaluation: Evaluation) -> None:
+        if self.history.numbered(evaluation.number):
+            raise ValueError("two evaluations share a number")
+        self.history.check_residuals([evaluation])
+        self.history.add(evaluation)
+        if self.journal.kept:
+            self.journal.settle(evaluation, self.history)
 
 
 def empty_history(identity: Mapping[str, Any]) -> History:
@@ -54,8 +69,24 @@ def start_line(start: Start) -> bytes:
     return _line(record)
 
 
-def evaluation_line(evaluation: Evaluation) -> bytes:
-    record = {"kind": "evaluation", "number": evaluation.number, "x": evaluation.x.tolist()}
+def stream_line() -> bytes:
+    return _line({"kind": "stream"})
+
+
+def event_line(event: Asked | GivenUp) -> bytes:
+    if isinstance(event, GivenUp):
+        return _line({"kind": "given up", "number": event.number})
+    kind = "expected" if event.elsewhere else "asked"
+    return _line({"kind": kind, "number": event.number, "x": event.x.tolist()})
+
+
+def state_line(state: State) -> bytes:
+    arrays = base64.b64encode(state.arrays).decode()
+    return _line({"kind": "state", "layout": state.layout, "arrays": arrays})
+
+
+def evaluation_line(evaluation: Evaluation, kind: str = "evaluation") -> bytes:
+    record = {"kind": kind, "number": evaluation.number, "x": evaluation.x.tolist()}
     record["y"] = None if evaluation.failure else evaluation.y
     if evaluation.constraints:
         record["constraints"] = list(evaluation.constraints)
@@ -84,12 +115,17 @@ def read_checkpoint(path: Path) -> Saved:
         saved = _read_header(path, file.readline())
         for line_number, line in enumerate(file, start=2):
             try:
-                _read_record(_verified(json.loads(line)), saved)
+                _read_record(_verified(json.loads(line)), saved, len(line))
             except (ValueError, KeyError, TypeError, AttributeError):
                 if _is_cut_short(line):
                     break
                 raise _damaged(path, line_number) from None
             saved.size += len(line)
+    for number, evaluation in list(saved.secured.items()):
+        try:
+            saved.add(evaluation)
+        except ValueError:  # it was recorded first, or the run would have refused it
+            del saved.secured[number]
     return saved
 
 
@@ -108,29 +144,43 @@ def _read_header(path: Path, line: bytes) -> Saved:
     )
 
 
-def _read_record(record: dict[str, Any], saved: Saved) -> None:
+def _read_record(record: dict[str, Any], saved: Saved, size: int) -> None:
     """Add `record` to `saved`. Kinds and fields that later releases add do no harm."""
-    kind = record.pop("kind")
+    kind, journal, dim = record.pop("kind"), saved.journal, saved.history.dim
     if kind == "start":
         guess = None
         if "centre" in record:
             rows = np.array([record["centre"], record["scales"]], dtype=float)
-            guess = Guess(*rows.reshape(2, saved.history.dim))
-        saved.start = Start(record["number"], record["batch_size"], guess)
+            guess = Guess(*rows.reshape(2, dim))
+        saved.start, journal.state = Start(record["number"], record["batch_size"], guess), None
     elif kind == "evaluation":
-        number, y = record.pop("number"), record.pop("y")
-        x = np.array(record.pop("x"), dtype=float).reshape(saved.history.dim)
-        failure, given = record.pop("failure", None), record.pop("given", False)
-        y, constraints = math.nan if failure else y, tuple(record.pop("constraints", ()))
-        residuals = None
-        if packed := record.pop("residuals", None):
-            residuals = np.frombuffer(base64.b64decode(packed, validate=True), _RESIDUAL)
-        evaluation = Evaluation(number, x, y, failure, given, record, constraints, residuals)
-        expected = len(saved.history) + 1
-        saved.history.check_residuals([evaluation])
-        saved.history.add(evaluation)
-        if len(saved.history) != expected:
-            raise ValueError("two evaluations share a number")
+        saved.secured.pop(record["number"], None)
+        saved.add(_evaluation(record, dim))
+    elif kind == "finished":
+        evaluation = _evaluation(record, dim)
+        saved.secured[evaluation.number] = evaluation
+    elif kind == "stream":
+        journal.kept = True
+    elif kind in ("asked", "expected"):
+        x = np.array(record["x"], dtype=float).reshape(dim)
+        journal.add(Asked(record["number"], x, kind == "expected"))
+    elif kind == "given up":
+        journal.add(GivenUp(record["number"]))
+    elif kind == "state":
+        journal.state = State(record["layout"], base64.b64decode(record["arrays"], validate=True))
+        journal.events.clear()
+        saved.state_span = range(saved.size, saved.size + size)
+
+
+def _evaluation(record: dict[str, Any], dim: int) -> Evaluation:
+    number, y = record.pop("number"), record.pop("y")
+    x = np.array(record.pop("x"), dtype=float).reshape(dim)
+    failure, given = record.pop("failure", None), record.pop("given", False)
+    y, constraints = math.nan if failure else y, tuple(record.pop("constraints", ()))
+    residuals = None
+    if packed := record.pop("residuals", None):
+        residuals = np.frombuffer(base64.b64decode(packed, validate=True), _RESIDUAL)
+    return Evaluation(number, x, y, failure, given, record, constraints, residuals)
 
 
 def _line(record: Mapping[str, Any]) -> bytes:

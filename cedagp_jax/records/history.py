@@ -87,6 +87,7 @@ class History:
         self.paid = self.failures = self.last_number = self.residual_count = 0
         self._by_number: dict[int, Evaluation] = {}
         self._by_point: dict[bytes, Evaluation] = {}
+        self._stand_ins: dict[bytes, Evaluation] = {}
 
     def check_residuals(self, evaluations: Iterable[Evaluation]) -> None:
         """Refuse `evaluations` that have too many residuals, or not as many as the others."""
@@ -123,6 +124,14 @@ class History:
         """The first evaluation of `x`."""
         return self._by_point.get(point_key(x))
 
+    def stand_in(self, asked: np.ndarray, evaluation: Evaluation) -> None:
+        """Note that `evaluation` was made in place of the point `asked`."""
+        self._stand_ins.setdefault(point_key(asked), evaluation)
+
+    def answer(self, x: np.ndarray) -> Evaluation | None:
+        """The first evaluation of `x`, or else in place of it."""
+        return self.at(x) or self._stand_ins.get(point_key(x))
+
     def numbered(self, number: int) -> Evaluation | None:
         return self._by_number.get(number)
 
@@ -143,9 +152,11 @@ class History:
                 row[:] = evaluation.residuals
         return rows
 
-    def arrays(self, before: float = math.inf) -> tuple[np.ndarray, np.ndarray]:
-        """Points (n, d) and `outputs`, (n,) or (n, 1 + m), of those numbered below `before`."""
-        chosen = self.before(before)
+    def arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.table(list(self))
+
+    def table(self, chosen: Sequence[Evaluation]) -> tuple[np.ndarray, np.ndarray]:
+        """Points (n, d) and `outputs`, (n,) or (n, 1 + m), of the `chosen`."""
         xs = np.array([evaluation.x for evaluation in chosen]).reshape(len(chosen), self.dim)
         ys = np.array([self.outputs(evaluation) for evaluation in chosen], dtype=float)
         return xs, ys.reshape(-1, 1 + self.constraints) if self.constraints else ys

@@ -101,6 +101,10 @@ class Demands:
             x = self.rounded(self.repair.least_violating)
         return x if self.region.admits(x) else None
 
+    def check_point(self, label: str, x: np.ndarray, names: Sequence[str]) -> None:
+        _check_inside(label, x, self.region.bounds, names)
+        self.check_whole(label, x[None], names)
+
     def check_whole(self, label: str, xs: np.ndarray, names: Sequence[str]) -> None:
         for row, i in np.argwhere(self.region.integers & (xs != np.round(xs))):
             raise ValueError(
@@ -129,7 +133,7 @@ def make_demands(
     bounds = whole_bounds(box, integers, names)
     guess = None
     if x0 is not None:
-        _check_inside(x0, bounds, names)
+        _check_inside("x0", x0, bounds, names)
         guess = Scaling(bounds, integers, x0).first()
     box, near = search_boxes(bounds, integers, guess)
     middle = near.from_unit(np.full(len(box.free), 0.5))
@@ -158,11 +162,11 @@ def check_support(method: str, used: Sequence[str]) -> None:
         )
 
 
-def _check_inside(x0: np.ndarray, bounds: Box, names: Sequence[str]) -> None:
-    if x0.shape != (len(names),):
-        raise ValueError(f"x0 has shape {x0.shape}, but the bounds have {len(names)} variables")
-    for name, x, low, high, log in zip(names, x0, *bounds[:3], strict=True):
+def _check_inside(label: str, point: np.ndarray, bounds: Box, names: Sequence[str]) -> None:
+    if point.shape != (d := len(names),):
+        raise ValueError(f"{label} has shape {point.shape}, but the bounds have {d} variables")
+    for name, x, low, high, log in zip(names, point, *bounds[:3], strict=True):
         if not (low <= x <= high and np.isfinite(x)):
-            raise ValueError(f"x0 has {name} = {x}, outside its bounds ({low}, {high})")
+            raise ValueError(f"{label} has {name} = {x}, outside its bounds ({low}, {high})")
         if log and x == 0:
-            raise ValueError(f"x0 has {name} = {x}, but it must be positive on a log scale")
+            raise ValueError(f"{label} has {name} = {x}, but it must be positive on a log scale")

@@ -28,7 +28,7 @@ from cedagp_jax import (
 from cedagp_jax.algorithms import Batch
 from cedagp_jax.algorithms.plus.method import Diagnostics, Plus
 from cedagp_jax.algorithms.plus.settings import Parts
-from cedagp_jax.drivers import residual_rows, search
+from cedagp_jax.drivers import books, residual_rows
 from cedagp_jax.drivers.placement import Placement
 
 TIMES = np.linspace(0, 2, 7)
@@ -42,7 +42,7 @@ def decay(x):
 class Scatter:
     """In place of the method, which is slow to compile: random points, and what it was told."""
 
-    def __init__(self, method, params, seed, demands, known, batch_size):
+    def __init__(self, method, params, seed, demands, known, batch_size, afresh):
         self.parts, self.told, self._shape = method.parts, [], (batch_size, method.dim)
         self.placement = Placement(demands, known[0], method.parts.residuals)
         self.known = self.placement.known(*known, outside=True)
@@ -58,7 +58,7 @@ class Scatter:
 @pytest.fixture
 def started(monkeypatch):
     monkeypatch.setattr(Scatter, "started", [], raising=False)
-    monkeypatch.setattr(search, "Proposer", Scatter)
+    monkeypatch.setattr(books, "Proposer", Scatter)
     return Scatter.started
 
 
