@@ -62,8 +62,8 @@ def test_more_threads_than_the_largest_batch_get_the_largest_batch():
 def test_workers_that_join_get_a_larger_batch_unless_one_was_given(
     tmp_path, monkeypatch, given, sizes
 ):
-    def joining(self, task, queue):
-        yield from evaluate(self, task, queue)
+    def joining(self, *arguments):
+        yield from evaluate(self, *arguments)
         self.count = 4
 
     evaluate, path = Workers.evaluate, tmp_path / "run.jsonl"
