@@ -8,7 +8,7 @@ import json
 
 import cedagp_jax
 from cedagp_jax import algorithms
-from cedagp_jax.cli import optimize, run
+from cedagp_jax.cli import optimize, report, run
 
 MODULES = [
     "plot",
@@ -39,6 +39,7 @@ def describe():
     commands = argparse.ArgumentParser().add_subparsers()
     run.add_parser(commands)
     optimize.add_parser(commands)
+    report.add_parser(commands)
     for command, parser in commands.choices.items():
         found[f"cedagp {command}"] = _arguments(a for a in parser._actions if not a.option_strings)
         for action in parser._actions:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import NoReturn
 
-from cedagp_jax.cli import optimize, run
+from cedagp_jax.cli import optimize, report, run
 
 
 class _Parser(argparse.ArgumentParser):
@@ -21,6 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     subparsers = parser.add_subparsers(dest="command", required=True)
     run.add_parser(subparsers)
     optimize.add_parser(subparsers)
+    report.add_parser(subparsers)
     args = parser.parse_args(argv)
     try:
         return int(args.handler(args))

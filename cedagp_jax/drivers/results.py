@@ -1,6 +1,8 @@
 """What a result says about constraints, huge boxes and noise, and what it keeps for plots."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -14,6 +16,13 @@ NOWHERE_FEASIBLE = "no point was found that satisfies the cheap constraints"
 CONTEXT = "_context"
 _FAIR_TRY = 5  # evaluations per variable
 _AT_THE_LIMIT = 100  # within this factor
+
+
+class Doubt(NamedTuple):
+    """What is amiss with an answer. A `fatal` doubt makes the run no success."""
+
+    words: str
+    fatal: bool
 
 
 def add_feasibility(result: OptimizeResult, demands: Demands, nowhere_feasible: bool) -> None:
@@ -30,25 +39,33 @@ def add_feasibility(result: OptimizeResult, demands: Demands, nowhere_feasible: 
 
 
 def add_doubts(result: OptimizeResult, plan: Plan) -> None:
-    """Say so if a search about a guess ran out to a far limit, or never left the guess."""
-    region, x = plan.demands.region, result.x
-    if region.guess is None or not result.success:
-        return
+    if result.success and (doubt := doubts_about(result.x, result.nfev, plan.demands, plan.names)):
+        result.success = not doubt.fatal
+        result.message += f", and {doubt.words}"
+
+
+def doubts_about(x: np.ndarray, paid: int, demands: Demands, names: Sequence[str]) -> Doubt | None:
+    """Whether a search about a guess ran out to a far limit, or never left the guess."""
+    region = demands.region
+    if region.guess is None:
+        return None
     box, centre, (below, above) = region.box, region.guess.centre, region.bounds.open_sides()
     # On a log scale the lower limit stands for 0, which is as good an answer as any bound.
     low = below & ~box.log & (centre - x > (centre - box.lower) / _AT_THE_LIMIT)
     high = above & (x - centre > (box.upper - centre) / _AT_THE_LIMIT)
     if (far := np.flatnonzero(low | high)).size:
-        result.success = False
-        result.message += (
-            f", and {plan.names[far[0]]} ran out to {x[far[0]]:g}, where the search of its open "
-            "side ends: the objective may have no minimum that way, so give it a bound"
+        return Doubt(
+            f"{names[far[0]]} ran out to {x[far[0]]:g}, where the search of its open "
+            "side ends: the objective may have no minimum that way, so give it a bound",
+            fatal=True,
         )
-    elif np.array_equal(x, centre) and result.nfev > _FAIR_TRY * (plan.dim + 2):
-        result.message += (
-            ", and no point was better than x0: unless it is a minimum, "
-            "give bounds nearer to the size of the answer"
+    if np.array_equal(x, centre) and paid > _FAIR_TRY * (len(region.searched) + 2):
+        return Doubt(
+            "no point was better than x0: unless it is a minimum, "
+            "give bounds nearer to the size of the answer",
+            fatal=False,
         )
+    return None
 
 
 def add_recommendation(result: OptimizeResult, demands: Demands, proposer: Proposer | None) -> None:

@@ -1,73 +1,20 @@
-"""Plots. Each function draws on the axes it is given, or on new ones, and returns them."""
+"""Plots of models: a fit, a surrogate, and the populations that a method draws."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Ellipse
 from numpy.typing import ArrayLike
-
-try:
-    from matplotlib.axes import Axes
-    from matplotlib.patches import Ellipse
-except ImportError as error:
-    raise ImportError('plots need matplotlib: install the extra, pip install ".[plot]"') from error
 
 from cedagp_jax.algorithms.paper.method import PaperMethod
 from cedagp_jax.algorithms.paper.state import State
 from cedagp_jax.algorithms.paper.sub_vectors import complete_vectors
-from cedagp_jax.analysis import targets as _targets
 from cedagp_jax.distributions.mixture import Mixture
-from cedagp_jax.drivers.sweep_result import SweepResult
+from cedagp_jax.plot.canvas import as_written, axes_or_new
 from cedagp_jax.space.box import make_box
 from cedagp_jax.surrogates.gp import Prediction
-
-__all__ = [
-    "convergence",
-    "fit",
-    "gp_bands",
-    "populations",
-    "predicted_against_exact",
-    "share_of_targets",
-]
-
-
-def convergence(
-    results: SweepResult | Mapping[str, SweepResult], ax: Axes | None = None, *, optimum: float = 0
-) -> Axes:
-    """The median of best value − `optimum` against exact evaluations, with a quartile band."""
-    ax = _axes(ax)
-    labelled = results if isinstance(results, Mapping) else {results.method: results}
-    errors = {k: r.curves.reshape(-1, r.curves.shape[-1]) - optimum for k, r in labelled.items()}
-    everything = np.concatenate([error.ravel() for error in errors.values()])
-    logarithmic = not np.any(everything < 0) and np.any(everything > 0)
-    floor = np.min(everything[everything > 0]) if logarithmic else -np.inf
-    for label, error in errors.items():
-        low, median, high = np.maximum(np.quantile(error, (0.25, 0.5, 0.75), axis=0), floor)
-        evaluations = np.arange(1, len(median) + 1)
-        (line,) = ax.plot(evaluations, median, label=label)
-        ax.fill_between(evaluations, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
-    ax.set(xlabel="exact evaluations", ylabel="best error" if optimum else "best value")
-    ax.set_yscale("log" if logarithmic else "linear")
-    ax.legend()
-    return ax
-
-
-def share_of_targets(
-    results: SweepResult | Mapping[str, SweepResult],
-    ax: Axes | None = None,
-    *,
-    optimum: ArrayLike | None = None,
-    targets: ArrayLike | None = None,
-) -> Axes:
-    """The curves of `cedagp_jax.share_of_targets`, each up to its own budget."""
-    shares = _targets.share_of_targets(results, optimum=optimum, targets=targets)
-    ax = _axes(ax)
-    for label, share in shares.items():
-        ax.step(np.arange(1, len(share) + 1), share, where="post", label=label)
-    ax.set(xlabel="exact evaluations", ylabel="share of targets reached")
-    ax.set(xscale="log", ylim=(0, 1.02))
-    ax.legend()
-    return ax
 
 
 def fit(
@@ -111,7 +58,7 @@ def fit(
     bottom.set(ylabel="residual")
     if labels is not None:
         for text in top.legend(lines, labels).get_texts():
-            text.set_parse_math(False)
+            as_written(text)
     return top, bottom
 
 
@@ -123,7 +70,7 @@ def gp_bands(
     data: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> Axes:
     """A 1-D GP's mean and ±2σ̂ band at the points `x` (m,), and the `data` (x, y) behind it."""
-    ax, x, (mean, std) = _axes(ax), np.ravel(x), np.asarray(prediction)
+    ax, x, (mean, std) = axes_or_new(ax), np.ravel(x), np.asarray(prediction)
     ax.fill_between(x, mean - 2 * std, mean + 2 * std, alpha=0.25, linewidth=0, label="±2σ̂")
     ax.plot(x, mean, label="ŷ")
     if data is not None:
@@ -137,7 +84,7 @@ def predicted_against_exact(
     predicted: ArrayLike, exact: ArrayLike, ax: Axes | None = None, *, label: str | None = None
 ) -> Axes:
     """Predictions (n,) against exact values (n,); a perfect model lies on the diagonal."""
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     ax.scatter(exact, predicted, s=10, alpha=0.6, label=label)
     low = float(np.nanmin(exact))
     ax.axline((low, low), slope=1, color="grey", linewidth=0.8)
@@ -151,7 +98,7 @@ def populations(method: PaperMethod, state: State, bounds: Any, ax: Axes | None 
     """Both populations and the mixture over the surrogate, for a paper method in two variables."""
     if not isinstance(method, PaperMethod) or method.dim != 2:
         raise ValueError("populations draws one of the paper's methods, on two variables")
-    ax, box = _axes(ax), make_box(bounds)
+    ax, box = axes_or_new(ax), make_box(bounds)
     second = np.asarray(state.pending.x[: method.config.population])
     first = np.empty((0, 2)) if state.sub is None else np.asarray(complete_vectors(state.sub))
     if state.model is not None:
@@ -188,11 +135,3 @@ def _draw_mixture(ax: Axes, mixture: Mixture, lower: np.ndarray, widths: np.ndar
                 tuple(centre), width, height, angle=angle, fill=False, color="C2", lw=2, label=label
             )
         )
-
-
-def _axes(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
-    import matplotlib.pyplot as plt
-
-    return plt.subplots(layout="constrained")[1]

@@ -1,0 +1,165 @@
+"""One run of `minimize` as plots and reports need it, from its result or its checkpoint."""
+
+import dataclasses
+import math
+import os
+import reprlib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from cedagp_jax.analysis.saved_problem import demands_of, nonlinear_limits
+from cedagp_jax.drivers.results import CONTEXT
+from cedagp_jax.records.checkpoint_format import Saved, empty_history, read_checkpoint
+from cedagp_jax.records.history import Evaluation, History
+from cedagp_jax.space.cheap import Limits
+from cedagp_jax.space.demands import Demands
+from cedagp_jax.space.guess import Guess
+
+
+@dataclasses.dataclass(frozen=True)
+class Findings:
+    """A `history`, ranked as its run ranks it, and the same as arrays in its order.
+
+    `xs` is (n, d), and the others are (n,). `values` are NaN for failures. `violations` are NaN
+    for those too, and for points that cannot be the answer: outside the bounds, or `unchecked`
+    against nonlinear constraints, whose functions no file holds. `best` is the row of the answer,
+    which is the least violating point if none is feasible.
+    """
+
+    identity: Mapping[str, Any]
+    names: Sequence[str]
+    demands: Demands
+    history: History
+    xs: np.ndarray
+    values: np.ndarray
+    given: np.ndarray
+    violations: np.ndarray
+    unchecked: np.ndarray
+    best: int | None
+    recommended: np.ndarray | None = None
+
+    @property
+    def failed(self) -> np.ndarray:
+        return np.isnan(self.values)
+
+    @property
+    def feasible(self) -> np.ndarray:
+        return self.violations == 0
+
+    @property
+    def paid(self) -> np.ndarray:
+        """How many evaluations were paid for up to each row. A warm start adds none."""
+        return np.cumsum(~self.given)
+
+    @property
+    def best_so_far(self) -> np.ndarray:
+        """The lowest feasible value up to each row; NaN before the first."""
+        return np.fmin.accumulate(np.where(self.feasible, self.values, np.nan))
+
+
+Run: TypeAlias = OptimizeResult | str | os.PathLike[str] | Findings
+
+
+def findings_of(run: Run, names: Sequence[str] | None = None) -> Findings:
+    """From a result of `minimize` or the path of a checkpoint. `names` replace the run's own."""
+    if isinstance(run, str | os.PathLike):
+        run = from_saved(read_in_use(Path(run).expanduser()))
+    elif isinstance(run, Mapping) and "xs" in run and "ys" in run:
+        run = _from_result(run)
+    if not isinstance(run, Findings):
+        raise ValueError(
+            "the run must be a result of minimize or Optimizer, or the path of a checkpoint, "
+            f"not {reprlib.repr(run)}"
+        )
+    if names is None:
+        return run
+    if isinstance(names, str) or len(names) != len(run.names):
+        raise ValueError(f"names must list the {len(run.names)} variables: {reprlib.repr(names)}")
+    return dataclasses.replace(run, names=[str(name) for name in names])
+
+
+def read_in_use(path: Path) -> Saved:
+    """The checkpoint as it stands. It takes no lock, since that could turn a starting run away."""
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder: name the checkpoint in it")
+    if not (size := path.stat().st_size):
+        raise ValueError(f"{path} holds no evaluation yet")
+    try:
+        return read_checkpoint(path)
+    except ValueError:
+        if path.stat().st_size == size:
+            raise
+    # A line that was finished while it was being read can look damaged.
+    return read_checkpoint(path)
+
+
+def from_saved(saved: Saved) -> Findings:
+    return _ranked(saved.identity, saved.history, saved.start.guess if saved.start else None)
+
+
+def _from_result(result: Mapping[str, Any]) -> Findings:
+    xs, ys = np.asarray(result["xs"], float), np.asarray(result["ys"], float)
+    if xs.ndim != 2 or ys.ndim not in (1, 2) or len(xs) != len(ys):
+        raise ValueError(f"xs and ys of shapes {xs.shape} and {ys.shape} are not those of one run")
+    ys = ys if ys.ndim == 2 else ys[:, None]
+    context = getattr(result, CONTEXT, None)
+    if context is None or len(context["rows"]) != len(xs):
+        context = _guessed_context(result, xs, ys)
+    history = empty_history(context["identity"])
+    for (number, failure, given), x, (y, *rest) in zip(
+        context["rows"], xs, ys.tolist(), strict=True
+    ):
+        history.add(Evaluation(number, x, y, failure, given, constraints=rest))
+    guess = context["guess"] and Guess(*context["guess"])
+    found = _ranked(context["identity"], history, guess, context["best"])
+    recommended = np.asarray(result.get("recommended_x", math.nan), float)
+    if np.isfinite(recommended).all():
+        return dataclasses.replace(found, recommended=recommended)
+    return found
+
+
+def _guessed_context(result: Mapping[str, Any], xs: np.ndarray, ys: np.ndarray) -> dict[str, Any]:
+    """For a copy, or a result that an earlier release stored: the points must stand for the box."""
+    ends = (xs.min(axis=0), xs.max(axis=0)) if len(xs) else np.zeros((2, xs.shape[1]))
+    identity = {
+        "bounds": Limits(*ends).as_json(),
+        "expensive_constraints": [[None, 0.0]] * (ys.shape[1] - 1),
+        "noisy": "recommended_x" in result,
+    }
+    failures = [None if np.isfinite(row).all() else "unknown" for row in ys]
+    best = np.flatnonzero((xs == result.get("x")).all(axis=1) & (ys[:, 0] == result.get("fun")))
+    rows = [(i, failure, False) for i, failure in enumerate(failures, start=1)]
+    return {"identity": identity, "guess": None, "rows": rows, "best": next(iter(best + 1), None)}
+
+
+def _ranked(
+    identity: Mapping[str, Any], history: History, guess: Guess | None, best: int | None = None
+) -> Findings:
+    """`best` is the number of the run's own answer, if it is known."""
+    rows, xs = list(history), history.arrays()[0]
+    names = identity.get("names") or [f"x[{i}]" for i in range(history.dim)]
+    demands = demands_of(identity, names, guess, xs)
+    values = np.array([math.nan if old.failure else old.y for old in rows], float)
+    given = np.array([old.given for old in rows], bool)
+    candidates = demands.region.bounds.holds(xs) & ~np.isnan(values)
+    violations = np.where(candidates, 0.0, np.nan)
+    for i in np.flatnonzero(candidates & demands.constrained):
+        violations[i] = demands.violation(xs[i], rows[i].constraints)
+    # The search keeps to cheap constraints by itself, but a warm start need not.
+    unchecked = candidates & given & bool(nonlinear_limits(identity))
+    if best is not None:
+        (at,) = (i for i, old in enumerate(rows) if old.number == best)
+        tied = violations == violations[at]
+        unchecked |= (violations < violations[at]) | (tied & (values < values[at]))
+        unchecked[at] = False
+    violations[unchecked] = np.nan
+    row, history.best = None, None
+    if not np.isnan(violations).all():
+        row = int(np.lexsort((values, violations))[0])
+        history.best, history.violation = rows[row], violations[row]
+    arrays = xs, values, given, violations, unchecked
+    return Findings(identity, names, demands, history, *arrays, best=row)

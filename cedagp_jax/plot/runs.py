@@ -1,0 +1,165 @@
+"""Plots of one run of `minimize`, given as its result or as the path of its checkpoint."""
+
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from cedagp_jax.analysis.findings import Findings, Run, findings_of
+from cedagp_jax.analysis.importance import CannotTell, importance_of
+from cedagp_jax.analysis.wording import shortened
+from cedagp_jax.plot.canvas import as_written, axes_or_new
+from cedagp_jax.plot.scales import Scale, coarse_value_scale, value_scale, variable_scale
+
+PANEL = (3.0, 2.3)  # inches
+_CROWD = 2000  # points; more are drawn small, and as pixels in a vector file
+_TOP = 1.0  # of the axes: where points without a height go
+_LONGEST_NAME, _MOST_BARS = 36, 20
+
+
+def progress(run: Run, ax: Axes | None = None) -> Axes:
+    """Each value, and the best feasible one so far, against the evaluations paid for."""
+    run = findings_of(run)
+    ax, scale = axes_or_new(ax), value_scale(run)
+    Scale(0, max(run.paid.max(initial=0), 1), whole=True).apply(ax.xaxis)
+    _draw_points(ax, run, run.paid, scale, color="C0")
+    if run.feasible.any():
+        best = scale(np.minimum(run.best_so_far, scale.ceiling))
+        best[run.best_so_far > scale.ceiling] = np.nan
+        ax.step(
+            run.paid, best, where="post", color="C1", linewidth=1.8, label="best so far", zorder=1.5
+        )
+    ax.set(xlabel="evaluations" + " (0: warm start)" * bool(run.given.any()))
+    ax.set(ylabel=scale.label(value_name(run)))
+    if len(run.xs):
+        _legend(ax)
+    return ax
+
+
+def variables(
+    run: Run, axes: Sequence[Axes] | None = None, *, names: Sequence[str] | None = None
+) -> list[Axes]:
+    """The value against each variable that is not pinned, on one axes each.
+
+    Later points are darker. `names` are for all the variables, in the order of the bounds.
+    """
+    run = findings_of(run, names)
+    free, scale = run.demands.region.bounds.free.tolist(), coarse_value_scale(run)
+    if not free:
+        raise ValueError("the bounds pin every variable, so there is none to plot")
+    panels = _new_panels(len(free)) if axes is None else np.ravel(np.asarray(axes)).tolist()
+    if len(panels) < len(free):
+        raise ValueError(f"variables needs axes for {len(free)} variables, not {len(panels)}")
+    for i, ax in zip(free, panels, strict=False):
+        label = draw_variable(ax, run, i, scale).label(shortened(run.names[i], _LONGEST_NAME))
+        as_written(ax.set_xlabel(label))
+    if axes is None and len(run.xs):
+        handles, labels = panels[0].get_legend_handles_labels()
+        columns = min(len(labels), 2 * _columns(len(free)))
+        panels[0].figure.legend(
+            handles, labels, loc="outside upper center", ncols=columns, frameon=False
+        )
+    return panels[: len(free)]
+
+
+def importance(run: Run, ax: Axes | None = None, *, names: Sequence[str] | None = None) -> Axes:
+    """The largest shares in the change of the value, with their ranges; see docs/report.md.
+
+    If the evaluations cannot tell, the axes say why and have no bars.
+    """
+    run, ax = findings_of(run, names), axes_or_new(ax)
+    try:
+        found = importance_of(run)
+    except CannotTell as reason:
+        words = textwrap.fill(f"This run cannot tell which variables matter: {reason}.", 50)
+        as_written(ax.text(0.5, 0.5, words, ha="center", va="center", transform=ax.transAxes))
+        ax.set_axis_off()
+        return ax
+    share, low, high = (each[:_MOST_BARS] for each in found.shares[:3])
+    places = np.arange(len(share))
+    ax.barh(places, share, xerr=[share - low, high - share], error_kw={"linewidth": 1})
+    shown = [shortened(run.names[i], _LONGEST_NAME) for i in found.variables[:_MOST_BARS]]
+    ax.set_yticks(places, shown)
+    for label in ax.get_yticklabels():
+        as_written(label)
+    ax.set_yticks(places, [label.get_text() for label in ax.get_yticklabels()])
+    ax.set(xlabel="share in the change of the value", xlim=(0, None), ylim=(len(share) - 0.5, -0.5))
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    if rest := len(found.variables) - len(share):
+        ax.set_title(f"{rest} more have {1 - share.sum():.0%} in all", fontsize="medium")
+    return ax
+
+
+def draw_variable(ax: Axes, run: Findings, i: int, scale: Scale) -> Scale:
+    """The values on `scale` against variable `i`, whose own scale is returned for its label."""
+    across = variable_scale(run, i)
+    across.apply(ax.xaxis, ticks=5)
+    order = np.flatnonzero(run.feasible & (run.values <= scale.ceiling))
+    shades = {"c": order, "cmap": "Blues", "vmin": -0.6 * len(run.xs), "vmax": len(run.xs)}
+    _draw_points(ax, run, across(run.xs[:, i]), scale, **shades)
+    if run.recommended is not None:
+        at = float(across(run.recommended[i]))
+        ax.axvline(at, color="C2", linestyle="--", linewidth=1, label="recommended")
+    ax.set(ylabel=scale.label(value_name(run)))
+    return across
+
+
+def value_name(run: Findings) -> str:
+    return "sum of squares" if run.demands.residuals else "value"
+
+
+def _draw_points(ax: Axes, run: Findings, x: np.ndarray, scale: Scale, **colour: Any) -> None:
+    """Every evaluation at its `x` (n,), marked by its kind. `colour` is for the feasible ones."""
+    scale.apply(ax.yaxis)
+    if run.failed.all():
+        ax.set_yticks([])
+        words = "every evaluation failed" if len(x) else "no evaluation yet"
+        ax.text(0.5, 0.5, words, ha="center", transform=ax.transAxes)
+    crowded, y, on_scale = len(x) > _CROWD, scale(run.values), run.values <= scale.ceiling
+    size, infeasible = 3 if crowded else 12, run.violations > 0
+    top = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+    grey = {"color": "0.6", "linewidths": 0.7}
+    kinds: dict[str, tuple[np.ndarray, dict[str, Any]]] = {
+        "infeasible": (infeasible & on_scale, {"marker": "x", **grey}),
+        "cannot be the answer": (np.isnan(run.violations) & on_scale, {"marker": "+", **grey}),
+        "feasible" if run.demands.constrained else "evaluation": (
+            run.feasible & on_scale,
+            {"linewidths": 0, "alpha": 0.75, **colour},
+        ),
+        "off the scale": (run.values > scale.ceiling, {"marker": "^", "color": "C4", **top}),
+        "failed": (run.failed, {"marker": "|", "color": "C3", "linewidths": 1, "s": 50, **top}),
+    }
+    for label, (rows, style) in kinds.items():
+        if rows.any():
+            heights = np.full(rows.sum(), _TOP) if "transform" in style else y[rows]
+            ax.scatter(x[rows], heights, label=label, rasterized=crowded, **{"s": size, **style})
+    if run.best is not None:
+        label = "lowest observed" if run.demands.noisy else "best"
+        label = label if run.feasible[run.best] else "least violating"
+        ax.plot(x[run.best], y[run.best], "*", color="C1", ms=12, mec="k", mew=0.6, label=label)
+
+
+def _legend(ax: Axes) -> None:
+    """Above the axes, where it hides no point."""
+    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    columns = max(int(inches / 1.3), 1)
+    place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.01)}
+    ax.legend(ncols=columns, frameon=False, fontsize="small", handletextpad=0.4, **place)
+
+
+def _columns(count: int) -> int:
+    return min(count, max(3, math.isqrt(count)))
+
+
+def _new_panels(count: int) -> list[Axes]:
+    import matplotlib.pyplot as plt
+
+    columns = _columns(count)
+    rows = math.ceil(count / columns)
+    figure = plt.figure(figsize=(PANEL[0] * columns, PANEL[1] * rows + 0.5), layout="constrained")
+    grid = figure.add_gridspec(rows, columns)
+    return [figure.add_subplot(grid[place]) for place in range(count)]

@@ -1,0 +1,50 @@
+"""Plots of sweeps."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from cedagp_jax.analysis import targets as _targets
+from cedagp_jax.drivers.sweep_result import SweepResult
+from cedagp_jax.plot.canvas import axes_or_new
+
+
+def convergence(
+    results: SweepResult | Mapping[str, SweepResult], ax: Axes | None = None, *, optimum: float = 0
+) -> Axes:
+    """The median of best value − `optimum` against exact evaluations, with a quartile band."""
+    ax = axes_or_new(ax)
+    labelled = results if isinstance(results, Mapping) else {results.method: results}
+    errors = {k: r.curves.reshape(-1, r.curves.shape[-1]) - optimum for k, r in labelled.items()}
+    everything = np.concatenate([error.ravel() for error in errors.values()])
+    logarithmic = not np.any(everything < 0) and np.any(everything > 0)
+    floor = np.min(everything[everything > 0]) if logarithmic else -np.inf
+    for label, error in errors.items():
+        low, median, high = np.maximum(np.quantile(error, (0.25, 0.5, 0.75), axis=0), floor)
+        evaluations = np.arange(1, len(median) + 1)
+        (line,) = ax.plot(evaluations, median, label=label)
+        ax.fill_between(evaluations, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    ax.set(xlabel="exact evaluations", ylabel="best error" if optimum else "best value")
+    ax.set_yscale("log" if logarithmic else "linear")
+    ax.legend()
+    return ax
+
+
+def share_of_targets(
+    results: SweepResult | Mapping[str, SweepResult],
+    ax: Axes | None = None,
+    *,
+    optimum: ArrayLike | None = None,
+    targets: ArrayLike | None = None,
+) -> Axes:
+    """The curves of `cedagp_jax.share_of_targets`, each up to its own budget."""
+    shares = _targets.share_of_targets(results, optimum=optimum, targets=targets)
+    ax = axes_or_new(ax)
+    for label, share in shares.items():
+        ax.step(np.arange(1, len(share) + 1), share, where="post", label=label)
+    ax.set(xlabel="exact evaluations", ylabel="share of targets reached")
+    ax.set(xscale="log", ylim=(0, 1.02))
+    ax.legend()
+    return ax
