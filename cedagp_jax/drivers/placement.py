@@ -13,6 +13,7 @@ from cedagp_jax.space.demands import Demands
 
 FREE_REPEATS = 8  # in a row; they cost nothing, and let a finished run reach its restart
 _LONGEST_WALK = 50_000
+_NUDGES = np.geomspace(1e-8, 1, 160)  # in box widths
 _FARTHEST = 2  # box widths outside, beyond which a point says nothing of the box
 _JUST_OUTSIDE = 1e-12
 _INWARD = 0.01  # of a point's distance outside, for a difference within the bounds
@@ -51,12 +52,16 @@ class Placement:
         region = self._region
         if not (region.cheap or region.grid.axes or self._demands.rounding):
             return region.chart.from_unit(unit), unit
+        if self._demands.rounding and self._repeats > FREE_REPEATS:
+            unit = np.array([self._to_a_new_cell(row) for row in unit])
         points = np.array([self._settle(row) for row in unit])
         if region.cheap.curved.leading.any():
             # Points on a surface alone leave the model blind across it, and runs stall. So the
             # method sees the objective as a function of the point that it asked for.
             return points, unit
-        moved = (points != [region.point(row) for row in unit]).any(axis=1, keepdims=True)
+        # Rounding is not told as a move, or a line search would learn nothing from its trials.
+        unmoved = [self._demands.rounded(region.point(row)) for row in unit]
+        moved = (points != unmoved).any(axis=1, keepdims=True)
         return points, np.where(moved, region.to_unit(points), unit)
 
     def locate(self, x: np.ndarray) -> np.ndarray | None:
@@ -151,6 +156,15 @@ class Placement:
             x, self._repeats = self._unvisited(x), 0
         self._asked.add(point_key(x))
         return x
+
+    def _to_a_new_cell(self, unit: np.ndarray) -> np.ndarray:
+        """A point (k,) near `unit` that is rounded to a new one, if ever longer steps find one."""
+        steps = np.random.default_rng(len(self._asked)).normal(size=(len(_NUDGES), len(unit)))
+        for near in np.clip(unit + _NUDGES[:, None] * steps, 0, 1):
+            x = self._demands.rounded(self._region.point(near))
+            if point_key(x) not in self._asked and self._region.admits(x):
+                return near
+        return unit
 
     def _as_before(self, x: np.ndarray) -> np.ndarray:
         """A single feasible point is not paid for again because its last digits differ."""

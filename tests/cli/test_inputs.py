@@ -110,6 +110,16 @@ def test_the_history_holds_the_points_that_the_program_saw(case, capsys):
     assert "no longer asks" not in printed.err
 
 
+@pytest.mark.parametrize(("spec", "least"), [(".6e", 1e-12), (".0f", 0.18 + 1e-9)])
+def test_rounding_neither_stalls_the_default_method_nor_ends_it_early(case, spec, least):
+    variables = VARIABLES.replace("-1, 1", "-4, 5")
+    case.write(files={"case.in": f"{{a:{spec}}} {{b:{spec}}}\n"})
+    case.toml.write_text(f'command = ["./sim"]\ntemplates = "case.in"\nmax_evals = 33\n{variables}')
+    assert case.run("--quiet") == 0
+    ys = read_history(case.output / "checkpoint.jsonl")[1]
+    assert len(ys) == 33 and ys.min() < least
+
+
 def test_the_trials_about_a_start_are_rounded_too(case):
     variables = "[variables]\na = { bounds = [0, inf], start = 0.7 }\n"
     variables += "b = { bounds = [-inf, inf], start = 0 }"
