@@ -16,7 +16,7 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.figure import Figure
 
-from experiments.contenders import BATCHED, OURS
+from experiments.contenders import OURS, PARALLEL
 from experiments.scores import hits, run_peer, score
 from experiments.store import DOCS, RUNS, markdown, publish
 from experiments.suites import (
@@ -126,11 +126,10 @@ def kinetics(suite: Suite = KINETICS) -> str:
 
 
 def batches() -> str:
-    goal, batched = score(hits(OURS, BBOB_10), 500), hits(BATCHED, BBOB_10)
-    enough = (r for r in range(1, BBOB_10.budget // 8 + 1) if score(batched, 8 * r) >= goal)
-    rounds = next(enough, None)
-    rows = [[1, 500, 500], [8, rounds or "not reached", 8 * rounds if rounds else ""]]
-    return markdown(["Batch size", f"Rounds to a score of {goal:.3f}", "Evaluations"], rows)
+    found = {"one at a time": hits(OURS, BBOB_10), **{n: hits(n, BBOB_10) for n in PARALLEL}}
+    budgets = BUDGETS[BBOB_10]
+    rows = [[name, *(f"{score(found[name], n):.3f}" for n in budgets)] for name in found]
+    return markdown(["Evaluated", *(f"Score at {n:,}" for n in budgets)], rows)
 
 
 def draw() -> None:

@@ -1,6 +1,7 @@
 """Kill a checkpointed `minimize` at random moments, and compare it with an unbroken run.
 
 python -m experiments.kills
+python -m experiments.kills --asynchronous --workers 8 --method ceda-gp-plus
 """
 
 import argparse
@@ -27,7 +28,7 @@ import numpy as np
 from cedagp_jax import minimize
 
 def fun(x, log):
-    time.sleep(0.01)
+    time.sleep(0.01 * np.random.default_rng().lognormal())
     with open(log, "a") as file:
         file.write(x.tobytes().hex() + "\\n")
     return np.sum(x**2 - np.cos(9 * x))
@@ -37,11 +38,15 @@ minimize(fun, args=(sys.argv[1],), **json.loads(sys.argv[2]))
 
 
 class Outcome(NamedTuple):
-    """`lost` evaluations had reached the checkpoint; `repeated` ones were in flight at a kill."""
+    """`lost` evaluations had reached the checkpoint; `repeated` ones were in flight at a kill.
+
+    The history is `true` if it is whole, and each row is a logged call with its value.
+    """
 
     kills: int
     lost: int
     repeated: int
+    true: bool
     same_history: bool
 
 
@@ -76,11 +81,13 @@ def run_with_kills(folder: Path, kills: int, workers: int, **search: Any) -> Out
     with ThreadPoolExecutor(workers) as threads:
         unbroken = minimize(rippled_bowl, workers=threads, **search)
     xs, ys = read_history(checkpoint)
-    paid = calls(log)
+    paid, rows = calls(log), [x.tobytes().hex() for x in xs]
+    right = np.array_equal(ys, list(map(rippled_bowl, xs)))
     return Outcome(
         kills=killed,
-        lost=len({x for points, then in saved for x in points.intersection(paid[then:])}),
+        lost=len({x for points, n in saved for x in points & {*paid[n:]} | points - {*rows}}),
         repeated=len(paid) - len(ys),
+        true=len(set(rows)) == search["max_evals"] and set(rows) <= set(paid) and right,
         same_history=np.array_equal(xs, unbroken.xs) and np.array_equal(ys, unbroken.ys),
     )
 
@@ -98,9 +105,11 @@ def main() -> None:
     parser.add_argument("--kills", type=int, default=20)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--method", default="ceda-gp")
+    parser.add_argument("--asynchronous", action="store_true")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         search = {"bounds": [(-2, 3)] * 10, "method": args.method}
+        search["asynchronous"] = args.asynchronous
         print(run_with_kills(Path(folder), args.kills, args.workers, **search))
 
 

@@ -56,6 +56,8 @@ _GROUPS = {
         "space/test_equalities.py",
         "space/test_huge_boxes.py",
         "drivers/test_warm_start.py",
+        "drivers/test_own_loops.py",
+        "drivers/test_asynchronous.py",
         "adapters/test_scipy.py",
         "problems/test_kinetics.py",
         "test_hard_inputs.py",

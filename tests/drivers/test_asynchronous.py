@@ -1,0 +1,161 @@
+"""`minimize(asynchronous=True)`, on threads."""
+
+import itertools
+import shutil
+import threading
+from concurrent.futures import Executor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from support import QUICK, SQUARE, Recorded, sphere
+
+from cedagp_jax import minimize, read_history
+from cedagp_jax.drivers.search import Search
+from cedagp_jax.evaluation import stragglers, workers
+
+CUBE = [(-1, 1)] * 3
+
+
+def solve(fun=sphere, max_evals=60, threads=8, **keywords):
+    with ThreadPoolExecutor(threads) as pool:
+        return minimize(fun, CUBE, max_evals=max_evals, workers=pool, asynchronous=True, **keywords)
+
+
+class Stuck:
+    """The third call returns only once it is `freed`."""
+
+    def __init__(self):
+        self.calls, self.freed = itertools.count(1), threading.Event()
+
+    def __call__(self, x):
+        if next(self.calls) == 3:
+            self.x = x
+            assert self.freed.wait(60)
+        return sphere(x)
+
+
+def test_the_others_spend_the_budget_while_one_is_slow():
+    def free_at_last(so_far):
+        if so_far.nfev == 99:
+            fun.freed.set()
+
+    result = solve(fun := Stuck(), 100, callback=free_at_last)
+    assert result.nfev == len(np.unique(result.xs, axis=0)) == next(fun.calls) - 1 == 100
+    assert result.ys.tolist() == list(map(sphere, result.xs)) and result.fun < 1e-3
+
+
+def test_one_that_never_returns_is_left_to_a_resumed_run(tmp_path, monkeypatch):
+    monkeypatch.setattr(stragglers, "_LEAST_SECONDS", 0.05)
+    monkeypatch.setattr(stragglers, "_TYPICAL_DURATIONS", 0)
+    monkeypatch.setattr(workers, "_SECONDS_BETWEEN_COUNTS", 0.05)
+    search = {"max_evals": 60, "asynchronous": True, "checkpoint": tmp_path / "run.jsonl"}
+    with ThreadPoolExecutor(8) as pool:
+        result = minimize(fun := Stuck(), CUBE, workers=pool, **search)
+        fun.freed.set()
+    assert (result.nfev, result.message) == (59, "1 evaluation never returned")
+    assert minimize(again := Recorded(), CUBE, **search).nfev == 60
+    np.testing.assert_array_equal(again.calls, [fun.x])
+
+
+def test_quick_failures_do_not_make_the_first_real_evaluations_overdue(monkeypatch):
+    monkeypatch.setattr(stragglers.time, "monotonic", lambda: now)
+    now, timer = 0, stragglers.Stragglers()
+    for number in range(40):
+        timer.start(number)
+    for number in range(20):
+        timer.finish(number, success=False)
+    now = 600
+    assert not timer.all_overdue([39])
+    for number in range(20, 39):
+        timer.finish(number, success=True)
+    now = 600 * 150
+    assert not timer.all_overdue([39])
+    now = 600 * 250
+    assert timer.all_overdue([39])
+
+
+@pytest.mark.parametrize(("threads", "batch_size"), [(3, None), (8, 3), (3, 8)])
+def test_so_many_are_under_way_at_once(threads, batch_size, monkeypatch):
+    def ask(self, count):
+        widths.append(len(self.pending()) + 1)
+        return real(self, count)
+
+    def fun(x):
+        if next(calls) < 3:
+            together.wait(60)
+        return sphere(x)
+
+    real, widths, calls, together = Search.ask, [], itertools.count(), threading.Barrier(3)
+    monkeypatch.setattr(Search, "ask", ask)
+    assert solve(fun, 20, threads, batch_size=batch_size).nfev == 20 and max(widths) == 3
+
+
+def test_what_finishes_while_the_search_thinks_is_on_the_disk_at_once(tmp_path, monkeypatch):
+    def secure(self, evaluation):
+        real_secure(self, evaluation)
+        secured.set()
+
+    def ask(self, count):
+        if len(self.pending()) == 2 and not killed.exists():
+            thinking.set()
+            assert secured.wait(60)
+            shutil.copy(path, killed)
+        return real_ask(self, count)
+
+    path, killed = tmp_path / "run.jsonl", tmp_path / "killed.jsonl"
+    thinking, secured = threading.Event(), threading.Event()
+    real_secure, real_ask = Search.secure, Search.ask
+    with monkeypatch.context() as patch:
+        patch.setattr(Search, "secure", secure)
+        patch.setattr(Search, "ask", ask)
+        solve(lambda x: thinking.wait(60) and sphere(x), 10, 3, checkpoint=path)
+    assert len(read_history(path)[0]) == 10
+    saved, fun = len(read_history(killed)[0]), Recorded()
+    assert saved and '"evaluation"' not in killed.read_text()
+    for budget in (10, 12):
+        assert solve(fun, budget, 3, checkpoint=killed).nfev == saved + len(fun.calls) == budget
+
+
+@pytest.mark.parametrize("culprit", ["fun", "callback"])
+def test_an_error_starts_nothing_new_and_loses_nothing(culprit, tmp_path):
+    def callback(so_far):
+        if culprit == "callback" and so_far.nfev == 9:
+            raise KeyError
+
+    def fun(x):
+        if culprit == "fun" and next(calls) == 9:
+            raise KeyError
+        return finished(x)
+
+    path, finished, calls = tmp_path / "run.jsonl", Recorded(), itertools.count()
+    with pytest.raises(KeyError):
+        solve(fun, threads=4, callback=callback, checkpoint=path)
+    assert 9 <= len(finished.calls) == len(read_history(path)[0]) < 30
+
+
+def test_a_target_stops_it_and_keeps_what_was_running():
+    result = solve(fun := Recorded(), 500, target=1e-3)
+    assert result.message == "the target is reached" and result.nfev == len(fun.calls) < 200
+
+
+def test_a_checkpoint_passes_between_rounds_and_asynchronous_runs(tmp_path):
+    fun, path = Recorded(), tmp_path / "run.jsonl"
+    minimize(fun, CUBE, max_evals=15, checkpoint=path)
+    solve(fun, 40, checkpoint=path)
+    result = minimize(fun, CUBE, max_evals=70, checkpoint=path)
+    assert result.nfev == len(fun.calls) == len(np.unique(fun.calls, axis=0)) == 70
+    assert result.fun < 1e-4
+
+
+def test_a_guess_is_evaluated_first_and_its_scales_are_tried():
+    search = {"x0": [1e-6, 2, 0.5], "max_evals": 150, "asynchronous": True}
+    with ThreadPoolExecutor(4) as pool:
+        result = minimize(sphere, [(None, None)] * 3, workers=pool, **search)
+    assert result.xs[0].tolist() == search["x0"] and result.fun < 1e-3
+
+
+def test_what_cannot_run_asynchronously_is_refused_before_any_call():
+    with pytest.raises(ValueError, match="'eda' does not support asynchronous"):
+        minimize(sphere, SQUARE, max_evals=9, asynchronous=True, **QUICK)
+    with pytest.raises(ValueError, match="size of this executor: give it as batch_size"):
+        minimize(sphere, CUBE, max_evals=9, asynchronous=True, workers=Executor())
