@@ -1,4 +1,4 @@
-"""The figures of docs/asynchronous.md that need a quiet machine.
+"""The figures of docs/asynchronous.md and docs/ask-and-tell.md. Times need a quiet machine.
 
 python -m experiments.asynchronous [busy] [rounding] [resume]
 """
@@ -14,7 +14,6 @@ import numpy as np
 from cedagp_jax import Optimizer, minimize
 from experiments.store import markdown, publish, stored
 
-PAGE = "asynchronous.md"
 WORKERS, MEDIAN_SECONDS, DIM, TARGET, SEEDS = 8, 0.5, 10, 1e-6, range(1, 6)
 
 
@@ -115,7 +114,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(tables))
     for name in parser.parse_args().tables or tables:
-        publish(PAGE, name, tables[name]())
+        publish(
+            "ask-and-tell.md" if name == "rounding" else "asynchronous.md", name, tables[name]()
+        )
 
 
 if __name__ == "__main__":

@@ -55,7 +55,9 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
-@pytest.mark.parametrize("page", ["minimize.md", "checkpoints.md"])
+@pytest.mark.parametrize(
+    "page", ["minimize.md", "checkpoints.md", "asynchronous.md", "ask-and-tell.md"]
+)
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(blocks(page, "python"))
@@ -69,6 +71,10 @@ def test_the_sample_checkpoint_opens(tmp_path):
 
 def test_the_problem_file_is_the_example_that_test_kinetics_runs():
     assert blocks("optimize.md", "toml")[0] == (ROOT / "examples/gas_oil/problem.toml").read_text()
+
+
+def test_the_slurm_example_is_the_file():
+    assert blocks("asynchronous.md", "py") == [(ROOT / "examples/slurm.py").read_text()]
 
 
 def test_the_example_of_a_fit_agrees_with_scipy():

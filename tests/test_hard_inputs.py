@@ -243,7 +243,7 @@ def test_kills_lose_nothing_and_change_nothing(tmp_path, monkeypatch):
         outcome = fresh.submit(run_with_kills, tmp_path, **arguments).result()
     assert (outcome.kills, outcome.lost) == (2, 0)
     assert outcome.repeated <= 2 * 2
-    assert outcome.same_history
+    assert outcome.true and outcome.same_history
 
 
 @pytest.mark.parametrize(

@@ -88,7 +88,6 @@ def test_nudged_points_settle_their_own_and_a_far_one_none():
 
 
 def test_ten_asks_before_any_tell_are_distinct_and_spread():
-    """Of 1,000 sets of uniform points, half have a closest pair within 0.39."""
     random, closest = np.random.default_rng(0), []
     uniform = np.median([pdist(random.uniform(-1, 1, (10, 3))).min() for _ in range(1000)])
     for seed in range(5):

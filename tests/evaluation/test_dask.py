@@ -3,6 +3,7 @@
 import os
 import signal
 import time
+from collections import deque
 
 import jax
 import numpy as np
@@ -10,6 +11,8 @@ import pytest
 from support import QUICK, SQUARE, assert_same_history, bits, deadly, sphere
 
 from cedagp_jax import minimize
+from cedagp_jax.evaluation.workers import Refill, open_workers
+from cedagp_jax.records.history import Request
 
 distributed = pytest.importorskip("distributed")
 
@@ -29,6 +32,14 @@ def shared_client():
 def client(shared_client):
     shared_client.wait_for_workers(1, timeout=60)
     return shared_client
+
+
+def resize(client, count):
+    client.cluster.scale(count)
+    deadline = time.monotonic() + 60
+    while len(client.nthreads()) != count:
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
 
 
 def solve(fun=sphere, max_evals=8, **keywords):
@@ -102,3 +113,26 @@ def test_a_cluster_that_grows_is_filled(client, tmp_path):
         assert solve(fun, 4, workers=executor).nfail == 0
     finally:
         client.cluster.scale(1)
+
+
+def test_refilling_follows_a_cluster_that_grows_and_shrinks(client, tmp_path):
+    def task(request):
+        if request.number == 40 and not (tmp_path / "lost").exists():
+            (tmp_path / "lost").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        time.sleep(0.02)
+        return request.answered(0.0)
+
+    def more():
+        widths.append(workers.busy + 1)
+        return [Request(len(widths), np.zeros(1))] if len(widths) <= 60 else []
+
+    widths, numbers = [], []
+    resize(client, 1)
+    with open_workers(client, False, 60) as workers:
+        for evaluation in workers.evaluate(task, deque(more()), Refill(more, id, None)):
+            numbers.append(evaluation.number)
+            if count := {10: 2, 25: 1}.get(len(numbers)):
+                resize(client, count)
+    assert sorted(numbers) == list(range(1, 61)) and (tmp_path / "lost").exists()
+    assert [max(widths[:10]), max(widths[10:28]), max(widths[30:60])] == [2, 4, 2]

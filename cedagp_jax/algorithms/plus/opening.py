@@ -10,6 +10,7 @@ from cedagp_jax.distributions import adaptive
 
 _TESTS = 2
 _CRAMPED = 0.7  # in steps
+_BLIND_WIDTH = 2  # until a value is known, all that a further point can do is to explore
 
 
 def size(setup: Setup, shared: Array) -> Array:
@@ -44,7 +45,8 @@ def fillers(
     gaussian: adaptive.Gaussian, x: Array, known: Observed, pending: Pending, draws: Array
 ) -> tuple[Array, Array]:
     """Draws (b, d) that are far from all points, and whether `x` (b, d) is near a pending one."""
-    groups = adaptive.sample(gaussian, draws).reshape(len(x), -1, x.shape[1])
+    width = jnp.where(jnp.any(known.exact), 1, _BLIND_WIDTH)
+    groups = adaptive.sample(gaussian, width * draws).reshape(len(x), -1, x.shape[1])
     others, used = jnp.concatenate([known.x, pending.x]), jnp.append(known.exact, pending.used)
     room = clearance(groups.reshape(draws.shape), others, used).reshape(len(x), -1)
     cramped = jnp.min(clearance(x, pending.x, pending.used)) < (_CRAMPED * gaussian.step) ** 2
