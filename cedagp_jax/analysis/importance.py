@@ -10,6 +10,8 @@ from cedagp_jax.analysis import shares
 from cedagp_jax.analysis.findings import Findings
 from cedagp_jax.analysis.saved_problem import has_nonlinear_equality
 from cedagp_jax.drivers.blas import one_blas_thread
+from cedagp_jax.space.box import Box
+from cedagp_jax.space.guess import Guess
 from cedagp_jax.space.region import Region
 
 _MOST_VARIABLES = 200
@@ -40,14 +42,15 @@ class CannotTell(Exception):
 def importance_of(run: Findings) -> Importance:
     region, free = run.demands.region, run.demands.region.bounds.free
     _check_problem(run)
-    rows = np.flatnonzero(~run.failed & region.bounds.holds(run.xs))
+    sight = _in_sight(run)
+    rows = np.flatnonzero(~run.failed & sight.holds(run.xs))
     needed = max(_LEAST_POINTS, _POINTS_PER_VARIABLE * len(free))
-    _check_count(len(rows), needed, "successful evaluations")
+    nearby = " near the guess or the best point" * bool(region.chart.stretched.any())
+    _check_count(len(rows), needed, f"successful evaluations{nearby}")
     unit = region.to_unit(run.xs[rows])
     low, span = unit.min(axis=0), np.ptp(unit, axis=0)
     names = [run.names[i] for i in free]
-    # Where the bounds say nothing of the scale, any range is a small part of them.
-    narrow = span < _LEAST_SPAN * np.where(region.chart.stretched[free], 0.1, 1)
+    narrow = span < _LEAST_SPAN * np.ptp(region.to_unit(np.array(sight[:2])), axis=0)
     _refuse(names, narrow, "too little of the range has a value for {}")
     tried = np.column_stack([run.xs[rows].min(axis=0), run.xs[rows].max(axis=0)])
     with one_blas_thread():
@@ -79,6 +82,21 @@ def _check_problem(run: Findings) -> None:
         raise CannotTell(f"the estimate takes at most {_MOST_VARIABLES} variables")
     if len(region.searched) < len(region.bounds.free) or has_nonlinear_equality(run.identity):
         raise CannotTell("an equality ties the variables, so that none moves alone")
+
+
+def _in_sight(run: Findings) -> Box:
+    """The bounds; where those give no scale, the stretch about the guess and the best point.
+
+    A search strays by many powers of ten there, and the shares would only say where it did.
+    """
+    region = run.demands.region
+    if region.guess is None or run.best is None:
+        return region.bounds
+    best, scales = run.xs[run.best], region.guess.scales
+    sizes = np.where(region.box.log | (scales == 0), scales, np.maximum(scales, np.abs(best)))
+    first, last = (about.near(region.box) for about in (region.guess, Guess(best, sizes)))
+    lower, upper = np.minimum(first.lower, last.lower), np.maximum(first.upper, last.upper)
+    return region.box._replace(lower=lower, upper=upper)
 
 
 def _check_count(count: int, needed: int, what: str) -> None:

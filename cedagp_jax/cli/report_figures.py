@@ -48,12 +48,10 @@ def variables(run: Findings, chosen: Sequence[int]) -> Markup:
 def _panels(run: Findings, chosen: Sequence[int]) -> Iterator[Markup]:
     scale = scales.coarse_value_scale(run)
     for i in chosen:
-        figure = Figure(runs.PANEL)
-        # Fixed margins line the panels up, and take half the time of a fitted layout.
-        ax = figure.add_axes((0.235, 0.16, 0.72, 0.8))
-        label = runs.draw_variable(ax, run, i, scale).label(run.names[i])
+        figure = Figure(runs.PANEL, layout="constrained")
+        label = runs.draw_variable(figure.subplots(), run, i, scale).label(run.names[i])
         image = tag("img", src=_address(figure), alt=f"The value against {run.names[i]}")
-        yield tag("figure", image, tag("figcaption", tag("bdi", label)))
+        yield tag("figure", tag("figcaption", tag("bdi", label)), image)
 
 
 def _picture(wide: Figure, narrow: Figure, description: str) -> Markup:

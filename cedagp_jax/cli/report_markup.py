@@ -29,9 +29,9 @@ td bdi { display: inline-block; max-width: min(22rem, 34vw) }
 .number { white-space: nowrap }
 img { max-width: 100%; display: block }
 .panels { display: grid; grid-template-columns: repeat(auto-fill, minmax(17rem, 1fr)); gap: 1rem }
-figure { margin: 0; min-width: 0; break-inside: avoid }
+figure { margin: 0; align-self: end; min-width: 0; break-inside: avoid }
 figure img { width: 100% }
-figcaption { text-align: center; padding-left: 18% }
+figcaption { text-align: center; padding-left: 18%; font-weight: 600 }
 .bar { position: relative; width: min(22rem, 26vw); height: 1.5rem }
 .bar div { position: absolute }
 .share { top: 20%; height: 60%; background: #5b9bd0; print-color-adjust: exact }

@@ -11,13 +11,14 @@ from matplotlib.ticker import PercentFormatter
 
 from cedagp_jax.analysis.findings import Findings, Run, findings_of
 from cedagp_jax.analysis.importance import CannotTell, importance_of
-from cedagp_jax.analysis.wording import shortened
+from cedagp_jax.analysis.wording import shortened, visible
 from cedagp_jax.plot.canvas import as_written, axes_or_new
 from cedagp_jax.plot.scales import Scale, coarse_value_scale, value_scale, variable_scale
 
 PANEL = (3.0, 2.3)  # inches
 _CROWD = 2000  # points; more are drawn small, and as pixels in a vector file
-_TOP = 1.0  # of the axes: where points without a height go
+# Few, since points of one colour are drawn many times faster than points of a colour each.
+_SHADES = ("#9cc7e4", "#6baed6", "#4292c6", "#2171b5", "#08519c", "#08306b")
 _LONGEST_NAME, _MOST_BARS = 36, 20
 
 
@@ -26,13 +27,11 @@ def progress(run: Run, ax: Axes | None = None) -> Axes:
     run = findings_of(run)
     ax, scale = axes_or_new(ax), value_scale(run)
     Scale(0, max(run.paid.max(initial=0), 1), whole=True).apply(ax.xaxis)
-    _draw_points(ax, run, run.paid, scale, color="C0")
+    _draw_points(ax, run, run.paid, scale, ["C0"])
     if run.feasible.any():
         best = scale(np.minimum(run.best_so_far, scale.ceiling))
         best[run.best_so_far > scale.ceiling] = np.nan
-        ax.step(
-            run.paid, best, where="post", color="C1", linewidth=1.8, label="best so far", zorder=1.5
-        )
+        ax.step(run.paid, best, where="post", color="C1", linewidth=1.8, label="best so far")
     ax.set(xlabel="evaluations" + " (0: warm start)" * bool(run.given.any()))
     ax.set(ylabel=scale.label(value_name(run)))
     if len(run.xs):
@@ -83,10 +82,9 @@ def importance(run: Run, ax: Axes | None = None, *, names: Sequence[str] | None 
     places = np.arange(len(share))
     ax.barh(places, share, xerr=[share - low, high - share], error_kw={"linewidth": 1})
     shown = [shortened(run.names[i], _LONGEST_NAME) for i in found.variables[:_MOST_BARS]]
-    ax.set_yticks(places, shown)
+    ax.set_yticks(places, list(map(visible, shown)))
     for label in ax.get_yticklabels():
         as_written(label)
-    ax.set_yticks(places, [label.get_text() for label in ax.get_yticklabels()])
     ax.set(xlabel="share in the change of the value", xlim=(0, None), ylim=(len(share) - 0.5, -0.5))
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     if rest := len(found.variables) - len(share):
@@ -98,9 +96,7 @@ def draw_variable(ax: Axes, run: Findings, i: int, scale: Scale) -> Scale:
     """The values on `scale` against variable `i`, whose own scale is returned for its label."""
     across = variable_scale(run, i)
     across.apply(ax.xaxis, ticks=5)
-    order = np.flatnonzero(run.feasible & (run.values <= scale.ceiling))
-    shades = {"c": order, "cmap": "Blues", "vmin": -0.6 * len(run.xs), "vmax": len(run.xs)}
-    _draw_points(ax, run, across(run.xs[:, i]), scale, **shades)
+    _draw_points(ax, run, across(run.xs[:, i]), scale, _SHADES)
     if run.recommended is not None:
         at = float(across(run.recommended[i]))
         ax.axvline(at, color="C2", linestyle="--", linewidth=1, label="recommended")
@@ -112,31 +108,32 @@ def value_name(run: Findings) -> str:
     return "sum of squares" if run.demands.residuals else "value"
 
 
-def _draw_points(ax: Axes, run: Findings, x: np.ndarray, scale: Scale, **colour: Any) -> None:
-    """Every evaluation at its `x` (n,), marked by its kind. `colour` is for the feasible ones."""
+def _draw_points(
+    ax: Axes, run: Findings, x: np.ndarray, scale: Scale, shades: Sequence[str]
+) -> None:
+    """Every evaluation at its `x` (n,), marked by its kind. The feasible go through `shades`."""
     scale.apply(ax.yaxis)
     if run.failed.all():
         ax.set_yticks([])
         words = "every evaluation failed" if len(x) else "no evaluation yet"
         ax.text(0.5, 0.5, words, ha="center", transform=ax.transAxes)
     crowded, y, on_scale = len(x) > _CROWD, scale(run.values), run.values <= scale.ceiling
-    size, infeasible = 3 if crowded else 12, run.violations > 0
-    top = {"transform": ax.get_xaxis_transform(), "clip_on": False}
-    grey = {"color": "0.6", "linewidths": 0.7}
-    kinds: dict[str, tuple[np.ndarray, dict[str, Any]]] = {
-        "infeasible": (infeasible & on_scale, {"marker": "x", **grey}),
-        "cannot be the answer": (np.isnan(run.violations) & on_scale, {"marker": "+", **grey}),
-        "feasible" if run.demands.constrained else "evaluation": (
-            run.feasible & on_scale,
-            {"linewidths": 0, "alpha": 0.75, **colour},
-        ),
-        "off the scale": (run.values > scale.ceiling, {"marker": "^", "color": "C4", **top}),
-        "failed": (run.failed, {"marker": "|", "color": "C3", "linewidths": 1, "s": 50, **top}),
-    }
-    for label, (rows, style) in kinds.items():
+
+    def mark(rows: np.ndarray, marker: str, label: str, heights: np.ndarray, **style: Any) -> None:
         if rows.any():
-            heights = np.full(rows.sum(), _TOP) if "transform" in style else y[rows]
-            ax.scatter(x[rows], heights, label=label, rasterized=crowded, **{"s": size, **style})
+            style = {"ms": 1.7 if crowded else 3.5, "mew": 0.8, "rasterized": crowded, **style}
+            ax.plot(x[rows], heights[rows], marker, label=label, **style)
+
+    mark((run.violations > 0) & on_scale, "x", "infeasible", y, color="0.6")
+    mark(np.isnan(run.violations) & on_scale, "+", "cannot be the answer", y, color="0.6")
+    label, stage = "feasible" if run.demands.constrained else "evaluation", np.arange(len(x))
+    for k, shade in enumerate(shades):
+        rows = run.feasible & on_scale & (stage * len(shades) // max(len(x), 1) == k)
+        mark(rows, "o", label, y, color=shade, mew=0, alpha=0.8)
+        label = "" if rows.any() else label
+    top, edge = np.ones(len(x)), {"transform": ax.get_xaxis_transform(), "clip_on": False}
+    mark(run.values > scale.ceiling, "^", "off the scale", top, color="C4", **edge)
+    mark(run.failed, "|", "failed", top, color="C3", ms=7, **edge)
     if run.best is not None:
         label = "lowest observed" if run.demands.noisy else "best"
         label = label if run.feasible[run.best] else "least violating"

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 from matplotlib.axis import Axis
-from matplotlib.ticker import FixedLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator, ScalarFormatter
 
 from cedagp_jax.analysis.findings import Findings
 
@@ -45,11 +45,16 @@ class Scale:
         extras = {"linthresh": self.knee} if self.kind == "symlog" else {}
         getattr(axis.axes, f"set_{side}scale")(self.kind, **extras)
         getattr(axis.axes, f"set_{side}lim")(self._limits(axis))
-        if self.kind == "linear":
+        axis.set_minor_locator(NullLocator())
+        decades = math.log10(self.high) - math.log10(self.low) if self.kind == "log" else math.inf
+        if self.kind == "linear" or decades < 1:
             axis.set_major_locator(MaxNLocator(ticks - 1, steps=(1, 2, 5, 10), integer=self.whole))
-        elif self.kind == "symlog" or self.high / 10 >= self.low:
+            axis.set_major_formatter(ScalarFormatter())
+        elif decades < 2:
+            axis.set_major_locator(LogLocator(subs=(1, 3)))
+            axis.set_major_formatter("{x:g}")
+        else:
             axis.set_major_locator(FixedLocator(self._powers(ticks)))
-            axis.set_minor_locator(NullLocator())
 
     def _limits(self, axis: Axis) -> tuple[float, float]:
         transform = axis.get_transform()
@@ -100,8 +105,9 @@ def coarse_value_scale(run: Findings) -> Scale:
     if scale.kind == "linear":
         return scale
     sizes = np.abs(scale(run.values[run.values <= scale.ceiling]))
-    knee = _power_below(max(np.quantile(sizes, 0.9, method="lower") / 30, sizes.max() / _EXTREME))
-    if knee <= (scale.low if scale.kind == "log" else scale.knee):
+    knee = _power_below(max(np.quantile(sizes, 0.75, method="lower") / 10, sizes.max() / _EXTREME))
+    finest = scale.low if scale.kind == "log" else scale.knee
+    if not max(finest, 1 / _EXTREME) < knee < _EXTREME:
         return scale
     return dataclasses.replace(scale, kind="symlog", knee=knee, low=min(scale.low, 0))
 

@@ -1,0 +1,88 @@
+"""Shares against known answers, from points that are as clustered as a search leaves them."""
+
+import numpy as np
+import pytest
+from saved_runs import closing_in, numbered, save
+from scipy.optimize import approx_fprime
+from scipy.stats import spearmanr
+
+from cedagp_jax.analysis import value_model
+from cedagp_jax.analysis.findings import findings_of
+from cedagp_jax.analysis.importance import CannotTell, importance_of
+from cedagp_jax.records.checkpoint_format import Start
+from cedagp_jax.space.guess import Guess
+from experiments.importance import true_shares
+
+POINTS, BOX = closing_in(200, 3), [[0, 1]] * 3
+BOWL = (POINTS - 0.3) ** 2 @ [0.2, 1, 0]
+
+
+@pytest.fixture
+def importance(tmp_path):
+    def of(xs, ys, bounds=BOX, **more):
+        path = save(tmp_path / "run", bounds, numbered(xs, ys), **more)
+        return importance_of(findings_of(path))
+
+    return of
+
+
+def test_an_inert_variable_gets_nothing_although_it_goes_with_low_values(importance):
+    def fun(x):
+        return np.sin(3 * (x[..., 1] - 0.3)) ** 2 * (1 + x[..., 0]) + (x[..., 0] - 0.3) ** 2
+
+    assert spearmanr(np.abs(POINTS[:, 2] - 0.3), fun(POINTS))[0] > 0.9
+    found = importance(POINTS, fun(POINTS))
+    assert found.variables.tolist() == [1, 0, 2]
+    true = true_shares(fun, POINTS[found.rows], found.tried[[1, 0, 2]])[[1, 0, 2]]
+    assert found.shares.shares == pytest.approx(true, abs=0.03)
+    assert (found.shares.low <= true).all() and (true <= found.shares.high).all()
+    assert found.shares.high[2] < 0.1
+
+
+def test_slopes_share_as_their_sizes_on_any_scale_and_beside_failures(importance):
+    u = np.random.default_rng(0).random((50, 3))
+    xs = np.column_stack([np.full(50, 7), np.floor(20 * u[:, 0]), 1e6 ** u[:, 1], u[:, 2]])
+    ys = [*(1e300 * (5 + xs[:, 1] / 20 - 3 * u[:, 1]))[:-2], "failed", "failed"]
+    scales = {"log_scale": [False, False, True, False], "integrality": [False, True, False, False]}
+    found = importance(xs, ys, [[7, 7], [0, 19], [1, 1e6], [0, 1]], **scales)
+    assert found.variables.tolist() == [2, 1, 3]
+    assert found.shares.shares == pytest.approx([0.75, 0.25, 0], abs=0.03)
+
+
+def test_a_stray_along_an_open_side_does_not_decide_the_shares(importance):
+    xs = np.vstack([4 * np.random.default_rng(0).random((30, 2)), [[1, 1e12]]])
+    start = Start(1, 1, Guess(np.ones(2), np.ones(2)))
+    found = importance(xs, xs @ [3, 1], [[0, None]] * 2, start=start)
+    assert found.variables.tolist() == [0, 1] and found.tried.max() <= 4
+
+
+EQUALITY = {"inequalities": [], "equalities": [[[1, 1, 1], 1]], "nonlinear_limits": []}
+
+
+@pytest.mark.parametrize(
+    ("xs", "ys", "more", "reason"),
+    [
+        (POINTS, np.random.default_rng(0).normal(size=200), {}, "explains only"),
+        (POINTS, 0 * BOWL, {}, "the value is the same"),
+        (POINTS[:19], BOWL[:19], {}, "20 successful evaluations, and the run has 19"),
+        (np.round(POINTS), BOWL, {}, "20 points that lie apart"),
+        (POINTS[:, [0, 1, 1]], BOWL, {}, r"together with others: x\[1\], x\[2\]$"),
+        (POINTS * [1, 0.01, 1], BOWL, {}, r"too little of the range has a value for x\[1\]$"),
+        (POINTS, BOWL, {"constraints": EQUALITY}, "an equality"),
+        (POINTS[:, :1], BOWL, {"bounds": [[0, 1]]}, "two free variables"),
+    ],
+)
+def test_it_says_when_the_points_cannot_tell(importance, xs, ys, more, reason):
+    with pytest.raises(CannotTell, match=reason):
+        importance(xs, ys, **more)
+
+
+def test_the_models_slopes_and_shortcuts_agree_with_the_long_way():
+    random = np.random.default_rng(0)
+    (x, other), y, logs = random.random((2, 12, 3)), random.random(12), random.normal(size=7)
+    data = x, value_model._terms(x), y
+    numeric = approx_fprime(logs, lambda at: value_model._loss_and_slopes(at, *data)[0], 1e-6)
+    assert value_model._loss_and_slopes(logs, *data)[1] == pytest.approx(numeric, abs=1e-4)
+    model = value_model._model(logs, *data)[0]
+    one_by_one = [model.predict(np.where(np.arange(3) == i, other, x)) for i in range(3)]
+    np.testing.assert_allclose(model.exchanged(x, other), one_by_one, atol=1e-10)
