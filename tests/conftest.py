@@ -60,6 +60,7 @@ _GROUPS = {
         "drivers/test_asynchronous.py",
         "adapters/test_scipy.py",
         "problems/test_kinetics.py",
+        "cli/test_inputs.py",
         "test_hard_inputs.py",
         "test_stored_files.py",
         "test_docs.py",

@@ -129,8 +129,10 @@ class Template:
     def _hints(self, text: str, closed: bool) -> bool:
         """Whether `text` may be a field gone wrong, as in `{ x }`, `{2*x}` or `{x:.3f)`."""
         words = re.findall(r"\w+", text) if closed else re.findall(r"^\w+", text)
-        named = any(word in self._variables.names for word in words)
-        return named or (closed and bool(self._resembled(text.partition(":")[0].strip())))
+        if any(word in self._variables.names for word in words):
+            return True
+        phrase = closed and re.fullmatch(r" *([\w -]*\w) *(?::.*)?", text)
+        return bool(phrase and self._resembled(phrase[1]))
 
     def _resembled(self, word: str) -> str | None:
         names = {name.casefold(): name for name in self._variables.names}
