@@ -47,6 +47,11 @@ class Grid:
         """Which variables belong to a category: (d,)."""
         return np.isin(np.arange(self.dim), [flag for each in self.categories for flag in each])
 
+    @property
+    def extra_flags(self) -> int:
+        """By how many the variables outnumber the decisions."""
+        return sum(len(flags) - 1 for flags in self.categories)
+
     def snap(self, x: Array) -> Array:
         """Points (n, d), moved to their cells' whole numbers, and to one choice per category."""
         return self._chosen(self.round(x), x)
@@ -68,6 +73,12 @@ class Grid:
             return x
         flags, old = (jnp.broadcast_to(each, x.shape) for each in (self.flags, old))
         return jnp.where(flags, old, x)
+
+    def switched(self, x: Array, lots: Array) -> Array:
+        """The point `x` (d,), in which the clear flag with the highest of `lots` (..., d) wins."""
+        x = jnp.broadcast_to(x, lots.shape)
+        lots = jnp.where(jnp.broadcast_to(self.flags, x.shape) & (x < 0.5), lots, -1)
+        return jnp.where(lots == jnp.max(lots, axis=-1, keepdims=True), 1, x)
 
     def per_category(self, lots: Array) -> Array:
         """`lots` (..., d), in which the flags of a category all have that of its first."""

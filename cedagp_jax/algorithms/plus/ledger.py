@@ -15,6 +15,7 @@ from cedagp_jax.algorithms.plus.settings import Params, Setup
 _LEAST_GAIN = 1e-3  # of the typical gap, per lap over the variables
 _DISCOUNT = 0.6  # on the price: a gain of theirs may also have left a plateau
 _STALLED_ALLOWANCE = 0.4
+_CATEGORY_ALLOWANCE = 2.0  # a Gaussian is a poor model of choices
 _LAST_TURN = 30  # evaluations
 _LONG_RUN, _LATE_SHARE = 500, 0.2
 
@@ -64,6 +65,8 @@ def credited(setup: Setup, ledger: Ledger, gain: Array, stalled: Array, params: 
     """After a generation of whole vectors, which have been `stalled` for so many evaluations."""
     # Under noise the best value is luck, and so is a gain on it.
     allowance = jnp.where(stalled > _memory(setup), _STALLED_ALLOWANCE, params.allowance)
+    if setup.parts.grid.categories:
+        allowance = jnp.maximum(allowance, _CATEGORY_ALLOWANCE)
     credit = ledger.credit + jnp.where(
         ledger.shared & (not setup.parts.noisy), allowance * setup.generation, 0
     )

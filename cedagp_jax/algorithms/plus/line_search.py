@@ -48,7 +48,7 @@ class Turn(NamedTuple):
 def start(setup: Setup, context: Population, moves: Array) -> Turn:
     """Open a turn, in which each variable first tries its entry of `moves` (d,)."""
     x = context.x[0]
-    first = setup.parts.grid.snap(reflect(x + moves)[None])[0]
+    first = setup.parts.grid.round(reflect(x + moves)[None])[0]
     empty = jax.vmap(lines.through, in_axes=(0, None))(x, _CAPACITY)
     none, y = jnp.int32(0), context.y[0]
     return Turn(empty, context, first, none, none, none, y, y)
@@ -71,7 +71,7 @@ def propose(turn: Turn, grid: Grid, noise: Array, pending: Pending | None) -> tu
         explore = lap % _EXPLORE_EVERY == _EXPLORE_EVERY - 1
 
         def snap(t: Array) -> Array:
-            return grid.snap(jnp.tile(t[:, None], (1, d)))[:, variable]
+            return grid.round(jnp.tile(t[:, None], (1, d)))[:, variable]
 
         t = lines.next_position(line, explore, resolution, jitter, snap if grid.axes else None)
         mirrored = 2 * x[variable] - turn.first[variable]
@@ -79,13 +79,13 @@ def propose(turn: Turn, grid: Grid, noise: Array, pending: Pending | None) -> tu
         inside, opening = (opening >= 0) & (opening <= 1), snap(opening[None])
         t = jnp.where((lap < 2) & inside & ~lines.holds(line, opening)[0], opening[0], t)
         awaited = lines.insert(line, t, jnp.asarray(jnp.nan, x.dtype))
-        return _with_row(known, variable, awaited), x.at[variable].set(t)
+        return _with_row(known, variable, awaited), grid.moved(x, variable, t)
 
     lowest = jnp.min(turn.lines.rise, axis=1, keepdims=True)
     steps = turn.dealt + jnp.arange(len(noise), dtype=jnp.int32), (1 + jnp.tanh(noise)) / 2
     points = flow.scan(trial, turn.lines._replace(rise=turn.lines.rise - lowest), steps)[1]
     bests = turn.lines.t[jnp.arange(d), jnp.argmin(turn.lines.rise, axis=1)]
-    joined = jnp.where(lowest[:, 0] < 0, bests, x)
+    joined = grid.keep_choices(jnp.where(lowest[:, 0] < 0, bests, x), x)
     joining = jnp.min(lowest) < 0
     if pending is not None:
         joining &= ~jnp.any(pending.step & (pending.phase == Phase.LINES))

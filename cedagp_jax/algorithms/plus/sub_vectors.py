@@ -37,10 +37,16 @@ class Move(enum.IntEnum):
     NEAR = 0
     FAR = 1
     STEP = 2
+    SWITCH = 3  # to another choice of one category
 
 
 _WHILE_GAINING = (Move.NEAR, Move.STEP, Move.FAR, Move.STEP)
 _WHILE_IDLE = (Move.FAR, Move.STEP, Move.FAR, Move.NEAR)
+# The GP is too sure of the best point's choices to leave them unless it must.
+_WITH_CATEGORIES = (
+    (Move.SWITCH, Move.STEP, Move.NEAR, Move.SWITCH, Move.STEP, Move.FAR),
+    (Move.SWITCH, Move.STEP, Move.SWITCH, Move.FAR, Move.SWITCH, Move.SWITCH),
+)
 
 
 class Search(NamedTuple):
@@ -75,15 +81,13 @@ def propose(
     b, context = setup.config.batch_size, memory.leader(known).x[0]
     targets, gap = _targets(known)
     gp, tuning = _refit(search, known, targets, params)
-    idle = search.idle > 12 + 3 * setup.dim
-    cycle = jnp.where(idle, jnp.asarray(_WHILE_IDLE), jnp.asarray(_WHILE_GAINING))
-    kinds = cycle[(search.moves + jnp.arange(b)) % len(cycle)]
+    kinds = _kinds(setup, search)
 
     def choose() -> Array:
-        groups = _candidates(setup, context, kinds == Move.FAR, key)
+        groups = _candidates(setup, context, kinds, key)
         rows = groups.reshape(-1, setup.dim)
         mean, std = (part.reshape(b, -1) for part in axis_gp.predict(gp, rows))
-        std = jnp.where(kinds[:, None] == Move.FAR, std, _NEAR_DOUBT * std)
+        std = jnp.where(_bold(kinds)[:, None], std, _NEAR_DOUBT * std)
         merits = log_expected_improvement(mean, std, targets[jnp.argmin(known.y)])
         # A face of the box can undo a move, and a grid can lead back to any known point.
         stale = memory.holds(known if setup.parts.grid.axes else memory.leader(known), rows)
@@ -126,6 +130,19 @@ def neighbourhood(search: Search, ranked: Observed) -> adaptive.Gaussian:
     return adaptive.upright_gaussian(best[0], step, scales)
 
 
+def _kinds(setup: Setup, search: Search) -> Array:
+    """The next batch's moves (b,)."""
+    grid = setup.parts.grid
+    cycles = jnp.asarray(_WITH_CATEGORIES if grid.categories else (_WHILE_GAINING, _WHILE_IDLE))
+    idle = search.idle > 12 + 3 * (setup.dim - grid.extra_flags)
+    cycle = jnp.where(idle, cycles[1], cycles[0])
+    return cycle[(search.moves + jnp.arange(setup.config.batch_size)) % len(cycle)]
+
+
+def _bold(kinds: Array) -> Array:
+    return (kinds == Move.FAR) | (kinds == Move.SWITCH)
+
+
 def _targets(known: Observed) -> tuple[Array, Array]:
     """What the GP models (n,), and the typical gap. An infeasible point counts as a failure."""
     feasible = known.exact & jnp.all(known.outputs[:, 1:] <= 0, axis=1)
@@ -150,17 +167,17 @@ def _refit(
     return flow.while_loop(lambda last: last[2] > 0, fit, first)[:2]
 
 
-def _candidates(setup: Setup, context: Array, far: Array, key: Array) -> Array:
-    """A group of candidates for each of the (b,) points, near or `far`: (b, p, d).
+def _candidates(setup: Setup, context: Array, kinds: Array, key: Array) -> Array:
+    """A group of candidates for each of the (b,) `kinds` of move: (b, p, d).
 
     Each draws its share of the variables and its step size evenly on a log scale.
     """
-    (b,), d, dtype, grid = far.shape, setup.dim, context.dtype, setup.parts.grid
+    (b,), d, dtype, grid = kinds.shape, setup.dim, context.dtype, setup.parts.grid
     size = max(_CANDIDATES // b, _LEAST_PER_POINT)
     draws = jax.random.uniform(key, (b, size, 2 * d + 2), dtype, jnp.finfo(dtype).eps)
     lots, quantiles, how_many, how_far = jnp.split(draws, [d, 2 * d, 2 * d + 1], axis=2)
-    far = far[:, None, None]
-    share = jnp.where(far, min(_FAR_VARIABLES, d), d).astype(dtype) ** how_many / d
+    far, lots, n = kinds[:, None, None] == Move.FAR, grid.per_category(lots), d - grid.extra_flags
+    share = jnp.where(far, min(_FAR_VARIABLES, n), n).astype(dtype) ** how_many / n
     moving = lots <= jnp.maximum(share, jnp.min(lots, axis=2, keepdims=True))
     low, high = (jnp.where(far, _FAR_STEPS[end], _NEAR_STEPS[end]).astype(dtype) for end in (0, 1))
     steps = low * (high / low) ** how_far
@@ -168,6 +185,11 @@ def _candidates(setup: Setup, context: Array, far: Array, key: Array) -> Array:
         steps = jnp.maximum(steps, _LEAST_CELLS * grid.cells(context)[None, None])
     logistic = jnp.log(quantiles / (1 - quantiles)) * 3**0.5 / jnp.pi  # of unit variance
     x = jnp.clip(context[None, None] + jnp.where(moving, steps * logistic, 0), 0, 1)
+    if grid.categories:  # one that moves takes any choice
+        votes = jnp.where(moving, quantiles, context[None, None])
+        switching = kinds[:, None, None] == Move.SWITCH
+        votes = jnp.where(switching, grid.switched(context, quantiles), votes)
+        x = jnp.where(grid.flags[None, None], votes, x)
     return grid.snap(x.reshape(-1, d)).reshape(x.shape)
 
 
@@ -176,15 +198,19 @@ def _step(setup: Setup, gp: axis_gp.AxisGP, context: Array, radius: Array) -> tu
 
     It is sought in the stretched box, where a plateau is short.
     """
-    stretch, lengths = gp.stretch, gp.stretch.lengths(context)
+    stretch, lengths, grid = gp.stretch, gp.stretch.lengths(context), setup.parts.grid
     spans = stretch.spans[None]
     scales = _even_scales(lengths) / lengths / spans[0]
     here = jnp.clip(stretch.apply(context[None]) / spans, 0, 1)[0]
     here = jnp.where(context >= 1, 1, here)
     frame = adaptive.upright_gaussian(here, jnp.asarray(len(here) ** -0.5), scales)
-    there = local_step.minimise(lambda u: axis_gp.mean(gp, frame.colour(u) * spans), frame, radius)
+
+    def mean(u: Array) -> Array:
+        return axis_gp.mean(gp, grid.keep_choices(frame.colour(u), here) * spans)
+
+    there = local_step.minimise(mean, frame, radius)
     x = jnp.where(there >= 1, 1, jnp.clip(stretch.undo(there[None] * spans)[0], 0, 1))
-    return setup.parts.grid.snap(x[None])[0], jnp.linalg.norm(frame.whiten(there[None]))
+    return grid.snap(x[None])[0], jnp.linalg.norm(frame.whiten(there[None]))
 
 
 def _even_scales(lengths: Array) -> Array:
