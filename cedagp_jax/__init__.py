@@ -3,10 +3,11 @@
 The names below load on first use, so that worker processes need not import JAX.
 """
 
-import importlib
+import importlib.util
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from cedagp_jax.adapters.optuna.sampler import OptunaSampler as OptunaSampler
     from cedagp_jax.adapters.scipy_method import scipy_method as scipy_method
     from cedagp_jax.algorithms import METHODS as METHODS
     from cedagp_jax.algorithms import make_method as make_method
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "METHODS": "algorithms",
     "Optimizer": "drivers.optimizer",
+    "OptunaSampler": "adapters.optuna.sampler",
     "compare": "analysis.compare",
     "learn_settings": "learning.learn",
     "load_sweep": "drivers.sweep_loading",
@@ -34,7 +36,8 @@ _HOMES = {
     "share_of_targets": "analysis.targets",
     "sweep": "drivers.sweep",
 }
-__all__ = list(_HOMES)
+# Without its extra, the sampler must not break `import *` or `help`.
+__all__ = [name for name in _HOMES if name != "OptunaSampler" or importlib.util.find_spec("optuna")]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,0 +1,86 @@
+"""What a study's trials have shown so far. A finished trial is read once."""
+
+import dataclasses
+from collections.abc import Sequence
+
+from optuna.distributions import BaseDistribution
+from optuna.trial import FrozenTrial, TrialState
+
+from cedagp_jax.adapters.optuna import space
+from cedagp_jax.algorithms.plus.method import LARGEST_DIM
+from cedagp_jax.limits import MAX_CONSTRAINTS
+
+
+@dataclasses.dataclass
+class _Use:
+    """A parameter's latest `distribution`, its `changes` so far, and the trials `since` one."""
+
+    distribution: BaseDistribution
+    changes: int = 0
+    since: int = 0
+
+    def note(self, distribution: BaseDistribution) -> None:
+        if distribution != self.distribution:
+            self.distribution, self.changes, self.since = distribution, self.changes + 1, 0
+        self.since += 1
+
+    @property
+    def settled(self) -> bool:
+        """A range that was edited soon is. One that depends on other values never is."""
+        return self.since > 2 * (self.changes - 1)
+
+
+class Digest:
+    """The `finished` trials in the order that they were seen to end, and the `running` ones.
+
+    Only the `complete` ones show which parameters and `constraints` there are, since any other
+    may have stopped halfway.
+    """
+
+    def __init__(self) -> None:
+        self.finished: list[FrozenTrial] = []
+        self.complete: list[FrozenTrial] = []
+        self.running: list[FrozenTrial] = []
+        self.constraints: set[str] = set()
+        self._uses: dict[str, _Use] = {}
+        self._unfinished: list[int] = []
+        self._count = 0
+
+    def fits(self, trials: Sequence[FrozenTrial]) -> bool:
+        """Whether these are the trials of the study that was read, and not of a namesake."""
+        if len(trials) < self._count:
+            return False
+        ends = self.finished[-1:]
+        return all(trials[old.number].datetime_complete == old.datetime_complete for old in ends)
+
+    def read(self, trials: Sequence[FrozenTrial]) -> None:
+        """Take all the study's `trials`, in order."""
+        news = [*(trials[number] for number in self._unfinished), *trials[self._count :]]
+        self._unfinished = [trial.number for trial in news if not trial.state.is_finished()]
+        self.running = [trial for trial in news if trial.state == TrialState.RUNNING]
+        self.finished += [trial for trial in news if trial.state.is_finished()]
+        self._count = len(trials)
+        for trial in (trial for trial in news if trial.state == TrialState.COMPLETE):
+            self.complete.append(trial)
+            self.constraints.update(trial.constraints)
+            for name, distribution in trial.distributions.items():
+                self._uses.setdefault(name, _Use(distribution)).note(distribution)
+
+    def sort_out(self) -> tuple[dict[str, BaseDistribution], dict[str, str]]:
+        """The parameters that are searched, and why each other one is not.
+
+        A parameter need not be in every trial: it has no effect on one that does not ask for it.
+        """
+        searched, refused, room = {}, {}, LARGEST_DIM
+        for name, use in self._uses.items():
+            if len(self.constraints) > MAX_CONSTRAINTS:
+                refused[name] = f"the study has more than {MAX_CONSTRAINTS:,} constraints"
+            elif not use.settled:
+                refused[name] = "its range changes from trial to trial"
+            elif use.distribution.single():
+                continue
+            elif obstacle := space.obstacle(use.distribution, room):
+                refused[name] = obstacle
+            else:
+                searched[name], room = use.distribution, room - space.width(use.distribution)
+        return dict(sorted(searched.items())), refused

@@ -1,0 +1,151 @@
+"""One sampler's search, kept in step with a study that others may share."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from optuna.trial import FrozenTrial, TrialState
+
+from cedagp_jax import limits
+from cedagp_jax.adapters.optuna.digest import Digest
+from cedagp_jax.adapters.optuna.outcomes import outcome
+from cedagp_jax.adapters.optuna.space import Space
+from cedagp_jax.algorithms.plus.settings import make_setup
+from cedagp_jax.drivers.plan import Plan, make_plan
+from cedagp_jax.drivers.search import Search
+from cedagp_jax.records.history import Evaluation, Request
+from cedagp_jax.space.box import point_key
+from cedagp_jax.space.demands import CAPABLE_METHOD
+
+_FREE_ANSWERS = 30  # a trial
+
+
+class Problem(NamedTuple):
+    """What is searched. Values are multiplied by `sign`, and the `constraints` have names."""
+
+    space: Space
+    sign: int
+    constraints: tuple[str, ...]
+    noisy: bool
+
+
+class Replica:
+    """A search of `problem` that hears of every trial in `digest`, whoever chose its point."""
+
+    def __init__(self, problem: Problem, digest: Digest, seed: int) -> None:
+        self.problem, self._digest, self._space = problem, digest, problem.space
+        self._search = Search(plan := _plan(problem, seed))
+        self._middle = plan.demands.region.point(np.full(plan.dim, 0.5))
+        # By a running trial's number: our point for it, where it is, and its parameters so far.
+        self._proposed: dict[int, np.ndarray] = {}
+        self._out: dict[int, Request] = {}
+        self._placed: dict[int, int] = {}
+        self._partial: dict[tuple[int, ...], dict[bytes, Evaluation]] = {}
+        self._heard = len(digest.finished)
+        method = plan.build(1)[0]
+        self._start(make_setup(method.dim, method.config, method.parts).short_opening)
+
+    def propose(self, trial: FrozenTrial) -> dict[str, Any] | None:
+        """New parameters for `trial`, unless every point has been tried."""
+        for finished, told in self._hear(self._digest.finished[self._heard :]):
+            self._note_partial(finished, told)
+        self._heard = len(self._digest.finished)
+        self._expect(other for other in self._digest.running if other.number != trial.number)
+        if request := self._next():
+            self._out[trial.number], self._proposed[trial.number] = request, request.x
+        return request and self._space.params(request.x)
+
+    def _start(self, opening: int) -> None:
+        """Only trials that come after the first point count toward the search's `opening`.
+
+        So the earliest are held back, or a process that runs few trials would do nothing else.
+        """
+        earliest, later = self._digest.finished[:opening], self._digest.finished[opening:]
+        self._hear(later)
+        self._expect(self._digest.running)
+        first = self._search.ask(1)
+        self._first = first if len(earliest) < opening else []
+        if first and not self._first:
+            self._search.give_up(first[0].number)
+        self._hear(earliest)
+
+    def _next(self) -> Request | None:
+        """A new point. One that differs from a trial only where that never looked is not."""
+        for left in reversed(range(_FREE_ANSWERS + 1)):
+            asked, self._first = self._first or self._search.ask(1), []
+            if not asked or not left or not (twin := self._twin(asked[0].x)):
+                break
+            self._search.record([dataclasses.replace(twin, **asked[0]._asdict())])
+        return asked[0] if asked else None
+
+    def _twin(self, x: np.ndarray) -> Evaluation | None:
+        twins = (known.get(point_key(x[list(used)])) for used, known in self._partial.items())
+        return next(filter(None, twins), None)
+
+    def _expect(self, running: Iterable[FrozenTrial]) -> None:
+        for trial in running:
+            if len(trial.params) > self._placed.get(trial.number, 0):
+                self._placed[trial.number] = len(trial.params)
+                self._place(trial)
+
+    def _hear(self, finished: Iterable[FrozenTrial]) -> list[tuple[FrozenTrial, Evaluation]]:
+        (_, sign, constraints, _), heard = self.problem, []
+        for trial in finished:
+            if request := self._place(trial):
+                told = request.answered(*outcome(trial, sign, constraints, self._digest.complete))
+                self._search.record([told])
+                heard.append((trial, told))
+            for running in self._proposed, self._out, self._placed:
+                running.pop(trial.number, None)
+        return heard
+
+    def _note_partial(self, trial: FrozenTrial, told: Evaluation) -> None:
+        """Not for trials from before the start: the objective may have had fewer parameters."""
+        used = self._space.used(trial.params)
+        if (
+            trial.state == TrialState.COMPLETE
+            and len(used) < len(told.x)
+            and not self.problem.noisy
+        ):
+            self._partial.setdefault(used, {})[point_key(told.x[list(used)])] = told
+
+    def _place(self, trial: FrozenTrial) -> Request | None:
+        """Where `trial` is, if it is in the space. It need not be where it was sent."""
+        x, out = self._point(trial), self._out.pop(trial.number, None)
+        if x is None or not self._search.plan.box.holds(x):
+            if out:
+                self._search.give_up(out.number)
+            return None
+        if not out or not np.array_equal(x, out.x):
+            out = self._search.expect(x, out and out.number)
+        self._out[trial.number] = out
+        return out
+
+    def _point(self, trial: FrozenTrial) -> np.ndarray | None:
+        """For the parameters that a complete trial did not ask for, any values will do.
+
+        Another's failure has no place. Only our own are tried again, to tell a bad place from an
+        accident, and an accident near the minimum would mislead the search for long.
+        """
+        if trial.number in self._proposed:
+            return self._space.point(trial.params, self._proposed[trial.number])
+        if trial.state == TrialState.FAIL or not self._space.used(trial.params):
+            return None
+        best = self._search.history.best
+        rest = best.x if best and trial.state == TrialState.COMPLETE else self._middle
+        return self._space.point(trial.params, rest)
+
+
+def _plan(problem: Problem, seed: int) -> Plan:
+    variables = problem.space.arguments()
+    return make_plan(
+        **variables,
+        max_evals=min(limits.MAX_EVALUATIONS, limits.MAX_COORDINATES // len(variables["bounds"])),
+        method=CAPABLE_METHOD,
+        seed=seed,
+        expensive_constraints=len(problem.constraints),
+        noisy=problem.noisy,
+        asynchronous=True,
+        **dict.fromkeys(["x0", "warm_start", "batch_size", "options", "constraints"]),
+    )
