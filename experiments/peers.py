@@ -119,3 +119,4 @@ PEERS = {
     "COBYQA": restarted(cobyqa),
 }
 PACKAGES = dict(zip(PEERS, ["cma", "cma", "scipy", "pybads", "scipy"], strict=True))
+PACKAGES |= dict.fromkeys(["TPE", "CMA-ES", "GP"], "optuna")  # see experiments.samplers

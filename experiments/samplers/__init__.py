@@ -1,0 +1,1 @@
+"""`OptunaSampler` beside Optuna's own samplers."""

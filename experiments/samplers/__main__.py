@@ -1,0 +1,120 @@
+"""Rewrite the tables of docs/optuna.md. It resumes where it stopped.
+
+python -m experiments.samplers                     (needs the `peers` extra)
+python -m experiments.samplers --peers TPE CMA-ES  (records their missing runs)
+
+`--peers GP` needs torch and greenlet too.
+"""
+
+import argparse
+import functools
+import shutil
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from cedagp_jax.analysis.targets import TARGETS
+from experiments.records import record, recorded
+from experiments.samplers.mixed import REPORTED
+from experiments.samplers.studies import BUDGETS, MINIMIZE, OURS, on_bbob, on_mixed
+from experiments.store import RUNS, markdown, publish, stored_together
+from experiments.suites import Suite
+
+PAGE = "optuna.md"
+PEERS = ["TPE", "CMA-ES", "GP"]
+SUITES = [Suite("bbob", 5, 300, range(1, 3)), Suite("bbob", 10, 300, range(1, 2))]
+# The GP sampler takes fifty times as long as the others, so it gets a part of the runs.
+FOR_GP, GP_FUNCTIONS = Suite("bbob", 5, 100, range(1, 2)), range(4, 25, 4)
+SEEDS = range(1, 13)
+WORKERS = 4
+
+Runs = dict[str, Callable[[], dict]]
+
+
+def bbob_runs(name: str, suite: Suite, functions: Sequence[int] = (), workers: int = 1) -> Runs:
+    return {
+        f"{f}-{i}": functools.partial(on_bbob, name, suite, f, i, workers)
+        for i in suite.instances
+        for f in functions or suite.functions
+    }
+
+
+def mixed_runs(name: str, problem: str) -> Runs:
+    return {f"{seed}": functools.partial(on_mixed, name, problem, seed) for seed in SEEDS}
+
+
+def outcomes(name: str, folder: str, runs: Runs) -> list[dict]:
+    """Ours are run if need be. A peer's are read from its record."""
+    if name in PEERS:
+        found = recorded(name, f"optuna-{folder}")
+    else:
+        found = stored_together(f"samplers/{name}/{folder}", runs)
+    return [found[run] for run in runs]
+
+
+def share(found: list[dict], budget: int) -> str:
+    reached = [np.sum(np.array(each["hits"]) <= budget) for each in found]
+    return f"{np.mean(reached) / len(TARGETS):.3f}"
+
+
+def continuous() -> str:
+    def rows(suite: Suite, names: list[str], functions: Sequence[int] = ()) -> Iterator[list]:
+        found = [outcomes(name, suite.name, bbob_runs(name, suite, functions)) for name in names]
+        for budget in (budget for budget in BUDGETS if budget <= suite.budget):
+            cells = [share(each, budget) for each in found] + [""] * ("GP" not in names)
+            yield [suite.dim, len(found[0]), budget, *cells]
+
+    names = [OURS, MINIMIZE, *PEERS]
+    table = [row for suite in SUITES for row in rows(suite, names[:-1])]
+    header = ["Variables", "Runs", "Trials", f"`{OURS}`", f"`{MINIMIZE}`", *PEERS]
+    return markdown(header, [*table, *rows(FOR_GP, names, GP_FUNCTIONS)])
+
+
+def mixed() -> str:
+    def cell(best: np.ndarray) -> str:
+        return f"{best.mean():.4f} ± {best.std(ddof=1) / len(best) ** 0.5:.4f}"
+
+    rows = []
+    for problem in REPORTED:
+        found = (outcomes(name, problem, mixed_runs(name, problem)) for name in (OURS, "TPE"))
+        bests = np.array([[run["best"] for run in runs] for runs in found])
+        for column, budget in enumerate(BUDGETS):
+            rows.append([f"`{problem}`", budget, *map(cell, bests[:, :, column])])
+    return markdown(["Problem", "Trials", f"`{OURS}`", "TPE"], rows)
+
+
+def shared() -> str:
+    suite, rows = SUITES[0]._replace(instances=range(1, 2)), []
+    for workers, folder in (1, suite.name), (WORKERS, f"{suite.name}-shared"):
+        found = outcomes(OURS, folder, bbob_runs(OURS, suite, workers=workers))
+        rows.append([workers, *(share(found, budget) for budget in BUDGETS)])
+    return markdown(["Samplers on one storage", *(f"{n} trials" for n in BUDGETS)], rows)
+
+
+def record_peer(name: str, redo: bool) -> None:
+    for problem in REPORTED if name == "TPE" else ():
+        record(name, f"optuna-{problem}", mixed_runs(name, problem), redo)
+    if name == "GP":
+        return record(name, f"optuna-{FOR_GP.name}", bbob_runs(name, FOR_GP, GP_FUNCTIONS), redo)
+    for suite in SUITES:
+        record(name, f"optuna-{suite.name}", bbob_runs(name, suite), redo)
+
+
+def main() -> None:
+    raw = argparse.RawDescriptionHelpFormatter
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=raw)
+    parser.add_argument("--peers", nargs="+", choices=PEERS, default=[])
+    parser.add_argument("--redo", action="store_true", help="forget our runs, or the peers'")
+    args = parser.parse_args()
+    for name in args.peers:
+        record_peer(name, args.redo)
+    if args.peers:
+        return
+    if args.redo:
+        shutil.rmtree(RUNS / "samplers", ignore_errors=True)
+    for table in (continuous, mixed, shared):
+        publish(PAGE, table.__name__, table())
+
+
+if __name__ == "__main__":
+    main()
