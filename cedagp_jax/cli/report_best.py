@@ -72,10 +72,10 @@ def _warnings(run: Findings, best: Evaluation) -> Iterator[str]:
             + " Prefer the recommended point, which the run gives as it ends."
         )
     if nonlinear_limits(run.identity):
-        unchecked = f" The warm start's {run.unchecked.sum()} cannot be checked, and are left out."
+        unchecked = " The warm start's points are not counted as answers."
         yield (
-            "A checkpoint does not hold the functions of nonlinear constraints, so the run's own "
-            "points are taken to keep them." + unchecked * bool(run.unchecked.any())
+            "A checkpoint does not hold the functions of nonlinear constraints, so this point is "
+            "not checked against them. The search's own points keep them; one told to it may not." + unchecked * bool(run.unchecked.any())
         )
 
 

@@ -19,7 +19,7 @@ PANEL = (3.0, 2.3)  # inches
 _CROWD = 2000  # points; more are drawn small, and as pixels in a vector file
 # Few, since points of one colour are drawn many times faster than points of a colour each.
 _SHADES = ("#9cc7e4", "#6baed6", "#4292c6", "#2171b5", "#08519c", "#08306b")
-_LONGEST_NAME, _MOST_BARS = 36, 20
+_LONGEST_NAME, _MOST_BARS = 28, 20
 
 
 def progress(run: Run, ax: Axes | None = None) -> Axes:
