@@ -72,11 +72,12 @@ def _warnings(run: Findings, best: Evaluation) -> Iterator[str]:
             + " Prefer the recommended point, which the run gives as it ends."
         )
     if nonlinear_limits(run.identity):
-        unchecked = " The warm start's points are not counted as answers."
         yield (
             "A checkpoint does not hold the functions of nonlinear constraints, so this point is "
-            "not checked against them. The search's own points keep them; one told to it may not." + unchecked * bool(run.unchecked.any())
+            "not checked against them. The search's own points keep them; one told to it may not."
         )
+    if run.unchecked.any():
+        yield "For that reason, the warm start's points are not counted as answers."
 
 
 def _variables(run: Findings, best: Evaluation | None) -> Markup:
