@@ -91,13 +91,15 @@ class Workers:
     def _in_parallel(self, task: Task, queue: deque[Request]) -> Iterator[Evaluation]:
         """An error waits for the running evaluations, which are paid for. Ctrl-C does not."""
         errors: list[Exception] = []
-        while queue or self._running:
+        while True:
             try:
                 self._fill(task, queue, None if errors else self._refill)
             except Exception as refusal:
                 errors.append(refusal)
                 queue.clear()
                 continue
+            if not self._running:
+                break
             try:
                 future = self._done.get(timeout=_SECONDS_BETWEEN_COUNTS)
             except Empty:
