@@ -59,10 +59,15 @@ class Placement:
             # Points on a surface alone leave the model blind across it, and runs stall. So the
             # method sees the objective as a function of the point that it asked for.
             return points, unit
-        # Rounding is not told as a move, or a line search would learn nothing from its trials.
         unmoved = [self._demands.rounded(region.point(row)) for row in unit]
         moved = (points != unmoved).any(axis=1, keepdims=True)
         return points, np.where(moved, region.to_unit(points), unit)
+
+    def rounding(self, points: np.ndarray, unit: np.ndarray) -> np.ndarray | None:
+        """How far (n, k) a program's formats moved the `points` and `unit` that `place` gave."""
+        if not self._demands.rounding or self._region.cheap.curved.leading.any():
+            return None
+        return self._region.to_unit(points) - unit
 
     def locate(self, x: np.ndarray) -> np.ndarray | None:
         """The method's point (k,) for an `x` (d,) that came from elsewhere, if it has one."""

@@ -42,6 +42,7 @@ class Proposer:
     """
 
     _state: Any
+    _notes: Any
     _x: np.ndarray
 
     def __init__(
@@ -132,6 +133,11 @@ class Proposer:
         rows = self._later_rows[: self._batch_size]
         self._later_rows = self._later_rows[len(rows) :]
         self.points, self._x[rows] = self.placement.place(self._x[rows])
+        shifts = self.placement.rounding(self.points, self._x[rows])
+        if shifts is not None and self._notes is not None:
+            # As if it had asked for those: a line search takes a moved trial to be blocked.
+            self._x[rows] += shifts
+            self._notes = slips.shifted(self._notes, shifts)
 
     def __getstate__(self) -> bytes:
         return pickle.dumps(vars(self))

@@ -25,12 +25,17 @@ class Slip(NamedTuple):
 
     def moved(self, x: np.ndarray, unit: np.ndarray) -> "Slip":
         """As if the method had asked for that point."""
-        notes = self.notes.copy()
-        notes[: len(unit)] += unit - self.unit
-        return Slip(x, unit, self.row, notes)
+        return Slip(x, unit, self.row, shifted(self.notes, unit - self.unit))
 
     def flat(self) -> np.ndarray:
         return np.concatenate([self.x, self.unit, [self.row], self.notes])
+
+
+def shifted(notes: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """`notes` (..., n), with their points moved by `shifts` (..., k)."""
+    notes = np.array(notes)
+    notes[..., : shifts.shape[-1]] += shifts
+    return notes
 
 
 def from_flat(numbers: np.ndarray, d: int, k: int) -> Slip:
