@@ -66,7 +66,7 @@ def progressed(setup: Setup, progress: Progress, search: Search, told: Observed)
 def spent(setup: Setup, search: Search, progress: Progress, best: Array, params: Params) -> Array:
     """Whether they have converged, or can no longer catch up with the `best` value so far."""
     spread, size, d = search.spread, jnp.abs(progress.best), setup.dim
-    flat = spread <= 50 * jnp.finfo(spread.dtype).eps * size
+    flat = (spread <= 50 * jnp.finfo(spread.dtype).eps * size) & (progress.evaluations > 0)
     # The spread lags by half a training set, so a smooth minimum is recognised by its lack of gain.
     settled = (progress.stalled >= 6 + 2 * d) & (search.forecast.clarity > _CLEAR)
     settled |= progress.stalled >= _patience(setup)  # rounding errors leave the GP no clarity
