@@ -59,6 +59,7 @@ _GROUPS = {
         "drivers/test_own_loops.py",
         "drivers/test_asynchronous.py",
         "adapters/test_scipy.py",
+        "adapters/test_optuna.py",
         "problems/test_kinetics.py",
         "cli/test_inputs.py",
         "test_hard_inputs.py",

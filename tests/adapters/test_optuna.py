@@ -172,6 +172,38 @@ def test_an_edited_range_is_searched_and_a_namesake_starts_afresh():
     assert points(namesake) == points(studied(trials=5))
 
 
+def test_a_grid_is_tried_once_across_a_restart_before_anything_is_repeated():
+    def on_grid(trial):
+        return trial.suggest_int("a", 7, 12) + trial.suggest_int("b", 5, 9) ** 2
+
+    study = studied(on_grid, 12)
+    study.sampler = OptunaSampler(0)
+    study.optimize(on_grid, 18)
+    assert sorted(points(study)) == list(itertools.product(range(7, 13), range(5, 10)))
+    with pytest.warns(UserWarning, match="no point that has not been tried"):
+        study.optimize(on_grid, 2)
+
+
+def test_noise_is_averaged_out():
+    random = np.random.default_rng(0)
+    study = optuna.create_study(sampler=OptunaSampler(noisy=True))
+    study.optimize(lambda trial: bowl(trial) + random.normal(0, 0.1), 80)
+    assert np.median([bowl(trial) for trial in study.trials[-20:]]) < 0.1
+
+
+def test_the_rest_is_searched_around_a_range_that_depends_on_a_value():
+    def nested(trial):
+        return bowl(trial) + trial.suggest_float("z", 0, 3 + trial.params["x"]) / 100
+
+    study = new_study()
+    first = [study.ask() for _ in range(3)]  # together, so that there is one space to compile for
+    for trial, value in [(trial, nested(trial)) for trial in first]:
+        study.tell(trial, value)
+    with pytest.warns(UserWarning, match="'z' to TPESampler, because its range changes"):
+        study.optimize(nested, 50)
+    assert study.best_value < 0.01
+
+
 class Lowest(optuna.samplers.RandomSampler):
     def sample_independent(self, study, trial, name, distribution):
         return getattr(distribution, "low", 0)

@@ -64,24 +64,25 @@ class Replica:
         earliest, later = self._digest.finished[:opening], self._digest.finished[opening:]
         self._hear(later)
         self._expect(self._digest.running)
-        first = self._search.ask(1)
-        self._first = first if len(earliest) < opening else []
-        if first and not self._first:
-            self._search.give_up(first[0].number)
+        self._ready = self._search.ask(1)
         self._hear(earliest)
+        if len(earliest) == opening:
+            self._ready += self._search.ask(1)
 
     def _next(self) -> Request | None:
-        """A new point. One that differs from a trial only where that never looked is not."""
+        """A new point, unless a long row of them has twins."""
         for left in reversed(range(_FREE_ANSWERS + 1)):
-            asked, self._first = self._first or self._search.ask(1), []
-            if not asked or not left or not (twin := self._twin(asked[0].x)):
+            request = self._ready.pop() if self._ready else next(iter(self._search.ask(1)), None)
+            if not (request and left and (twin := self._twin(request.x))):
                 break
-            self._search.record([dataclasses.replace(twin, **asked[0]._asdict())])
-        return asked[0] if asked else None
+            self._search.record([dataclasses.replace(twin, number=request.number, x=request.x)])
+        return request
 
     def _twin(self, x: np.ndarray) -> Evaluation | None:
-        twins = (known.get(point_key(x[list(used)])) for used, known in self._partial.items())
-        return next(filter(None, twins), None)
+        """That of a trial which is at `x` (d,) in all the parameters that it asked for."""
+        partial = (known.get(point_key(x[list(used)])) for used, known in self._partial.items())
+        twins = filter(None, [self._search.history.at(x), *partial])
+        return None if self.problem.noisy else next(twins, None)
 
     def _expect(self, running: Iterable[FrozenTrial]) -> None:
         for trial in running:
@@ -103,11 +104,7 @@ class Replica:
     def _note_partial(self, trial: FrozenTrial, told: Evaluation) -> None:
         """Not for trials from before the start: the objective may have had fewer parameters."""
         used = self._space.used(trial.params)
-        if (
-            trial.state == TrialState.COMPLETE
-            and len(used) < len(told.x)
-            and not self.problem.noisy
-        ):
+        if trial.state == TrialState.COMPLETE and len(used) < len(told.x):
             self._partial.setdefault(used, {})[point_key(told.x[list(used)])] = told
 
     def _place(self, trial: FrozenTrial) -> Request | None:

@@ -90,7 +90,8 @@ class OptunaSampler(BaseSampler):
         param_name: str,
         param_distribution: BaseDistribution,
     ) -> Any:
-        followed = self._studies.get(study.study_name) or _Followed()
+        with self._lock:
+            followed = self._studies.get(study.study_name) or _Followed()
         if len(study.directions) > 1:
             self._warn("every parameter", "the study has several objectives")
         elif param_name in followed.refused:

@@ -18,7 +18,7 @@ MOST_CHOICES = 20
 
 @dataclasses.dataclass(frozen=True)
 class Space:
-    """Parameters as d variables: a real one, a count of steps, or a flag for each choice.
+    """Parameters as d variables: the number itself, a count of steps, or a flag for each choice.
 
     Two choices need only one flag.
     """
@@ -71,7 +71,7 @@ def obstacle(distribution: BaseDistribution, room: int) -> str | None:
     ):
         return f"it has more than {MOST_CHOICES} choices"
     low, high, _, whole = _variable(distribution)
-    if not math.isfinite(high - low) or (whole and high > LARGEST_INTEGER):
+    if not math.isfinite(high - low) or (whole and max(-low, high) > LARGEST_INTEGER):
         return "its range is too wide"
     if width(distribution) > room:
         return f"the search takes at most {LARGEST_DIM} variables, counting each choice as one"
@@ -95,7 +95,7 @@ def _variable(distribution: Any) -> tuple[float, float, bool, bool]:
 
 
 def _counts_steps(distribution: Any) -> bool:
-    return distribution.step is not None and not distribution.log
+    return distribution.step != (1 if isinstance(distribution, IntDistribution) else None)
 
 
 def _encode(distribution: Any, value: Any) -> Any:
