@@ -16,8 +16,8 @@ import numpy as np
 from cedagp_jax.analysis.targets import TARGETS
 from experiments.records import record, recorded
 from experiments.samplers.mixed import REPORTED
-from experiments.samplers.studies import BUDGETS, MINIMIZE, OURS, on_bbob, on_mixed
-from experiments.store import RUNS, markdown, publish, stored_together
+from experiments.samplers.studies import BUDGETS, MINIMIZE, OURS, on_bbob, on_mixed, pace
+from experiments.store import RUNS, markdown, publish, stored, stored_together
 from experiments.suites import Suite
 
 PAGE = "optuna.md"
@@ -91,6 +91,13 @@ def shared() -> str:
     return markdown(["Samplers on one storage", *(f"{n} trials" for n in BUDGETS)], rows)
 
 
+def cost() -> str:
+    seconds = stored("samplers/pace", lambda: pace(3000))
+    spans = (100, 300), (1000, 1200), (2800, 3000)
+    cells = [f"{1e3 * np.mean(seconds[first:last]):.0f} ms" for first, last in spans]
+    return markdown([f"Trials {first:,}-{last:,}" for first, last in spans], [cells])
+
+
 def record_peer(name: str, redo: bool) -> None:
     for problem in REPORTED if name == "TPE" else ():
         record(name, f"optuna-{problem}", mixed_runs(name, problem), redo)
@@ -112,7 +119,7 @@ def main() -> None:
         return
     if args.redo:
         shutil.rmtree(RUNS / "samplers", ignore_errors=True)
-    for table in (continuous, mixed, shared):
+    for table in (continuous, mixed, shared, cost):
         publish(PAGE, table.__name__, table())
 
 
