@@ -88,6 +88,13 @@ def test_the_examples_of_constraints_integers_and_noise_run():
     exec("\n".join(blocks("constraints.md", "python")), {})
 
 
+def test_the_plots_of_a_run_find_the_inert_variable(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    bars = run_examples("docs/report.md")["bars"]
+    assert [label.get_text() for label in bars.get_yticklabels()] == ["width", "depth", "colour"]
+    assert bars.patches[2].get_width() < 0.01
+
+
 def test_the_examples_of_learning_hold():
     names = run_examples("docs/learning.md")
     assert names["others"].fun.mean() < names["learned"].before.mean() / 10
