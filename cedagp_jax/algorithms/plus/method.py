@@ -39,7 +39,7 @@ class State(NamedTuple):
 
     @property
     def best(self) -> Population:
-        return self.search.best
+        return join(self.search.best, self.inbox.told.population).best()
 
 
 class Diagnostics(NamedTuple):
@@ -108,6 +108,7 @@ class Plus:
             search, generation = coevolution.propose(setup, state.search, pending, params)
             ended = search.era != state.search.era
             kept = optax.tree.where(ended, inbox.empty(setup, generation.origin), state.inbox)
+            search = search._replace(best=optax.tree.where(ended, state.best, search.best))
             left = coevolution.size(setup, search)
             return state._replace(search=search, generation=generation, left=left, inbox=kept)
 
@@ -150,11 +151,13 @@ class Plus:
         kept = optax.tree.where(complete, nothing, news)
 
         def learned() -> coevolution.State:
-            return coevolution.learn(setup, state.search, ticket, news, in_order, params)
+            search = coevolution.learn(setup, state.search, ticket, news, in_order, params)
+            # No sooner, or the run would seem to lag behind values of its own.
+            return search._replace(best=join(search.best, news.told.population).best())
 
         search = one_at_a_time(lambda: flow.cond(complete, learned, lambda: state.search))
         state = state._replace(
-            search=search._replace(best=join(search.best, told.population).best()),
+            search=search,
             inbox=optax.tree.where(gathers, kept, state.inbox),
             retries=doubts,
         )
