@@ -148,7 +148,8 @@ def _ranked(
     candidates = demands.region.bounds.holds(xs) & ~np.isnan(values)
     violations = np.where(candidates, 0.0, np.nan)
     for i in np.flatnonzero(candidates & demands.constrained):
-        violations[i] = demands.violation(xs[i], rows[i].constraints)
+        found = demands.violation(xs[i], rows[i].constraints) or 0.0
+        violations[i] = max(found, rows[i].extra.get("violation", 0.0))
     # The search keeps to cheap constraints by itself, but a warm start need not.
     unchecked = candidates & given & bool(nonlinear_limits(identity))
     if best is not None:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from cedagp_jax.analysis.findings import Findings
-from cedagp_jax.analysis.saved_problem import has_nonlinear_equality, nonlinear_limits
+from cedagp_jax.analysis.saved_problem import has_nonlinear_equality
 from cedagp_jax.cli import report_figures
 from cedagp_jax.cli.report_markup import Markup, table, tag
 from cedagp_jax.drivers.fit_results import add_fit
@@ -71,13 +71,11 @@ def _warnings(run: Findings, best: Evaluation) -> Iterator[str]:
             + mean * (len(repeats) > 1)
             + " Prefer the recommended point, which the run gives as it ends."
         )
-    if nonlinear_limits(run.identity):
-        yield (
-            "A checkpoint does not hold the functions of nonlinear constraints, so this point is "
-            "not checked against them. The search's own points keep them; one told to it may not."
-        )
     if run.unchecked.any():
-        yield "For that reason, the warm start's points are not counted as answers."
+        yield (
+            "A checkpoint does not hold the functions of nonlinear constraints, so the warm "
+            "start's points cannot be checked against them, and are not counted as answers."
+        )
 
 
 def _variables(run: Findings, best: Evaluation | None) -> Markup:

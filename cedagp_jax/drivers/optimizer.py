@@ -1,6 +1,8 @@
 """`Optimizer`: ask and tell, for people who own the loop."""
 
+import dataclasses
 import os
+import sys
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -14,7 +16,7 @@ from cedagp_jax.drivers import matching
 from cedagp_jax.drivers.plan import make_plan
 from cedagp_jax.drivers.search import Search
 from cedagp_jax.evaluation.objective import as_evaluation, as_floats
-from cedagp_jax.records.history import Request
+from cedagp_jax.records.history import Evaluation, Request
 
 
 class Optimizer:
@@ -104,7 +106,7 @@ class Optimizer:
             raise ValueError(f"asked has {len(named)} points, but x has {len(points)}")
         form = demands.outputs, demands.residuals, "y must be {}, not"
         answers = zip(matching.requests_for(self._search, points, named), values, strict=True)
-        self._search.record([as_evaluation(request, value, *form) for request, value in answers])
+        self._search.record([self._marked(as_evaluation(r, value, *form)) for r, value in answers])
 
     def result(self) -> OptimizeResult:
         """The search so far, as `minimize` returns it."""
@@ -119,6 +121,12 @@ class Optimizer:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+    def _marked(self, new: Evaluation) -> Evaluation:
+        """A reader of the checkpoint has no constraint functions to check a point with."""
+        if violation := self._search.plan.demands.region.cheap.violation(new.x):
+            return dataclasses.replace(new, extra={"violation": min(violation, sys.float_info.max)})
+        return new
 
     def _points(self, requests: list[Request]) -> np.ndarray:
         return np.array([x for _, x in requests]).reshape(len(requests), self._search.history.dim)

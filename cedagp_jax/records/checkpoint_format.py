@@ -115,7 +115,8 @@ def read_checkpoint(path: Path) -> Saved:
         saved = _read_header(path, file.readline())
         for line_number, line in enumerate(file, start=2):
             try:
-                _read_record(_verified(json.loads(line)), saved, len(line))
+                if line.strip():  # an editor may have added a blank one
+                    _read_record(_verified(json.loads(line)), saved, len(line))
             except (ValueError, KeyError, TypeError, AttributeError):
                 if _is_cut_short(line):
                     break

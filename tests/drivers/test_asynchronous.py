@@ -7,6 +7,7 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from projects import SPHERE, VARIABLES, Project
 from support import QUICK, SQUARE, Recorded, sphere
 
 from cedagp_jax import minimize, read_history
@@ -159,3 +160,14 @@ def test_what_cannot_run_asynchronously_is_refused_before_any_call():
         minimize(sphere, SQUARE, max_evals=9, asynchronous=True, **QUICK)
     with pytest.raises(ValueError, match="size of this executor: give it as batch_size"):
         minimize(sphere, CUBE, max_evals=9, asynchronous=True, workers=Executor())
+
+
+def test_a_problem_file_keeps_the_others_busy_while_one_program_is_slow(tmp_path):
+    project = Project(tmp_path)
+    slow = 'case "$PWD" in *002) until [ -e ../*030 ]; do sleep 0.05; done;; esac'
+    project.write(f"{slow}; {SPHERE}")
+    command = 'command = ["./sim", "{a}", "{b}", "{c}"]'
+    keys = f"{command}\nmax_evals = 30\nworkers = 3\nasynchronous = true\ntimeout = 60"
+    project.toml.write_text(f"{keys}\n{VARIABLES}\nc = {{ bounds = [0, 1] }}")
+    assert project.run("--quiet") == 0
+    assert [row["failure"] for row in project.rows()] == [""] * 30

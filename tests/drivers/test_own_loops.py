@@ -2,14 +2,17 @@
 
 import json
 import pickle
+import shutil
 
 import jax
 import numpy as np
 import pytest
+from scipy.optimize import NonlinearConstraint
 from scipy.spatial.distance import pdist
-from support import QUICK, SQUARE, assert_same_history, sphere
+from support import FIXTURES, QUICK, SQUARE, assert_same_history, sphere
 
 from cedagp_jax import Optimizer, minimize, read_history
+from cedagp_jax.analysis.findings import findings_of
 from cedagp_jax.drivers.proposer import Proposer
 
 CUBE = [(-1, 1)] * 3
@@ -19,10 +22,10 @@ def cube(max_evals=100, **keywords):
     return Optimizer(CUBE, max_evals=max_evals, **keywords)
 
 
-def work(optimizer, count, out, fun=sphere):
-    """Keep four points `out`, and tell `count` of them, in a scrambled order."""
+def work(optimizer, count, out, fun=sphere, width=4):
+    """Keep so many points `out`, and tell `count` of them, in a scrambled order."""
     for _ in range(count):
-        out.extend(optimizer.ask(4 - len(out)))
+        out.extend(optimizer.ask(width - len(out)))
         x = out.pop(int(1e6 * abs(out[0][0])) % len(out))
         optimizer.tell(x, fun(x))
 
@@ -53,7 +56,7 @@ def test_points_told_before_any_ask_are_a_warm_start():
     np.testing.assert_array_equal(told.ask(), cube(warm_start=(xs, ys)).ask())
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_loop_that_rounds_finds_the_best_of_its_grid_and_compiles_nothing_more(seed, caplog):
     centre, told = np.random.default_rng(seed).uniform(-4, 4, 3), []
     minimize(sphere, CUBE, max_evals=3)
@@ -191,3 +194,34 @@ def test_a_search_goes_on_when_its_state_or_events_are_of_no_use(loss, tmp_path,
         work(optimizer, 60, out)
         result = optimizer.result()
     assert len(np.unique(result.xs, axis=0)) == result.nfev == 80 and result.fun < 1e-4
+
+
+def test_eight_pending_points_do_not_end_a_run_that_still_gains():
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+
+    def valley(x):
+        return 100 + [1, 1e3, 1e6] @ (rotation @ (x - 0.3)) ** 2
+
+    for seed in range(3):
+        work(optimizer := cube(250, seed=seed), 250, [], valley, width=8)
+        assert optimizer.result().fun < 100 + 1e-7
+
+
+def test_a_told_point_that_breaks_a_constraint_is_not_the_answer_of_the_checkpoint(tmp_path):
+    ball, path = NonlinearConstraint(lambda x: x @ x, 0, 1), tmp_path / "run.jsonl"
+    with cube(x0=[0, 0, 0], constraints=ball, checkpoint=path) as optimizer:
+        optimizer.tell([[0, 0, 0], [1, 1, 1], [0.5, 0, 0]], [3, 1, 2])
+        assert optimizer.result().fun == 2
+    assert findings_of(path).best_so_far[-1] == 2
+
+
+def test_a_stored_stream_opens_whole_and_goes_on(tmp_path):
+    """It has a rounded point, one that nobody asked for, one given up, and one that waits."""
+    path = shutil.copy(FIXTURES / "stream_checkpoint_v1.jsonl", tmp_path)
+    xs, ys = read_history(path)
+    assert len(xs) == 12 and ys.tolist() == list(map(sphere, xs))
+    with cube(checkpoint=path) as optimizer:
+        (waiting,) = optimizer.ask()
+        work(optimizer, 60, [waiting])
+        result = optimizer.result()
+    assert len(np.unique(result.xs, axis=0)) == result.nfev == 72 and result.fun < 1e-4

@@ -135,7 +135,7 @@ def test_the_lock_works_without_flock(path, monkeypatch, code):
     assert solve(max_evals=2, checkpoint=path).nfev == 2
 
 
-def test_unknown_records_and_fields_do_no_harm(path):
+def test_unknown_records_fields_and_blank_lines_do_no_harm(path):
     first = solve(max_evals=5, checkpoint=path)
     records = [json.loads(line) for line in path.read_text().splitlines()]
     records[-1]["stress"] = [1.5]
@@ -143,7 +143,9 @@ def test_unknown_records_and_fields_do_no_harm(path):
         for record in [*records, {"kind": "remark"}]:
             record.pop("crc", None)
             print(json.dumps(record | {"crc": zlib.crc32(json.dumps(record).encode())}), file=file)
+        print(file=file)
     assert_same_history(solve(max_evals=5, checkpoint=path), first)
+    assert solve(max_evals=6, checkpoint=path).nfev == len(read_history(path)[0]) == 6
 
 
 @pytest.mark.filterwarnings("ignore:the method no longer asks")
