@@ -126,7 +126,7 @@ def kinetics(suite: Suite = KINETICS) -> str:
 
 
 def batches() -> str:
-    found = {"one at a time": hits(OURS, BBOB_10), **{n: hits(n, BBOB_10) for n in PARALLEL}}
+    found = {name: hits(name, BBOB_10) for name in PARALLEL}
     budgets = BUDGETS[BBOB_10]
     rows = [[name, *(f"{score(found[name], n):.3f}" for n in budgets)] for name in found]
     return markdown(["Evaluated", *(f"Score at {n:,}" for n in budgets)], rows)
