@@ -32,7 +32,7 @@ _TIMES = {2: "twice", 3: "three times"}
 class Refill(NamedTuple):
     """Where a free worker gets `more`, with at most `width` under way, if that is given.
 
-    An evaluation that finishes meanwhile is passed to `secure`, from another thread.
+    An evaluation that must wait to be recorded is passed to `secure`, from another thread.
     """
 
     more: Callable[[], list[Request]]
@@ -56,7 +56,7 @@ class Workers:
         # Unlike `concurrent.futures.wait`, this hears of futures that a shutdown cancels.
         self._done: SimpleQueue[Future[Evaluation]] = SimpleQueue()
         self._refill: Refill | None = None
-        self._deaths, self._stragglers, self._asking = Counter[int](), Stragglers(), False
+        self._deaths, self._stragglers, self._idle = Counter[int](), Stragglers(), False
 
     @property
     def busy(self) -> int:
@@ -101,7 +101,7 @@ class Workers:
             if not self._running:
                 break
             try:
-                future = self._done.get(timeout=_SECONDS_BETWEEN_COUNTS)
+                future = self._next_done()
             except Empty:
                 numbers = [request.number for request in self._running.values()]
                 last = self._refill and not queue and len(numbers) < self._room
@@ -135,8 +135,8 @@ class Workers:
         if (queue or refill) and isinstance(self.executor, Cluster):
             self.count = self.executor.size()
         while len(self._running) < self._room:
-            if refill and not queue:
-                queue.extend(self._more(refill))
+            if refill and not queue and self._done.empty():  # the next point should know of those
+                queue.extend(refill.more())
             if not queue:
                 return
             # A cluster's tasks share processes, so only a try that runs alone shows the culprit.
@@ -148,17 +148,17 @@ class Workers:
             self._running[future] = queue.popleft()
             future.add_done_callback(self._on_done)
 
-    def _more(self, refill: Refill) -> list[Request]:
-        """Nothing while an evaluation waits to be recorded: the next point should know of it."""
-        self._asking = True
+    def _next_done(self) -> Future[Evaluation]:
+        self._idle = self._done.empty()
         try:
-            return refill.more() if self._done.empty() else []
+            return self._done.get(timeout=_SECONDS_BETWEEN_COUNTS)
         finally:
-            self._asking = False
+            self._idle = False
 
     def _on_done(self, future: Future[Evaluation]) -> None:
+        awaited, self._idle = self._idle, False
         self._done.put(future)
-        if self._refill and self._asking and not future.cancelled() and not future.exception():
+        if self._refill and not awaited and not future.cancelled() and not future.exception():
             self._refill.secure(future.result())
 
     @property
