@@ -5,6 +5,7 @@ They compile for many spaces, which is too slow for `tests`.
 
 from collections.abc import Callable
 
+import conftest  # noqa: F401  (that of `tests`, for its quick compiles)
 import pytest
 from optuna.testing import pytest_samplers
 
