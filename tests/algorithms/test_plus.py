@@ -134,7 +134,7 @@ def test_the_local_step_matches_scipy_on_a_face_of_the_box():
 
 def test_steady_small_gains_do_not_buy_the_sub_vectors_a_whole_long_run():
     setup = make_setup(50, Config(), Parts())
-    charge = jax.jit(lambda book: ledger.charged(setup, book, jnp.ones(()), 1.0, jnp.bool_(True)))
+    charge = jax.jit(lambda book: ledger.charged(setup, book, jnp.ones(()), 1, 1.0, True))
     book, theirs = ledger.start(setup, jnp.bool_(True), float), []
     for age in range(1000):
         theirs.append(bool(book.credit >= 1))
