@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -q -n 2 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: run test lint notebooks paper-quick
+.PHONY: run test test-slow lint notebooks paper-quick
 
 run: .venv/.core
 	$(BIN)/cedagp run rastrigin --method ceda-gp --seeds 20
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n 2 --dist loadgroup --no-loadscope-reorder
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/.dev
+	$(PYTEST) -m slow
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

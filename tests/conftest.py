@@ -75,6 +75,19 @@ _GROUPS = {
     "workers": ["evaluation/test_workers.py"],
     "dask": ["evaluation/test_dask.py"],
 }
+# Each compiles a large program that no other test uses. `make test-slow` runs them, and so does CI.
+_SLOW = (
+    "algorithms/test_contract.py::test_jit_eager_and_vmap_agree",
+    "algorithms/test_fit.py::test_a_vmapped_sweep",
+    "algorithms/test_fit.py::test_an_integer_and_both_kinds",
+    "algorithms/test_fit.py::test_under_noise",
+    "algorithms/test_plus.py::test_a_hundred_variables",
+    "algorithms/test_vmap.py::",
+    "learning/test_learn.py::",
+    "test_docs.py::test_the_examples_of_learning",
+    "test_gradients.py::test_the_search",
+    "test_hard_inputs.py::test_kills",
+)
 
 
 @pytest.hookimpl(tryfirst=True)  # before xdist reads the marks
@@ -84,3 +97,5 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: places.get(item.path.resolve(), len(places)))
     for item in items:
         item.add_marker(pytest.mark.xdist_group(groups.get(item.path.resolve(), item.path.stem)))
+        if item.nodeid.removeprefix("tests/").startswith(_SLOW):
+            item.add_marker(pytest.mark.slow)
