@@ -84,7 +84,7 @@ def rounding() -> str:
     return markdown(["Pending", "Evaluations to the best grid point", "Repeats in 100"], rows)
 
 
-def resume(evaluations: int = 20_000) -> str:
+def resume(evaluations: int = 5_000) -> str:
     def seconds(max_evals: int, **keywords: Any) -> str:
         start = time.perf_counter()
         minimize(rippled, [(-5, 5)] * DIM, max_evals=max_evals, **keywords)
