@@ -46,7 +46,8 @@ def test_the_others_spend_the_budget_while_one_is_slow():
 
 
 def test_one_that_never_returns_is_left_to_a_resumed_run(tmp_path, monkeypatch):
-    monkeypatch.setattr(stragglers, "_LEAST_SECONDS", 0.05)
+    monkeypatch.setattr(stragglers, "_LEAST_SECONDS", 1)
+    monkeypatch.setattr(stragglers, "_LONGEST_DURATIONS", 0)
     monkeypatch.setattr(stragglers, "_TYPICAL_DURATIONS", 0)
     monkeypatch.setattr(workers, "_SECONDS_BETWEEN_COUNTS", 0.05)
     search = {"max_evals": 60, "asynchronous": True, "checkpoint": tmp_path / "run.jsonl"}
