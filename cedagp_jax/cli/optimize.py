@@ -98,9 +98,7 @@ def _run(problem: Problem, progress: bool) -> OptimizeResult:
             problem.fit.recall(search.history)
             fit_report.remove_tables(problem)
         workers = Workers(threads, problem.workers)
-        result = drive(search, program, workers, problem.rules, progress, reporter)
-    result.nretry = sum(1 for _ in retried(search.history))
-    return result
+        return drive(search, program, workers, problem.rules, progress, reporter)
 
 
 class _Reporter:

@@ -9,6 +9,7 @@ from tqdm import tqdm
 
 from cedagp_jax.drivers.search import Search
 from cedagp_jax.drivers.stop_rules import StopRules
+from cedagp_jax.evaluation.retries import retried
 from cedagp_jax.evaluation.workers import Refill, Task, Workers
 from cedagp_jax.records.history import Evaluation, Request
 
@@ -57,6 +58,7 @@ def drive(
     if unreturned:
         reasons.append(f"{unreturned} evaluation{'s' * (unreturned > 1)} never returned")
     result = search.result(", and ".join(filter(None, reasons)))
+    result.nretry = sum(1 for _ in retried(history))
     if rules.target_reached(search):
         result.success = True  # even at the far limit of an open side
     elif result.success and rules.target is not None:

@@ -16,7 +16,6 @@ from cedagp_jax.drivers.plan import make_plan
 from cedagp_jax.drivers.search import Search
 from cedagp_jax.drivers.stop_rules import StopRules
 from cedagp_jax.evaluation.objective import Objective
-from cedagp_jax.evaluation.retries import retried
 from cedagp_jax.evaluation.worker_jax import OnWorker
 from cedagp_jax.evaluation.workers import callers_precision, open_workers
 
@@ -127,6 +126,4 @@ def minimize(
         if pool.executor is not None:
             fun, args = OnWorker(callers_precision(), fun, args), ()
         objective = Objective(fun, args, skip, plan.demands.outputs, residuals, retries)
-        result = drive(search, objective, pool, rules, progress)
-    result.nretry = sum(1 for _ in retried(search.history))
-    return result
+        return drive(search, objective, pool, rules, progress)
