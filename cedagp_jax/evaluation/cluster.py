@@ -1,5 +1,6 @@
 """A Dask cluster as an executor. Its workers import this, so it stays clear of JAX."""
 
+import asyncio
 import uuid
 from collections import deque
 from collections.abc import Callable
@@ -14,14 +15,14 @@ class WorkerLostError(Exception):
 
 
 class Cluster(Executor):
-    """Dask's `executor`, on which a task starts at most once.
+    """The client and options of Dask's `executor`, with which a task starts at most once.
 
     Left alone, Dask hands the tasks of a dead worker to three more. So each task sets a mark on
     the scheduler as it starts, and one that finds its mark set reports the death instead.
     """
 
     def __init__(self, executor: Any) -> None:
-        self._executor, self._client = executor, executor._client
+        self._client, self._options = executor._client, {**executor._kwargs, "pure": False}
         self._marks: deque[tuple[str, Future[Any]]] = deque()
         self._size: int | None = None
 
@@ -36,7 +37,8 @@ class Cluster(Executor):
         while len(self._marks) > _MARKS_KEPT and self._marks[0][1].done():
             self._clear_oldest_mark()
         mark = f"cedagp-{uuid.uuid4().hex}"
-        future = self._executor.submit(_start_once, mark, fn, *args, pure=False, **kwargs)
+        task = self._client.submit(_start_once, mark, fn, *args, **self._options, **kwargs)
+        future = asyncio.run_coroutine_threadsafe(self._fetch(task), self._client.loop.asyncio_loop)
         self._marks.append((mark, future))
         return future
 
@@ -44,6 +46,13 @@ class Cluster(Executor):
         """Clear our marks. The cluster stays the user's."""
         while self._marks and self._client.status == "running":
             self._clear_oldest_mark()
+
+    async def _fetch(self, task: Any) -> Any:
+        """A worker may leave with a result unsent. Dask's executor would then wait for ever."""
+        try:
+            return await self._client.gather(task, asynchronous=True)
+        finally:
+            task.release()
 
     def _clear_oldest_mark(self) -> None:
         from distributed import Event

@@ -12,7 +12,7 @@ from support import QUICK, SQUARE, assert_same_history, bits, deadly, sphere
 
 from cedagp_jax import minimize
 from cedagp_jax.evaluation.workers import Refill, open_workers
-from cedagp_jax.records.history import Request
+from cedagp_jax.records.history import Evaluation, Request
 
 distributed = pytest.importorskip("distributed")
 
@@ -75,6 +75,22 @@ def test_a_worker_that_is_killed_once_changes_nothing(client, tmp_path):
     assert (tmp_path / "killed").exists()
 
 
+def test_a_result_that_is_lost_on_its_way_is_evaluated_again(client, tmp_path):
+    class KillsItsSender(float):
+        def __reduce__(self):
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    def task(request):
+        if (tmp_path / "tried").exists():
+            return request.answered(2.0)
+        (tmp_path / "tried").touch()
+        return Evaluation(request.number, request.x, KillsItsSender())
+
+    with open_workers(client, False, 1) as workers:
+        (evaluation,) = workers.evaluate(task, deque([Request(1, np.zeros(1))]))
+    assert evaluation.y == 2
+
+
 def test_an_exception_is_no_death_even_with_retries(client):
     with pytest.raises(ZeroDivisionError):
         solve(lambda x: 1 / 0, workers=client.get_executor(retries=1))
@@ -93,7 +109,7 @@ def test_the_objective_has_the_callers_precision(client):
         assert set(solve(bits, 2, workers=client).ys) == {32}
 
 
-def test_a_cluster_that_grows_is_filled(client, tmp_path):
+def test_a_cluster_that_grows_is_filled(client, tmp_path, monkeypatch):
     def fun(x):
         """Ends well only if four run at once, which takes a second worker."""
         (tmp_path / str(x[0])).touch()
@@ -105,12 +121,11 @@ def test_a_cluster_that_grows_is_filled(client, tmp_path):
 
     def submit(*args, **keywords):
         client.cluster.scale(2)
-        return type(executor).submit(executor, *args, **keywords)
+        return type(client).submit(client, *args, **keywords)
 
-    executor = client.get_executor()
-    executor.submit = submit
+    monkeypatch.setattr(client, "submit", submit)
     try:
-        assert solve(fun, 4, workers=executor).nfail == 0
+        assert solve(fun, 4, workers=client).nfail == 0
     finally:
         client.cluster.scale(1)
 
