@@ -1,13 +1,17 @@
 """A Dask cluster as an executor. Its workers import this, so it stays clear of JAX."""
 
 import asyncio
+import math
+import time
 import uuid
+import warnings
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from typing import Any
 
 _MARKS_KEPT = 1_000  # Dask may compute a task again for a moment after it has delivered it
+_QUIET_SECONDS = 60  # a worker may take this long to start
 
 
 class WorkerLostError(Exception):
@@ -25,12 +29,17 @@ class Cluster(Executor):
         self._client, self._options = executor._client, {**executor._kwargs, "pure": False}
         self._marks: deque[tuple[str, Future[Any]]] = deque()
         self._size: int | None = None
+        self._warn_at = time.monotonic() + _QUIET_SECONDS
 
     def size(self) -> int | None:
         """Its threads now. While it has none, the last count, if there was one."""
         if self._client.status in ("closing", "closed"):
             raise RuntimeError("the Dask client is closed")
-        self._size = sum(self._client.nthreads().values()) or self._size
+        if threads := sum(self._client.nthreads().values()):
+            self._size, self._warn_at = threads, time.monotonic() + _QUIET_SECONDS
+        elif time.monotonic() > self._warn_at:
+            self._warn_at = math.inf
+            warnings.warn("the Dask cluster has no workers; the run waits for one", stacklevel=2)
         return self._size
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:

@@ -93,6 +93,8 @@ class Workers:
         errors: list[Exception] = []
         while True:
             try:
+                if isinstance(self.executor, Cluster) and not errors:
+                    self.count = self.executor.size()
                 self._fill(task, queue, None if errors else self._refill)
             except Exception as refusal:
                 errors.append(refusal)
@@ -132,8 +134,6 @@ class Workers:
     def _fill(self, task: Task, queue: deque[Request], refill: Refill | None) -> None:
         """Submit from `queue` while there is room."""
         assert self.executor is not None
-        if (queue or refill) and isinstance(self.executor, Cluster):
-            self.count = self.executor.size()
         while len(self._running) < self._room:
             if refill and not queue and self._done.empty():  # the next point should know of those
                 queue.extend(refill.more())

@@ -2,8 +2,11 @@
 
 import os
 import signal
+import threading
 import time
+import warnings
 from collections import deque
+from concurrent.futures import CancelledError
 
 import jax
 import numpy as np
@@ -11,9 +14,11 @@ import pytest
 from support import QUICK, SQUARE, assert_same_history, bits, deadly, sphere
 
 from cedagp_jax import minimize
+from cedagp_jax.evaluation import cluster
 from cedagp_jax.evaluation.workers import Refill, open_workers
 from cedagp_jax.records.history import Evaluation, Request
 
+dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
 
 
@@ -22,8 +27,10 @@ def shared_client():
     loopback = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     loopback["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
-        distributed.LocalCluster(n_workers=1, threads_per_worker=2, **loopback) as cluster,
-        distributed.Client(cluster) as client,
+        # Else the cluster drops a worker for good if it is restarting 15 s after an earlier death.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
+        distributed.LocalCluster(n_workers=1, threads_per_worker=2, **loopback) as local,
+        distributed.Client(local) as client,
     ):
         yield client
 
@@ -101,6 +108,42 @@ def test_a_closed_client_is_named(client):
         pass
     with pytest.raises(RuntimeError, match="client is closed"):
         solve(workers=other)
+
+
+def test_a_client_that_closes_ends_the_run(client, tmp_path):
+    def task(request):
+        (tmp_path / "started").touch()
+        while not (tmp_path / "over").exists():
+            time.sleep(0.01)
+
+    def close():
+        while not (tmp_path / "started").exists():
+            time.sleep(0.01)
+        other.close()
+
+    other = distributed.Client(client.cluster, set_as_default=False)
+    threading.Thread(target=close, daemon=True).start()
+    with (
+        pytest.raises((CancelledError, RuntimeError), match="cancelled|closed"),
+        open_workers(other, False, 1) as workers,
+    ):
+        list(workers.evaluate(task, deque([Request(1, np.zeros(1))])))
+    (tmp_path / "over").touch()
+
+
+def test_a_run_without_workers_says_so_once_and_goes_on_when_one_comes(client, monkeypatch):
+    def start_one(warning, *where):
+        heard.append(str(warning))
+        client.cluster.scale(1)
+
+    heard = []
+    monkeypatch.setattr(cluster, "_QUIET_SECONDS", 1.5)
+    resize(client, 0)
+    with warnings.catch_warnings(action="ignore"):
+        warnings.filterwarnings("always", "the Dask cluster")
+        warnings.showwarning = start_one
+        assert solve(max_evals=1, workers=client).nfev == 1
+    assert heard == ["the Dask cluster has no workers; the run waits for one"]
 
 
 def test_the_objective_has_the_callers_precision(client):
