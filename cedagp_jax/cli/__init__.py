@@ -1,6 +1,7 @@
 """The `cedagp` command."""
 
 import argparse
+import io
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -23,6 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     optimize.add_parser(subparsers)
     report.add_parser(subparsers)
     args = parser.parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the locale's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return int(args.handler(args))
     except (ValueError, OSError, ImportError) as error:

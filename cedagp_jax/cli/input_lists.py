@@ -12,6 +12,7 @@ from cedagp_jax.checks import check_name
 from cedagp_jax.evaluation.fields import Variables
 from cedagp_jax.evaluation.inputs import Inputs
 from cedagp_jax.evaluation.template import USUAL_FORM, Template
+from cedagp_jax.records.checkpoint_format import USUAL_NAME
 
 _MOST_FILES = 10_000
 _NEVER_INPUTS = (".git", "__pycache__", ".DS_Store")  # they change by themselves
@@ -138,7 +139,7 @@ class InputReader:
 
     def _left_out(self, path: Path) -> bool:
         """Of folders and patterns: the problem file, and what this or another run has kept."""
-        a_run = os.path.isfile(path / "checkpoint.jsonl") and os.path.isdir(path / "evaluations")
+        a_run = os.path.isfile(path / USUAL_NAME) and os.path.isdir(path / "evaluations")
         return a_run or path.name in _NEVER_INPUTS or Path(os.path.realpath(path)) in self._own
 
 

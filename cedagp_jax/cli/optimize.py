@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import io
 import math
 import os
 import signal
@@ -26,6 +25,7 @@ from cedagp_jax.drivers.search import Search
 from cedagp_jax.evaluation.program import Program
 from cedagp_jax.evaluation.retries import retried
 from cedagp_jax.evaluation.workers import Workers
+from cedagp_jax.records.checkpoint_format import USUAL_NAME
 from cedagp_jax.records.history import Evaluation, History
 from cedagp_jax.records.tables import write_history
 
@@ -80,7 +80,7 @@ def optimize(args: argparse.Namespace) -> int:
 
 
 def _run(problem: Problem, progress: bool) -> OptimizeResult:
-    checkpoint = problem.output / "checkpoint.jsonl"
+    checkpoint = problem.output / USUAL_NAME
     search = Search(problem.plan, checkpoint, problem.workers, problem.objective())
     objective, constraints = problem.fit or problem.value, list(problem.measured.values())
     program = Program(
@@ -159,8 +159,6 @@ def _signals_as_interrupts() -> Iterator[None]:
 
 
 def _print_result(problem: Problem, result: OptimizeResult) -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the locale's encoding
-        sys.stdout.reconfigure(errors="backslashreplace")
     print(f"Stopped after {result.nfev} evaluations ({result.nfail} failed): {result.message}.")
     if result.nretry:
         print(f"Further runs of the program, for retries: {result.nretry}")

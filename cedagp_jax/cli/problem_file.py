@@ -1,5 +1,6 @@
 """problem.toml, read and checked. docs/optimize.md describes its keys."""
 
+import contextlib
 import dataclasses
 import tomllib
 from collections.abc import Iterator, Mapping
@@ -81,13 +82,32 @@ class _Variable(NamedTuple):
 
 def read_problem(path: Path, overrides: Mapping[str, Any]) -> Problem:
     """The problem in `path`, with `overrides` in place of the keys they name."""
+    with _table_in(path) as table:
+        return _problem({**table, **overrides}, path.absolute())
+
+
+def read_output(path: Path) -> Path:
+    """The output folder alone, so that a run can be read after its program and data have gone."""
+    with _table_in(path) as table:
+        return _output(table, path)
+
+
+@contextlib.contextmanager
+def _table_in(path: Path) -> Iterator[dict[str, Any]]:
+    """Complaints about the table get the name of its file."""
     text = read_text(path, limits.MAX_PROBLEM_BYTES)
     try:
-        return _problem({**tomllib.loads(text), **overrides}, path.absolute())
+        yield tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def _output(table: dict[str, Any], path: Path) -> Path:
+    if not isinstance(output := table.get("output", f"{path.stem}.run"), str):
+        raise ValueError(f"output must be a string, not {output!r}")
+    return path.parent / Path(output).expanduser()
 
 
 def _problem(table: dict[str, Any], path: Path) -> Problem:
@@ -130,7 +150,7 @@ def _problem(table: dict[str, Any], path: Path) -> Problem:
         limits.check_fit_size(plan.max_evals + len(plan.given.xs), count)
     integers = [name for name, variable in zip(names, variables, strict=True) if variable.integer]
     fields = Variables(names, integers)
-    output = here / Path(table.get("output", f"{path.stem}.run")).expanduser()
+    output = _output(table, path)
     results = [(fit or value).file, *(rule.file for rule in constraints.measured.values())]
     reader = InputReader(path, output, results)
     inputs = reader.read(table, fields)

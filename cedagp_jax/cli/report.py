@@ -1,19 +1,14 @@
 """`cedagp report`: what a run has found so far, as one HTML page. It only reads the run."""
 
 import argparse
-import io
 import secrets
-import sys
-import tomllib
 from pathlib import Path
 from typing import Any
 
-from cedagp_jax import limits
 from cedagp_jax.analysis.findings import read_in_use
+from cedagp_jax.cli.problem_file import read_output
 from cedagp_jax.cli.report_markup import OPENING
-from cedagp_jax.records.text import read_text
-
-_CHECKPOINT = "checkpoint.jsonl"
+from cedagp_jax.records.checkpoint_format import USUAL_NAME
 
 
 def add_parser(subparsers: Any) -> None:
@@ -34,15 +29,13 @@ def add_parser(subparsers: Any) -> None:
 
 def report(args: argparse.Namespace) -> int:
     checkpoint = _checkpoint_of(args.run.expanduser())
-    usual = "report" if checkpoint.name == _CHECKPOINT else checkpoint.stem
+    usual = "report" if checkpoint.name == USUAL_NAME else checkpoint.stem
     page = args.html.expanduser() if args.html else checkpoint.with_name(f"{usual}.html")
     _check_replaceable(page)
     from cedagp_jax import plot  # noqa: F401 (says how to install matplotlib)
     from cedagp_jax.cli.report_page import page_of
 
     _write(page, page_of(checkpoint, read_in_use(checkpoint)))
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the locale's encoding
-        sys.stdout.reconfigure(errors="backslashreplace")
     print(f"Report: {page}")
     return 0
 
@@ -53,23 +46,12 @@ def _checkpoint_of(run: Path) -> Path:
     if run.is_dir():
         folder, advice = run, "name the output folder of a run, or a checkpoint"
     elif run.suffix.lower() == ".toml":
-        folder, advice = _output_of(run), "if the run was given --output, name that folder"
+        folder, advice = read_output(run), "if the run was given --output, name that folder"
     else:
         return run
-    if not (folder / _CHECKPOINT).is_file():
-        raise ValueError(f"{folder} has no {_CHECKPOINT}: {advice}")
-    return folder / _CHECKPOINT
-
-
-def _output_of(problem: Path) -> Path:
-    """From the one key, so that a run can be read after its program and data have gone."""
-    try:
-        table = tomllib.loads(read_text(problem, limits.MAX_PROBLEM_BYTES))
-    except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"{problem} is not valid TOML: {error}") from None
-    if not isinstance(output := table.get("output", f"{problem.stem}.run"), str):
-        raise ValueError(f"{problem}: output must be a string, not {output!r}")
-    return problem.parent / Path(output).expanduser()
+    if not (folder / USUAL_NAME).is_file():
+        raise ValueError(f"{folder} has no {USUAL_NAME}: {advice}")
+    return folder / USUAL_NAME
 
 
 def _check_replaceable(page: Path) -> None:

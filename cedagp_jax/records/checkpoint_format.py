@@ -18,6 +18,7 @@ from cedagp_jax.space.guess import Guess
 
 FORMAT = "cedagp-checkpoint"
 VERSION = 1
+USUAL_NAME = "checkpoint.jsonl"  # in the output folder of a problem file
 _RECORD_OPENING = b'{"kind": '
 _RESIDUAL = np.dtype("<f8")
 
