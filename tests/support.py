@@ -47,6 +47,14 @@ class Recorded:
         return self.fun(x)
 
 
+def work(optimizer, count, out, fun=sphere, width=4):
+    """Keep so many points `out`, and tell `count` of them, in a scrambled order."""
+    for _ in range(count):
+        out.extend(optimizer.ask(width - len(out)))
+        x = out.pop(int(1e6 * abs(out[0][0])) % len(out))
+        optimizer.tell(x, fun(x))
+
+
 def assert_same_history(result, expected):
     np.testing.assert_array_equal(result.xs, expected.xs)
     np.testing.assert_array_equal(result.ys, expected.ys)

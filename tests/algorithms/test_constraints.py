@@ -7,7 +7,7 @@ import chex
 import jax
 import numpy as np
 import pytest
-from support import SQUARE, Recorded, assert_same_history, lens, sphere
+from support import SQUARE, Recorded, assert_same_history, lens, sphere, work
 
 from cedagp_jax import Optimizer, make_method, minimize, read_history
 from cedagp_jax.algorithms.plus.grid import Axis, Grid
@@ -28,6 +28,13 @@ def test_expensive_constraints_are_met_at_any_scale(scale):
     assert result.fun == pytest.approx(LENS_OPTIMUM, abs=1e-4)
     assert result.ys[:, 0].min() < result.fun  # an infeasible point was lower
     np.testing.assert_array_equal(result.ys, [fun.fun(x) for x in fun.calls])
+
+
+def test_they_are_met_with_eight_points_pending():
+    optimizer = Optimizer(SQUARE, max_evals=120, expensive_constraints=2)
+    work(optimizer, 120, [], lambda x: [lens(x)[0], *lens(x)[1]], 8)
+    result = optimizer.result()
+    assert max(lens(result.x)[1]) <= 0 and result.fun == pytest.approx(LENS_OPTIMUM, abs=1e-4)
 
 
 def ripples(x):

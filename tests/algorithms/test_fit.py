@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, least_squares, lsq_linear
+from support import work
 
-from cedagp_jax import minimize, sweep
+from cedagp_jax import Optimizer, minimize, sweep
 from cedagp_jax.algorithms.plus.coevolution import Phase
 from cedagp_jax.algorithms.plus.fit import archive, gauss_newton
 from cedagp_jax.algorithms.plus.observed import observe
@@ -37,6 +38,12 @@ LEAST = least(decay, [2, 1])
 def test_a_fit_converges_in_a_few_evaluations_at_any_scale(scale, log_scale):
     result = fit(lambda p: scale * decay(p), 25, log_scale=log_scale)
     assert result.fun == pytest.approx(scale**2 * LEAST, rel=1e-8, abs=0)
+
+
+def test_a_fit_converges_with_eight_points_pending():
+    optimizer = Optimizer(BOX, max_evals=80, residuals=True)
+    work(optimizer, 80, [], decay, 8)
+    assert optimizer.result().fun == pytest.approx(LEAST, rel=1e-8, abs=0)
 
 
 def test_large_residuals_converge_too():

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import Recorded, sphere
+from support import Recorded, sphere, work
 
-from cedagp_jax import minimize
+from cedagp_jax import Optimizer, minimize
 from cedagp_jax.algorithms.plus.grid import Axis, Grid
 from cedagp_jax.distributions.adaptive import round_gaussian
 from cedagp_jax.evolution import lines
@@ -20,6 +20,13 @@ def test_a_grid_is_paid_for_once_and_ends_the_run(constant, tmp_path):
         result = minimize(fun, [(6.5, 12.9), (5, 9)], max_evals=max_evals, **arguments)
     assert sorted(map(tuple, fun.calls)) == [(a, b) for a in range(7, 13) for b in range(5, 10)]
     assert result.success and result.message == "the grid is exhausted"
+
+
+def test_eight_pending_points_cover_a_grid_without_a_repeat():
+    optimizer = Optimizer([(6.5, 12.9), (5, 9)], max_evals=99, integrality=[True, True])
+    work(optimizer, 30, [], fun := Recorded(), 8)
+    assert sorted(map(tuple, fun.calls)) == [(a, b) for a in range(7, 13) for b in range(5, 10)]
+    assert not len(optimizer.ask(1))
 
 
 def test_an_integer_keeps_its_deviation_while_a_real_converges():

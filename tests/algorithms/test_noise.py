@@ -3,9 +3,9 @@
 from types import SimpleNamespace
 
 import numpy as np
-from support import SQUARE, Recorded, assert_same_history, sphere
+from support import SQUARE, Recorded, assert_same_history, sphere, work
 
-from cedagp_jax import minimize
+from cedagp_jax import Optimizer, minimize
 from cedagp_jax.algorithms.plus.recommendation import Recommendation, better
 from cedagp_jax.drivers.proposer import Proposer
 
@@ -23,6 +23,14 @@ def test_the_recommendation_is_closer_than_the_luckiest_observation():
         assert run.fun == run.ys.min() < -0.05
         assert abs(run.estimated_fun - sphere(run.recommended_x)) < 3 * run.standard_error < 0.05
         assert np.std(run.xs[-20:], axis=0).min() > 0.01  # it has not collapsed
+
+
+def test_the_recommendation_holds_with_eight_points_pending():
+    optimizer = Optimizer(SQUARE, max_evals=150, noisy=True)
+    work(optimizer, 150, [], noisy_sphere(0), 8)
+    run = optimizer.result()
+    assert sphere(run.recommended_x) < 0.005
+    assert abs(run.estimated_fun - sphere(run.recommended_x)) < 3 * run.standard_error < 0.05
 
 
 def test_a_noisy_run_leaves_a_poor_basin_and_keeps_the_better_one():

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy.optimize import NonlinearConstraint
 from scipy.spatial.distance import pdist
-from support import FIXTURES, QUICK, SQUARE, assert_same_history, sphere
+from support import FIXTURES, QUICK, SQUARE, assert_same_history, sphere, work
 
 from cedagp_jax import Optimizer, minimize, read_history
 from cedagp_jax.analysis.findings import findings_of
@@ -20,14 +20,6 @@ CUBE = [(-1, 1)] * 3
 
 def cube(max_evals=100, **keywords):
     return Optimizer(CUBE, max_evals=max_evals, **keywords)
-
-
-def work(optimizer, count, out, fun=sphere, width=4):
-    """Keep so many points `out`, and tell `count` of them, in a scrambled order."""
-    for _ in range(count):
-        out.extend(optimizer.ask(width - len(out)))
-        x = out.pop(int(1e6 * abs(out[0][0])) % len(out))
-        optimizer.tell(x, fun(x))
 
 
 def test_a_point_that_nobody_asked_for_is_used_and_kept(tmp_path):
