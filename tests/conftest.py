@@ -77,16 +77,29 @@ _GROUPS = {
 }
 # Each compiles a large program that no other test uses. `make test-slow` runs them, and so does CI.
 _SLOW = (
+    "adapters/test_optuna.py::test_a_study_that_was_stopped",
+    "algorithms/test_contract.py::test_a_thousand_generations",
     "algorithms/test_contract.py::test_jit_eager_and_vmap_agree",
     "algorithms/test_fit.py::test_a_vmapped_sweep",
     "algorithms/test_fit.py::test_an_integer_and_both_kinds",
     "algorithms/test_fit.py::test_under_noise",
+    "algorithms/test_noise.py::test_a_noisy_run_leaves",
     "algorithms/test_plus.py::test_a_hundred_variables",
+    "algorithms/test_plus.py::test_sub_vectors_find_the_few",
     "algorithms/test_vmap.py::",
+    "cli/test_inputs.py::test_the_example_finds_the_fin",
+    "drivers/test_sweep.py::test_several_cpu_devices",
+    "drivers/test_sweep.py::test_vmap_and_dask",
     "learning/test_learn.py::",
+    "problems/test_kinetics.py::test_the_example_program",
+    "space/test_equalities.py::test_single_feasible_points",
+    "space/test_huge_boxes.py::test_an_equality_in_an_open_box",
     "test_docs.py::test_the_examples_of_learning",
+    "test_docs.py::test_the_python_examples_run[minimize.md]",
     "test_gradients.py::test_the_search",
+    "test_hard_inputs.py::test_few_variables",
     "test_hard_inputs.py::test_kills",
+    "test_stored_files.py::test_a_checkpoint_continues_without_paying_again",
 )
 
 
