@@ -75,7 +75,7 @@ _GROUPS = {
     "workers": ["evaluation/test_workers.py"],
     "dask": ["evaluation/test_dask.py"],
 }
-# Each compiles a large program that no other test uses. `make test-slow` runs them, and so does CI.
+# Each compiles a program of its own, or runs long. `make test-slow` runs them, and so does CI.
 _SLOW = (
     "adapters/test_optuna.py::test_a_study_that_was_stopped",
     "algorithms/test_contract.py::test_a_thousand_generations",
