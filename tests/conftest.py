@@ -64,6 +64,7 @@ _GROUPS = {
         "cli/test_inputs.py",
         "test_hard_inputs.py",
         "test_stored_files.py",
+        "test_interface.py",
         "test_docs.py",
     ],
     "fits": ["algorithms/test_fit.py", "drivers/test_residuals.py", "cli/test_fit_table.py"],
@@ -99,6 +100,7 @@ _SLOW = (
     "test_gradients.py::test_the_search",
     "test_hard_inputs.py::test_few_variables",
     "test_hard_inputs.py::test_kills",
+    "test_interface.py::test_the_released_manuals",
     "test_stored_files.py::test_a_checkpoint_continues_without_paying_again",
 )
 

@@ -1,14 +1,19 @@
-"""The public interface as JSON. `python tests/interface.py` prints it, to pin a new release."""
+"""The public interface as JSON, to pin a new release: `python tests/interface.py [results]`."""
 
 import argparse
 import dataclasses
 import importlib
 import inspect
 import json
+import sys
+
+import jax
+import jax.numpy as jnp
 
 import cedagp_jax
 from cedagp_jax import algorithms
 from cedagp_jax.cli import optimize, report, run
+from cedagp_jax.learning.learn import Learned
 
 MODULES = [
     "plot",
@@ -48,6 +53,35 @@ def describe():
             for flag in action.option_strings:
                 found[f"cedagp {command} {flag}, {values} values{need}"] = []
     return found
+
+
+def result_fields():
+    """The fields of what each entry point returns, from small calls."""
+    box, small = [(-1, 1)] * 2, {"options": {"population": 30, "elites": 3}, "max_evals": 57}
+    runs = cedagp_jax.sweep(lambda x: x @ x, box, "eda", 6, grid={"anchoring": [0, 1]}, **small)
+    method, params = cedagp_jax.make_method("ceda-gp", 2)
+    plus, plus_params = cedagp_jax.make_method("ceda-gp-plus", 2)
+    key = jax.random.key(0)
+    run = jax.eval_shape(lambda: cedagp_jax.run(plus, plus_params, jnp.sum, key))
+    batch = jax.eval_shape(lambda: method.ask(method.init(key, params), params)[1])
+    found = {
+        "sweep": [field.name for field in dataclasses.fields(runs)],
+        "sweep table": list(runs.table()),
+        "compare": sorted(cedagp_jax.compare(runs)),
+        "learn_settings": [field.name for field in dataclasses.fields(Learned)],
+        "tuple run": run._fields,
+        "tuple batch": batch._fields,
+        "tuple diagnostics ceda-gp": runs.diagnostics._fields,
+        "tuple diagnostics ceda-gp-plus": run.diagnostics._fields,
+        "params ceda-gp": params._fields,
+        "params ceda-gp-plus": plus_params._fields,
+    }
+    kinds = {"plain": {}, "noisy": {"noisy": True}, "residuals": {"residuals": True}}
+    kinds["constraints"] = {"expensive_constraints": 1}
+    for kind, keywords in kinds.items():
+        fun = (lambda x: (x[0], x[1:])) if kind == "constraints" else sum
+        found[f"minimize {kind}"] = sorted(cedagp_jax.minimize(fun, box, max_evals=1, **keywords))
+    return {name: list(fields) for name, fields in found.items()}
 
 
 def _arguments(actions):
@@ -91,5 +125,6 @@ def _parameters(function):
 
 
 if __name__ == "__main__":
-    lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in describe().items())
+    pinned = result_fields() if sys.argv[1:] == ["results"] else describe()
+    lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in pinned.items())
     print("{\n" + ",\n".join(lines) + "\n}")

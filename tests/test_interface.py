@@ -1,9 +1,10 @@
 """A program written against a release keeps working: the interface may grow, and nothing else."""
 
 import json
+import runpy
 
 import pytest
-from interface import describe
+from interface import describe, result_fields
 from support import FIXTURES
 
 from cedagp_jax.cli.problem_file import read_problem
@@ -31,12 +32,45 @@ def accepts(new, old):
     return all(each.endswith("=") or each[0] == "*" for each in others)
 
 
-def test_every_released_name_takes_its_released_calls():
-    released, today = json.loads((FIXTURES / "4bb19db" / "interface.json").read_text()), describe()
+@pytest.mark.parametrize("release", ["4bb19db", "e36bbd5"])
+def test_every_released_name_takes_its_released_calls(release):
+    released, today = json.loads((FIXTURES / release / "interface.json").read_text()), describe()
     assert [name for name in released if name not in today] == []
     assert {
         name: today[name] for name in released if not accepts(today[name], released[name])
     } == {}
+
+
+def test_every_released_field_of_a_result_is_there():
+    """A tuple that gained a field would no longer unpack. Params may gain some at their end."""
+    released = json.loads((FIXTURES / "e36bbd5" / "results.json").read_text())
+    today = result_fields()
+    for name, fields in released.items():
+        if name.startswith("tuple"):
+            assert today[name] == fields
+        elif name.startswith(("minimize", "compare")):
+            assert set(today[name]) >= set(fields)
+        else:
+            assert today[name][: len(fields)] == fields
+
+
+MANUAL = sorted((FIXTURES / "e36bbd5" / "manual").glob("*.py"))
+# What the released pages said of their examples' results.
+CLAIMS = {
+    "readme": lambda result, runs, **_: result.fun <= 1e-8 and runs.curves.shape == (20, 1000),
+    "sweep": lambda result, ys, **_: result.fun.shape == (2, 4) and len(ys) == 20,
+    "results": lambda fit, **_: fit.x[0] == pytest.approx([2, 1.3], abs=0.01),
+    "minimize": lambda decay, **_: decay.x == pytest.approx([2.5e-12, 1.3], rel=0.01, abs=0),
+    "learning": lambda own, **_: own.options["kernel"].keywords["power"] != 1,
+    "optuna": lambda study, **_: study.best_params["material"] == "steel",
+}
+
+
+@pytest.mark.parametrize("program", MANUAL, ids=lambda path: path.stem)
+def test_the_released_manuals_examples_run(program, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = runpy.run_path(str(program))
+    assert program.stem not in CLAIMS or CLAIMS[program.stem](**names)
 
 
 @pytest.mark.parametrize(

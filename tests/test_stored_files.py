@@ -1,6 +1,7 @@
 """Files that a release wrote open whole, and continue without paying again. Never rewrite them."""
 
 import json
+import operator
 import runpy
 import shutil
 import warnings
@@ -15,21 +16,25 @@ from cedagp_jax.cli import main
 from cedagp_jax.drivers.proposer import Proposer
 
 STORED = FIXTURES / "4bb19db"
-CALLS = runpy.run_path(str(STORED / "calls.py"))["CALLS"]
+CALLS = {
+    f"{release}/{name}": call
+    for release in ("4bb19db", "e36bbd5")
+    for name, call in runpy.run_path(str(FIXTURES / release / "calls.py"))["CALLS"].items()
+}
 PAID = 40
 
 
 def stored(name):
     """Points and outputs, read without the package."""
-    records = map(json.loads, (STORED / f"{name}.jsonl").read_text().splitlines())
-    rows = sorted((row for row in records if "x" in row), key=lambda row: row["number"])
+    records = map(json.loads, (FIXTURES / f"{name}.jsonl").read_text().splitlines())
+    rows = sorted((row for row in records if "y" in row), key=lambda row: row["number"])
     ys = np.array([[row["y"], *row.get("constraints", [])] for row in rows], dtype=float)
     return np.array([row["x"] for row in rows]), ys.squeeze()
 
 
 @pytest.mark.parametrize("name", CALLS)
 def test_a_checkpoint_opens_whole(name):
-    xs, ys = read_history(STORED / f"{name}.jsonl")
+    xs, ys = read_history(FIXTURES / f"{name}.jsonl")
     assert len(xs) == PAID + ("warm_start" in CALLS[name][1])
     np.testing.assert_equal((xs, ys), stored(name))
 
@@ -37,8 +42,8 @@ def test_a_checkpoint_opens_whole(name):
 @pytest.mark.parametrize("search", ["today's", "changed"])
 @pytest.mark.parametrize("name", CALLS)
 def test_a_checkpoint_continues_without_paying_again(name, search, tmp_path, monkeypatch):
-    def changed(self, state):
-        ask(self, state)
+    def changed(self, *arguments):
+        ask(self, *arguments)
         self._x = 0.999 * self._x
 
     def resume(max_evals):
@@ -48,7 +53,7 @@ def test_a_checkpoint_continues_without_paying_again(name, search, tmp_path, mon
     if search == "changed":
         monkeypatch.setattr(Proposer, "_ask", changed)
     fun, keywords = Recorded(CALLS[name][0]), CALLS[name][1]
-    path = Path(shutil.copyfile(STORED / f"{name}.jsonl", tmp_path / "run.jsonl"))
+    path = Path(shutil.copyfile(FIXTURES / f"{name}.jsonl", tmp_path / "run.jsonl"))
     written = path.read_bytes()
     with warnings.catch_warnings(record=True) as warned:
         warnings.filterwarnings("always", ".*as a warm start", RuntimeWarning)
@@ -56,7 +61,8 @@ def test_a_checkpoint_continues_without_paying_again(name, search, tmp_path, mon
         assert not fun.calls and path.read_bytes() == written
         np.testing.assert_equal((finished.xs, finished.ys), (xs, ys))
         longer = resume(PAID + 10)
-    assert search == "today's" or any("as a warm start" in str(each.message) for each in warned)
+    replayed = search == "changed" and not keywords.get("asynchronous")
+    assert not replayed or any("as a warm start" in str(each.message) for each in warned)
     assert longer.nfev == PAID + len(fun.calls) == PAID + 10
     np.testing.assert_equal((longer.xs, longer.ys[: len(ys)]), (np.vstack([xs, *fun.calls]), ys))
     assert path.read_bytes().startswith(written) and longer.fun <= finished.fun
@@ -69,10 +75,10 @@ def test_a_checkpoint_continues_without_paying_again(name, search, tmp_path, mon
     assert_same_history(resume(PAID), resume(PAID + 12))
 
 
-@pytest.mark.parametrize("name", ["plain", "noisy"])
+@pytest.mark.parametrize("name", ["4bb19db/plain", "4bb19db/noisy"])
 def test_a_warm_restart_does_not_buy_its_opening_again(name, tmp_path):
     """The seed is the same, so a method that began anew would ask for the same points."""
-    lines = (STORED / f"{name}.jsonl").read_text().splitlines(keepends=True)
+    lines = (FIXTURES / f"{name}.jsonl").read_text().splitlines(keepends=True)
     path, fun = tmp_path / "run.jsonl", Recorded(CALLS[name][0])
     path.write_text("".join(line for line in lines if '"kind": "start"' not in line))
     result = minimize(fun, max_evals=PAID + 10, checkpoint=path, **CALLS[name][1])
@@ -95,6 +101,17 @@ def test_a_sweep_of_format_1_opens_whole(name):
     np.testing.assert_equal(result.nfail.T, [np.isnan(ys).sum(axis=-1), [40, 40]])
     assert np.all(result.nfev == 40) and np.all(result.spent == [30, 40])
     assert result.diagnostics.spread.shape == (2, 2, 2) and not result.diagnostics.rebuilt.any()
+
+
+@pytest.mark.parametrize("name", ["sweep.npz", "sweep"])
+def test_the_released_sweep_opens_whole(name):
+    folder = FIXTURES / "e36bbd5"
+    result = load_sweep(folder / name)
+    np.testing.assert_equal(result.axes, {"anchoring": [0.5, 1.5], "seed": [0, 1, 2]})
+    assert result.fun.tolist() == json.loads((folder / "sweep.json").read_text())
+    with np.load(folder / "sweep.npz") as file:
+        for member in json.loads(file["header.json"])["arrays"]:
+            np.testing.assert_array_equal(operator.attrgetter(member)(result), file[member])
 
 
 def layout(value):
