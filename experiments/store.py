@@ -1,6 +1,10 @@
-"""Resumable experiments: each finished piece is a JSON file under experiments/runs."""
+"""Resumable experiments: each finished piece is a JSON file under experiments/runs.
+
+Our runs are kept under a digest of the source, so no figure can rest on the runs of other code.
+"""
 
 import contextlib
+import hashlib
 import json
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -9,13 +13,31 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-RUNS = Path(__file__).parent / "runs"
-DOCS = Path(__file__).parent.parent / "docs"
+import cedagp_jax
+
+_HERE = Path(__file__).parent
+DOCS = _HERE.parent / "docs"
 
 
-def stored(name: str, compute: Callable[[], Any], redo: bool = False) -> Any:
-    """What `compute` returns, from the file `name` if an earlier run got that far."""
-    path = RUNS / f"{name}.json"
+def source_digest(*folders: Path) -> str:
+    """A digest of the names and contents of the code and data in `folders`."""
+    hashed = hashlib.sha256()
+    for folder in folders:
+        for path in sorted([*folder.rglob("*.py"), *folder.rglob("*.csv")]):
+            hashed.update(repr((path.relative_to(folder).as_posix(), path.read_bytes())).encode())
+    return hashed.hexdigest()[:12]
+
+
+RUNS = _HERE / "runs" / source_digest(Path(cedagp_jax.__file__).parent, _HERE)
+_PEERS_RUNS = _HERE / "runs" / "peers"
+
+
+def stored(name: str, compute: Callable[[], Any], redo: bool = False, ours: bool = True) -> Any:
+    """What `compute` returns, from the file `name` if an earlier run got that far.
+
+    A run that is not `ours` outlasts changes to the source.
+    """
+    path = (RUNS if ours else _PEERS_RUNS) / f"{name}.json"
     if redo or not path.exists():
         replace(path, json.dumps(compute()))
     return json.loads(path.read_text())

@@ -18,9 +18,11 @@ def runs(
     contender: str, name: str, run: Callable[[int], Any], redo: bool, seeds: int = SEEDS
 ) -> list[Any]:
     """One outcome per seed. Only our own runs are ever redone."""
-    redo = redo and contender == "ceda-gp-plus"
+    ours = contender == "ceda-gp-plus"
     return [
-        stored(f"parts/{name}/{contender}/{seed}", functools.partial(run, seed), redo)
+        stored(
+            f"parts/{name}/{contender}/{seed}", functools.partial(run, seed), redo and ours, ours
+        )
         for seed in range(seeds)
     ]
 
