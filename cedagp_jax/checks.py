@@ -8,6 +8,8 @@ from collections.abc import Iterable
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
+import optax
 
 ANY_SIGN = {"alpha", "beta"}
 POSITIVE = {"learning_rate", "temperature", "trust_radius", "reach"}
@@ -41,6 +43,8 @@ def check_choice(name: str, value: Any, declared: Any) -> Any:
     elif declared is bool:
         if not isinstance(value, bool):
             raise ValueError(f"{name} must be True or False, not {value!r}")
+    elif name == "optimizer":
+        return value if value is None else check_optimizer(value)
     elif not callable(value):
         raise ValueError(f"{name} must be a function, not {value!r}")
     return value
@@ -57,6 +61,20 @@ def check_continuous(name: str, value: Any) -> Any:
     if name not in ANY_SIGN and value < 0:
         raise ValueError(f"{name} must not be negative, not {value}")
     return value
+
+
+def check_optimizer(optimizer: Any) -> optax.GradientTransformation:
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise ValueError(f"optimizer must be one of optax's, such as adam(0.1), not {optimizer!r}")
+    return optimizer
+
+
+def check_points(x: Any, dim: int) -> jax.Array:
+    """One point (d,) or several (m, d), as rows. Any other shape would broadcast."""
+    points = jnp.asarray(x)
+    if points.ndim not in (1, 2) or points.shape[-1] != dim:
+        raise ValueError(f"x must have shape ({dim},) or (m, {dim}), not {points.shape}")
+    return jnp.atleast_2d(points)
 
 
 def check_seconds(name: str, seconds: Any) -> None:

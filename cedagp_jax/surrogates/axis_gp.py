@@ -2,7 +2,7 @@
 
 A length scale that varies along its axis is a monotone stretch of that axis. A rate that matters
 over two of its ten decades is stretched there and squeezed elsewhere, so its plateau counts as
-nearly one place. As in `local_gp`, each fit takes a step up Eq. 7 from where the last one stopped.
+nearly one place. As in `local_gp`, each fit takes an optax step from where the last one stopped.
 """
 
 import math
@@ -11,12 +11,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 from jax.typing import DTypeLike
 
-from cedagp_jax.numerics.linalg import cholesky, invert_factor, plus_diagonal
-from cedagp_jax.surrogates.ascent import ascend
-from cedagp_jax.surrogates.gp import Prediction, sensitivity
+from cedagp_jax.surrogates import core, fitting
+from cedagp_jax.surrogates.fitting import Optimizer, Tuning
+from cedagp_jax.surrogates.gp import Prediction
 from cedagp_jax.surrogates.kernels import matern52
 
 _KNOTS, _CELLS = 9, 32
@@ -33,14 +34,10 @@ class Theta(NamedTuple):
     noise: Array
 
 
-_STEPS = (0.1, 0.1, 0.3)  # of each field of `Theta`
-
-
-class Tuning(NamedTuple):
-    """The hyperparameters `theta`, and the running mean square of their `gradients`."""
-
-    theta: Theta
-    gradients: Theta
+_RMSPROP = optax.partition(
+    {"shape": fitting.rmsprop(0.1), "noise": fitting.rmsprop(0.3)},
+    lambda theta: theta._make(["shape", "shape", "noise"]),
+)
 
 
 class Stretch(NamedTuple):
@@ -77,25 +74,23 @@ class Stretch(NamedTuple):
 
 
 class AxisGP(NamedTuple):
-    """The GP given stretched points `z` (n, d). Unused rows are 0 in `weights` and `whitener`."""
+    """The GP given stretched points `z` (n, d). Unused rows are 0 in `weights` (n,)."""
 
     stretch: Stretch
     z: Array
     weights: Array
-    whitener: Array
+    factor: core.Factor
     variance: Array
 
 
-def first_tuning(dim: int, dtype: DTypeLike) -> Tuning:
-    lengths, bends = jnp.full(dim, _usual_length(dim), dtype), jnp.zeros((dim, _KNOTS), dtype)
-    theta = Theta(lengths, bends, jnp.asarray(_USUAL_NOISE, dtype))
-    return Tuning(theta, jax.tree.map(jnp.ones_like, theta))
+def first_tuning(optimizer: Optimizer | None, dim: int, dtype: DTypeLike) -> Tuning:
+    return fitting.start(optimizer or _RMSPROP, _usual_theta(dim, dtype))
 
 
 def blank(x: Array) -> AxisGP:
     """A GP of the right shapes for the points `x` (n, d), which has seen nothing."""
     zeros, edges = jnp.zeros(len(x), x.dtype), jnp.zeros((x.shape[1], _CELLS + 1), x.dtype)
-    return AxisGP(Stretch(edges), x, zeros, jnp.outer(zeros, zeros), zeros[0])
+    return AxisGP(Stretch(edges), x, zeros, core.Factor(jnp.diag(zeros), zeros[0]), zeros[0])
 
 
 def stretch_of(theta: Theta, flexibility: Array | float) -> Stretch:
@@ -107,35 +102,41 @@ def stretch_of(theta: Theta, flexibility: Array | float) -> Stretch:
 
 def condition(
     theta: Theta, x: Array, targets: Array, used: Array, flexibility: Array | float
-) -> tuple[AxisGP, Theta]:
-    """The GP of `targets` (n,) about zero at the `used` rows of `x` (n, d), and Eq. 7."""
-
-    def covariance(theta: Theta) -> Array:
-        z = stretch_of(theta, flexibility).apply(x)
-        k = jnp.where(jnp.outer(used, used), matern52(z, z), 0)
-        noise = jnp.exp(theta.noise) + 500 * jnp.finfo(x.dtype).eps
-        return plus_diagonal(k, jnp.where(used, noise, 1))
-
-    k, pull_back = jax.vjp(covariance, theta)
-    whitener = jnp.where(used[None], invert_factor(cholesky(k)), 0)
-    white = whitener @ targets
-    variance = white @ white / jnp.sum(used, dtype=x.dtype) + jnp.finfo(x.dtype).eps
-    weights = white @ whitener
-    (gradient,) = pull_back(sensitivity(weights / jnp.sqrt(variance), whitener))
+) -> tuple[Array, AxisGP]:
+    """Minus Eq. 6, and the GP of `targets` (n,) about zero at the `used` rows of `x` (n, d)."""
     stretch = stretch_of(theta, flexibility)
-    return AxisGP(stretch, stretch.apply(x), weights, whitener, variance), gradient
+    z = stretch.apply(x)
+    count, eps = jnp.sum(used, dtype=x.dtype), jnp.finfo(x.dtype).eps
+    k = core.with_noise(matern52(z, z), jnp.exp(theta.noise) + 500 * eps, used)
+    factor = core.factorise(jax.lax.stop_gradient(k), used)
+    misfit, log_determinant = core.likelihood_terms(k, targets, factor)
+    misfit += count * eps
+    gp = AxisGP(stretch, z, core.weights(factor, targets), factor, misfit / count)
+    return core.profile_loss(misfit, log_determinant, count), gp
 
 
-def tune(tuning: Tuning, gradient: Theta) -> Tuning:
-    """One RMSprop step up the likelihood, under a prior that pulls the lengths together."""
-    (lengths, bends, noise), d = tuning.theta, len(gradient.lengths)
-    middle = jnp.mean(lengths)
-    pull = Theta(
-        lengths - middle + (middle - _usual_length(d)) / d, bends, (noise - _USUAL_NOISE) / 9
+def step(
+    tuning: Tuning,
+    x: Array,
+    targets: Array,
+    used: Array,
+    flexibility: Array | float,
+    optimizer: Optimizer | None,
+    learning_rate: Array | float,
+) -> tuple[AxisGP, Tuning]:
+    """`condition`, then a step up the likelihood, under a prior that pulls the lengths together."""
+
+    def loss(theta: Theta) -> tuple[Array, AxisGP]:
+        value, gp = condition(theta, x, targets, used, flexibility)
+        lengths = fitting.length_penalty(theta.lengths, _usual_length(x.shape[1]))
+        others = jnp.sum(theta.bends**2) + (theta.noise - _USUAL_NOISE) ** 2 / 9
+        return value + lengths + others / 2, gp
+
+    first = _usual_theta(x.shape[1], x.dtype)
+    gp, (theta, state) = fitting.step_or_restart(
+        optimizer or _RMSPROP, tuning, loss, learning_rate, first
     )
-    gradient = jax.tree.map(lambda rise, fall: jnp.nan_to_num(rise) - fall, gradient, pull)
-    theta, squares = ascend(*tuning, gradient, Theta(*jnp.asarray(_STEPS, noise.dtype)))
-    return Tuning(theta._replace(noise=jnp.clip(theta.noise, *_NOISE_LIMITS)), squares)
+    return gp, Tuning(theta._replace(noise=jnp.clip(theta.noise, *_NOISE_LIMITS)), state)
 
 
 def mean(gp: AxisGP, z: Array) -> Array:
@@ -146,9 +147,14 @@ def mean(gp: AxisGP, z: Array) -> Array:
 def predict(gp: AxisGP, x: Array) -> Prediction:
     """Eq. 9 and 10 at points (p, d) of the box: (p,) each."""
     cross = matern52(gp.z, gp.stretch.apply(x))
-    unexplained = 1 - jnp.sum((gp.whitener @ cross) ** 2, axis=0)
+    unexplained = core.unexplained(gp.factor, cross, 1.0)
     least = jnp.finfo(x.dtype).eps
     return Prediction(gp.weights @ cross, jnp.sqrt(gp.variance * jnp.maximum(unexplained, least)))
+
+
+def _usual_theta(dim: int, dtype: DTypeLike) -> Theta:
+    lengths = jnp.full(dim, _usual_length(dim), dtype)
+    return Theta(lengths, jnp.zeros((dim, _KNOTS), dtype), jnp.asarray(_USUAL_NOISE, dtype))
 
 
 def _usual_length(dim: int) -> float:

@@ -1,13 +1,16 @@
-"""Gaussian process regression: covariance, likelihood and prediction (Eq. 5-10)."""
+"""The paper's Gaussian process: covariance, likelihood and prediction (Eq. 5-10)."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cedagp_jax.checks import check_points
 from cedagp_jax.numerics import linalg
+from cedagp_jax.numerics.pytrees import Filtered
+from cedagp_jax.surrogates import core
 from cedagp_jax.surrogates.kernels import Kernel, squared_exponential
 
 
@@ -19,17 +22,56 @@ class Hyperparameters(NamedTuple):
     noise: Array
 
 
-class Posterior(NamedTuple):
-    """A GP conditioned on `x` (n, d): `weights` K⁻¹y (n,), `whitener` L⁻¹ (n, n), K = LLᵀ.
-
-    `jitters` counts the times that K's diagonal had to be raised.
-    """
-
+class _Fields(NamedTuple):
     theta: Hyperparameters
     x: Array
     weights: Array
     whitener: Array
     jitters: Array
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Posterior(_Fields):
+    """A GP conditioned on `x` (n, d): `weights` K⁻¹y (n,), `whitener` L⁻¹ (n, n), K = LLᵀ.
+
+    `jitters` counts the times that K's diagonal had to be raised. It unpacks to these five
+    fields, and knows its `kernel` too, whose arrays are further leaves of the pytree.
+    """
+
+    _kernel = Filtered(squared_exponential)
+
+    def __new__(
+        cls,
+        theta: Hyperparameters,
+        x: Array,
+        weights: Array,
+        whitener: Array,
+        jitters: Array,
+        kernel: Kernel = squared_exponential,
+    ) -> Self:
+        posterior = super().__new__(cls, theta, x, weights, whitener, jitters)
+        posterior._kernel = Filtered(kernel)
+        return posterior
+
+    @property
+    def kernel(self) -> Kernel:
+        return self._kernel.value
+
+    def _replace(self, **fields: Any) -> Self:  # type: ignore[override]
+        return type(self)(**{**self._asdict(), "kernel": self.kernel, **fields})
+
+    __replace__ = _replace
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        children = {**self._asdict(), "kernel": self._kernel}
+        return [(jax.tree_util.GetAttrKey(name), child) for name, child in children.items()], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> Self:
+        *fields, kernel = children
+        posterior = cls._make(fields)
+        posterior._kernel = kernel
+        return posterior
 
 
 class Prediction(NamedTuple):
@@ -50,7 +92,7 @@ def noisy_covariance(
     theta: Hyperparameters, x: Array, kernel: Kernel = squared_exponential
 ) -> Array:
     """K: Eq. 5 among (n, d) points, with σ_n² on the diagonal."""
-    return linalg.plus_diagonal(covariance(theta, x, x, kernel), theta.noise)
+    return core.with_noise(covariance(theta, x, x, kernel), theta.noise)
 
 
 def log_likelihood(
@@ -63,23 +105,12 @@ def log_likelihood(
 
 def likelihood_terms(k: Array, y: Array) -> tuple[Array, Array]:
     """The two terms of Eq. 6 that depend on K (n, n): yᵀK⁻¹y and log|K|."""
-    return terms_from_whitener(k, y, linalg.invert_factor(linalg.cholesky(k)))
+    return core.likelihood_terms(k, y, core.factorise(k))
 
 
-@jax.custom_jvp
 def terms_from_whitener(k: Array, y: Array, whitener: Array) -> tuple[Array, Array]:
     """`likelihood_terms`, for a caller who has K's `whitener` L⁻¹ (n, n) and wants to keep it."""
-    white = whitener @ y
-    return white @ white, -2 * jnp.sum(jnp.log(linalg.diagonal(whitener)))
-
-
-@terms_from_whitener.defjvp
-def _equation_7(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[tuple, tuple]:
-    """Eq. 7's terms, −yᵀK⁻¹ dK K⁻¹y and tr(K⁻¹ dK): cheaper than differentiating the factor."""
-    (_, y, whitener), (dk, dy, _) = primals, tangents
-    weights = whitener @ y @ whitener
-    by_misfit = 2 * weights @ dy - jnp.sum(jnp.outer(weights, weights) * dk)
-    return terms_from_whitener(*primals), (by_misfit, jnp.sum(linalg.gram(whitener) * dk))
+    return core.likelihood_terms(k, y, core.from_whitener(whitener))
 
 
 def sensitivity(weights: Array, whitener: Array) -> Array:
@@ -97,14 +128,20 @@ def condition(
     """Factor K once for inputs (n, d) and targets (n,), so that predictions are cheap."""
     factor, jitters = linalg.jittered_cholesky(noisy_covariance(theta, x, kernel))
     whitener = linalg.invert_factor(factor)
-    return Posterior(theta, x, whitener @ y @ whitener, whitener, jitters)
+    weights = core.weights(core.from_whitener(whitener), y)
+    return Posterior(theta, x, weights, whitener, jitters, kernel)
 
 
-def predict(gp: Posterior, x: Array, kernel: Kernel = squared_exponential) -> Prediction:
-    """Eq. 9 and 10 at (m, d) points: mean k*ᵀK⁻¹y, variance k(x*, x*) − k*ᵀK⁻¹k*."""
-    cross = covariance(gp.theta, gp.x, x, kernel)
-    prior = jax.vmap(lambda row: covariance(gp.theta, row[None], row[None], kernel)[0, 0])(x)
-    variance = prior - linalg.squared_lengths(gp.whitener, cross)
-    # Rounding can push the variance to zero, where the root has no derivative.
-    floor = jnp.finfo(variance.dtype).eps * gp.theta.variance
-    return Prediction(gp.weights @ cross, jnp.sqrt(jnp.maximum(variance, floor)))
+def predict(gp: Posterior, x: Array, kernel: Kernel | None = None) -> Prediction:
+    """Eq. 9 and 10 at (m, d) points: mean k*ᵀK⁻¹y, variance k(x*, x*) − k*ᵀK⁻¹k*.
+
+    One point (d,) gives scalars. The `kernel` is by default the posterior's own.
+    """
+    points = check_points(x, gp.x.shape[1])
+    kernel = gp.kernel if kernel is None else kernel
+    cross = covariance(gp.theta, gp.x, points, kernel)
+    prior = jax.vmap(lambda row: covariance(gp.theta, row[None], row[None], kernel)[0, 0])(points)
+    variance = core.unexplained(core.from_whitener(gp.whitener), cross, prior)
+    std = jnp.sqrt(jnp.maximum(variance, jnp.finfo(variance.dtype).eps * gp.theta.variance))
+    shape = jnp.shape(x)[:-1]
+    return Prediction((gp.weights @ cross).reshape(shape), std.reshape(shape))

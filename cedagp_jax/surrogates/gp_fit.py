@@ -1,20 +1,28 @@
-"""Choosing Θ: maximise Eq. 6 under weak priors, differentiably."""
+"""Choosing Θ: maximise Eq. 6 under weak priors, with optax and differentiably."""
 
 import functools
+import math
+import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cedagp_jax.checks import check_optimizer
 from cedagp_jax.numerics import linalg
-from cedagp_jax.numerics.bfgs import Curvature, descend, no_curvature
-from cedagp_jax.surrogates import gp
+from cedagp_jax.numerics.pytrees import Filtered
+from cedagp_jax.surrogates import core, fitting, gp
+from cedagp_jax.surrogates.fitting import Descent, Optimizer
 from cedagp_jax.surrogates.gp import Hyperparameters, Posterior
 from cedagp_jax.surrogates.kernels import Kernel, squared_exponential
 
+Curvature: TypeAlias = Any  # whatever the caller of `recondition` passes, which is not used
+
+_LBFGS = fitting.lbfgs()
 _ROUGH = 0.5  # a tolerance in nats, below what changes a ranking
+_NOISE_UNIT = 5.0  # of log σ_n², in the optimiser's coordinates
 
 
 class Priors(NamedTuple):
@@ -28,6 +36,19 @@ class Priors(NamedTuple):
     length_pull: Array | float = 4.0
     scale_pull: Array | float = 0.02
     noise_floor: Array | float = 1e-10
+
+
+class FitInfo(NamedTuple):
+    """How a `fit` went: whether it `converged`, in how many `steps`, and Eq. 6 at each of them.
+
+    `log_likelihoods` has a place for every step that was allowed, and is NaN past the last.
+    The fit has converged if the loss is convex there, and a Newton step would change no λ or
+    σ_n² by more than about 0.07% (4% in 32 bits).
+    """
+
+    converged: Array
+    steps: Array
+    log_likelihoods: Array
 
 
 def default_hyperparameters(x: Array) -> Hyperparameters:
@@ -47,24 +68,37 @@ def fit(
     steps: int = 200,
     learning_rate: Array | float = 1.0,
     tolerance: Array | float = 1e-20,
-) -> Hyperparameters:
-    """The most probable Θ for inputs (n, d) and targets (n,), by BFGS from `start`.
+    optimizer: Optimizer | None = None,
+    full_output: bool = False,
+) -> Any:
+    """The most probable Θ for inputs (n, d) and targets (n,); with `full_output`, (Θ, `FitInfo`).
 
-    Without `learn_noise`, σ_n² is the floor alone: the paper's jitter term. Derivatives with
-    respect to `x`, `y` and `priors` come from the implicit function theorem, so they hold only
-    as far as the fit has converged, and `start` and `learning_rate` have none.
+    Any optax `optimizer`, by default L-BFGS, steps from `start` with its updates scaled by
+    `learning_rate`. It stops after `steps`, or once the gradient promises under `tolerance` nats.
+    Without `learn_noise`, σ_n² is the floor alone: the paper's jitter term.
+
+    Derivatives with respect to `x`, `y`, `priors` and the kernel's numbers come from the implicit
+    function theorem. That holds only at the optimum, so they are NaN unless the fit has converged.
     """
-    loss = _loss_in_logs(x, y, priors, kernel, learn_noise)
-
-    def solve(_: Callable[[Array], Array], logs: Array) -> Array:
-        return descend(loss, logs, no_curvature(logs), steps, learning_rate, tolerance).point
+    start = default_hyperparameters(x) if start is None else start
+    best, taken, curve = _descend(
+        (x, y, priors, kernel), start, learn_noise, optimizer, steps, learning_rate, tolerance,
+        with_curve=full_output,
+    )  # fmt: skip
+    loss = _loss(x, y, priors, kernel, learn_noise)
+    slope = jax.grad(lambda coordinates: loss(coordinates)[0])
 
     def solve_with_hessian(hessian_times: Callable[[Array], Array], vector: Array) -> Array:
-        return linalg.invert(jax.jacfwd(hessian_times)(jnp.zeros_like(vector))) @ vector
+        hessian = jax.jacfwd(hessian_times)(jnp.zeros_like(vector))
+        holds = jnp.where(_converged(hessian, best.gradient, x.shape[1]), 1, jnp.nan)
+        return holds * linalg.invert(hessian) @ vector
 
-    first = jax.lax.stop_gradient(_to_logs(default_hyperparameters(x) if start is None else start))
-    slope = jax.grad(lambda logs: loss(logs)[0])
-    return loss(jax.lax.custom_root(slope, first, solve, solve_with_hessian))[1].theta
+    optimum = jax.lax.custom_root(slope, best.theta, lambda _, found: found, solve_with_hessian)
+    theta = loss(optimum)[1][0].theta
+    if not full_output:
+        return theta
+    converged = _converged(jax.jacfwd(slope)(best.theta), best.gradient, x.shape[1])
+    return theta, FitInfo(converged, taken, curve)
 
 
 def recondition(
@@ -78,16 +112,17 @@ def recondition(
     learn_noise: bool,
     steps: int,
     learning_rate: Array | float,
+    optimizer: Optimizer | None = None,
 ) -> tuple[Posterior, Curvature]:
-    """The GP after a rough `fit` that reuses the `curvature` of the last one. No derivatives.
+    """The GP after a rough `fit`, without derivatives. `curvature` passes through unused.
 
     It keeps the factor of the fit's best step. If K had none at `start`, the weights are NaN.
     """
-    x, y, priors, start, learning_rate = jax.lax.stop_gradient((x, y, priors, start, learning_rate))
-    loss = _loss_in_logs(x, y, priors, kernel, learn_noise)
-    last = descend(loss, _to_logs(start), curvature, steps, learning_rate, _ROUGH)
-    weights = jnp.where(jnp.isfinite(last.loss), last.byproduct.weights, jnp.nan)
-    return last.byproduct._replace(weights=weights), last.curvature
+    data = x, y, priors, kernel
+    best = _descend(data, start, learn_noise, optimizer, steps, learning_rate, _ROUGH).best
+    posterior = best.byproduct[0]
+    weights = jnp.where(jnp.isfinite(best.loss), posterior.weights, jnp.nan)
+    return posterior._replace(weights=weights, kernel=kernel), curvature
 
 
 @functools.wraps(recondition, assigned=())
@@ -97,33 +132,88 @@ def refit(*data: Any, **settings: Any) -> tuple[Hyperparameters, Curvature]:
     return posterior.theta, curvature
 
 
-def _loss_in_logs(
-    x: Array, y: Array, priors: Priors, kernel: Kernel, learn_noise: bool
-) -> Callable[[Array], tuple[Array, Posterior]]:
-    """The priors' penalty minus Eq. 6, as a function of `_to_logs`; and the GP with that Θ.
+def _descend(
+    data: tuple[Array, Array, Priors, Kernel],
+    start: Hyperparameters,
+    learn_noise: bool,
+    optimizer: Optimizer | None,
+    steps: int,
+    learning_rate: Array | float,
+    tolerance: Array | float,
+    with_curve: bool = False,
+) -> Descent:
+    """Step down `_loss`. No derivative passes through the steps."""
+    *arrays, kernel = data
+    given = *arrays, Filtered(kernel), start, learning_rate
+    x, y, priors, held, start, learning_rate = jax.lax.stop_gradient(given)
+    descent = fitting.descend(
+        _LBFGS if optimizer is None else check_optimizer(optimizer),
+        _loss(x, y, priors, held.value, learn_noise),
+        _encode(start, learn_noise).astype(x.dtype),
+        steps,
+        # The curvature is about n / 4, so a gradient g promises 2 g² / n nats.
+        flat=(tolerance * len(x) / 2) ** 0.5,
+        learning_rate=learning_rate,
+        record=operator.itemgetter(1) if with_curve else None,
+    )
+    return jax.lax.stop_gradient(descent)
 
-    v0 has a closed form. Left in the search, it would add a narrow ridge and an exponential wall.
-    """
+
+def _converged(hessian: Array, gradient: Array, dim: int) -> Array:
+    """As `FitInfo` defines it. The step is NaN unless the Hessian is positive definite."""
+    whitener = linalg.invert_factor(linalg.cholesky(jax.lax.stop_gradient(hessian)))
+    newton_step = _decode(whitener @ gradient @ whitener, dim)
+    return jnp.max(jnp.abs(newton_step)) < jnp.finfo(gradient.dtype).eps ** 0.2
+
+
+def _loss(
+    x: Array, y: Array, priors: Priors, kernel: Kernel, learn_noise: bool
+) -> Callable[[Array], tuple[Array, tuple[Posterior, Array]]]:
+    """The priors' penalty minus Eq. 6, as a function of `_encode`; and that GP with its Eq. 6."""
     # Any lower, and rounding would leave K without a factor.
     floor = jnp.maximum(priors.noise_floor, 8 * len(x) * jnp.finfo(x.dtype).eps).astype(x.dtype)
-    centre, count = _to_logs(default_hyperparameters(x)), len(x) + priors.scale_pull
+    d = x.shape[1]
+    centre = _decode(_encode(default_hyperparameters(x), learn_noise), d)
+    count = len(x) + priors.scale_pull
 
-    def loss(logs: Array) -> tuple[Array, Posterior]:
-        lengths, share = jnp.exp(logs[:-1]), floor + (jnp.exp(logs[-1]) if learn_noise else 0)
+    def loss(coordinates: Array) -> tuple[Array, tuple[Posterior, Array]]:
+        logs = _decode(coordinates, d)
+        lengths = jnp.exp(logs[:d])
+        share = floor + (jnp.exp(logs[d]) if learn_noise else 0)
         k = gp.noisy_covariance(Hyperparameters(jnp.ones_like(floor), lengths, share), x, kernel)
-        whitener = linalg.invert_factor(linalg.cholesky(k))
-        misfit, log_determinant = gp.terms_from_whitener(k, y, whitener)
+        factor = core.factorise(k)
+        misfit, log_determinant = core.likelihood_terms(k, y, factor)
         variance = (misfit + priors.scale_pull) / count
-        uneven = jnp.sum((logs[:-1] - jnp.mean(logs[:-1])) ** 2)
+        uneven = jnp.sum((logs[:d] - jnp.mean(logs[:d])) ** 2)
         penalty = priors.length_pull * uneven + priors.scale_pull * jnp.sum((logs - centre) ** 2)
+        value = core.profile_loss(variance, log_determinant, count) + penalty / 2
+
         theta = Hyperparameters(variance, lengths, share * variance)
-        weights = whitener @ y @ whitener / variance
-        posterior = Posterior(theta, x, weights, whitener * variance**-0.5, jnp.int32(0))
-        return (penalty + count * jnp.log(variance) + log_determinant) / 2, posterior
+        weights = core.weights(factor, y) / variance
+        posterior = Posterior(theta, x, weights, factor.whitener * variance**-0.5, jnp.int32(0))
+        volume = log_determinant + len(x) * jnp.log(2 * math.pi * variance)
+        return value, (posterior, -(misfit / variance + volume) / 2)
 
     return loss
 
 
-def _to_logs(theta: Hyperparameters) -> Array:
-    """log λ, then log(σ_n² / v0): (d + 1,)."""
-    return jnp.log(jnp.append(theta.lengths, theta.noise / theta.variance))
+def _encode(theta: Hyperparameters, learn_noise: bool) -> Array:
+    """Θ as the optimiser sees it: log λ and any log(σ_n²/v0), scaled to like curvatures.
+
+    The loss changes less with the noise, and with all lengths together, than with one of them.
+    """
+    logs = jnp.log(jnp.atleast_1d(theta.lengths))
+    lengths = logs + (1 / _common_unit(len(logs)) - 1) * jnp.mean(logs)
+    noise = jnp.log(theta.noise / theta.variance) / _NOISE_UNIT
+    return jnp.append(lengths, noise) if learn_noise else lengths
+
+
+def _decode(coordinates: Array, dim: int) -> Array:
+    """log λ (d,), followed by any log(σ_n²/v0)."""
+    lengths, noise = coordinates[:dim], coordinates[dim:]
+    logs = lengths + (_common_unit(dim) - 1) * jnp.mean(lengths)
+    return jnp.concatenate([logs, _NOISE_UNIT * noise])
+
+
+def _common_unit(dim: int) -> float:
+    return dim**0.3

@@ -13,12 +13,14 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from cedagp_jax.numerics import linalg
-from cedagp_jax.surrogates.ascent import ascend
+from cedagp_jax.surrogates import core, fitting
+from cedagp_jax.surrogates.fitting import Optimizer, Tuning
 from cedagp_jax.surrogates.gp import Prediction
 from cedagp_jax.surrogates.kernels import matern52
 
 _USUAL_LENGTH = 0.5  # in diagonals of the box
-_LENGTH_RANGE, _STEP = (-3.0, 2.0), 0.2  # of a log length, about the usual one
+_LENGTH_RANGE = (-3.0, 2.0)  # of a log length, about the usual one
+_RMSPROP = fitting.rmsprop(0.2)
 _STEEPEST_PLANE = 1e4
 _REMAINDER = 0.003  # the variance of what no smooth term explains, at a length's distance
 _WILD_SLOPE = 3.0  # times the steepest among the nearest points
@@ -27,20 +29,11 @@ _GRAINS = (0.01, 1.0, 4.0, 16.0)
 _COARSEST_ROUNDING, _EXACT_BONUS = 0.01, 6.0  # in lengths, and in nats
 
 
-class Tuning(NamedTuple):
-    """Log `lengths` (d,) over which residuals bend, and the mean square of their `gradients`."""
-
-    lengths: Array
-    gradients: Array
-
-
 class ResidualGP(NamedTuple):
     """k outputs about `centre` (d,), given the points `u` (n, d), which are in `lengths` (d,).
 
-    Each has a `plane` (1 + d, k) and `weights` (n, k). `whitener` (n, n) is L⁻¹, and `basis`
-    (n, 1 + d) = L⁻¹ [1, x] · `plane_root` is orthonormal, so that the plane's covariance is
-    `plane_root` `plane_root`ᵀ times an output's `variance` (k,). Below the distance `grain` the
-    values are noise; it is 0 if they seem exact.
+    Each has a `plane` (1 + d, k), `weights` (n, k) and a `variance` (k,). Below the distance
+    `grain` the values are noise; it is 0 if they seem exact.
     """
 
     centre: Array
@@ -48,9 +41,7 @@ class ResidualGP(NamedTuple):
     u: Array
     plane: Array
     weights: Array
-    whitener: Array
-    basis: Array
-    plane_root: Array
+    factor: core.Factor
     variance: Array
     grain: Array
 
@@ -59,8 +50,9 @@ class ResidualGP(NamedTuple):
         return jnp.exp(jnp.mean(jnp.log(self.lengths)))
 
 
-def first_tuning(dim: int, dtype: DTypeLike) -> Tuning:
-    return Tuning(jnp.full(dim, _usual_length(dim), dtype), jnp.ones(dim, dtype))
+def first_tuning(optimizer: Optimizer | None, dim: int, dtype: DTypeLike) -> Tuning:
+    """Its hyperparameters are the log lengths (d,) over which residuals bend."""
+    return fitting.start(optimizer or _RMSPROP, jnp.full(dim, _usual_length(dim), dtype))
 
 
 def covariance(a: Array, b: Array) -> Array:
@@ -68,60 +60,72 @@ def covariance(a: Array, b: Array) -> Array:
     return (a @ b.T) ** 2 + jnp.outer(_squares(a), _squares(b)) * matern52(a, b)
 
 
-def condition(
-    tuning: Tuning, x: Array, outputs: Array, used: Array, row: Array, count: int, noisy: bool
+def step(
+    tuning: Tuning,
+    x: Array,
+    outputs: Array,
+    used: Array,
+    row: Array,
+    count: int,
+    noisy: bool,
+    optimizer: Optimizer | None,
+    learning_rate: Array | float,
 ) -> tuple[ResidualGP, Tuning]:
-    """The GP of `outputs` (n, k) about `x[row]`, and the lengths after a step up Eq. 7.
+    """The GP of `outputs` (n, k) about `x[row]`, and the lengths after one step up Eq. 7.
 
     The first `count` outputs are the residuals. They share one variance and choose the settings.
     """
-    (n, d), tiny = x.shape, jnp.finfo(x.dtype).tiny
+    d, usual = x.shape[1], _usual_length(x.shape[1])
     moves, rises = (jnp.where(used[:, None], a - a[row][None], 0) for a in (x, outputs))
-    distances = jnp.linalg.norm(moves * jnp.exp(-tuning.lengths)[None], axis=1)
+    distances = jnp.linalg.norm(moves * jnp.exp(-tuning.theta)[None], axis=1)
     apart = jnp.sort(jnp.where(distances > 0, distances, jnp.inf))
     distrust = _distrust(jnp.linalg.norm(rises[:, :count], axis=1), distances, apart[d - 1])
-
-    def exact_covariance(lengths: Array) -> Array:
-        u = moves * jnp.exp(-lengths)[None]
-        squares = _squares(u)
-        noise = squares**2 * (distrust + _REMAINDER * squares)
-        return linalg.plus_diagonal(covariance(u, u), jnp.where(used, noise, 1))
-
-    k, pull_back = jax.vjp(exact_covariance, tuning.lengths)
-    design = jnp.where(used[:, None], _with_ones(moves), 0)
     spare = jnp.maximum(jnp.sum(used, dtype=x.dtype) - d - 1, 0)
-
-    def regress(grain: Array) -> tuple[Array, tuple[Array, ...]]:
-        factor = linalg.cholesky(linalg.plus_diagonal(k, grain**4))
-        whitener = jnp.where(used[None], linalg.invert_factor(factor), 0)
-        prior = jnp.eye(1 + d, dtype=x.dtype) / _STEEPEST_PLANE
-        basis, upper = linalg.qr(jnp.concatenate([whitener @ design, prior]))
-        white = whitener @ rises
-        along = basis[:n].T @ white
-        rest = white - basis[:n] @ along
-        pivots = jnp.append(linalg.diagonal(factor), jnp.abs(linalg.diagonal(upper)))
-        misfit = spare / 2 * jnp.log(jnp.sum(rest[:, :count] ** 2) + tiny)
-        return -misfit - jnp.sum(jnp.log(pivots)), (whitener, basis[:n], upper, along, rest)
-
     grains = jnp.minimum(apart[0], 1) * jnp.asarray(_GRAINS, x.dtype)
     grains = grains if noisy else jnp.minimum(grains, _COARSEST_ROUNDING)
-    likelihoods, fits = jax.lax.map(regress, grains)
-    likelihoods = likelihoods.at[0].add(1.0 if noisy else _EXACT_BONUS)
-    best = jnp.argmax(jnp.nan_to_num(likelihoods, nan=-jnp.inf))
-    whitener, basis, upper, along, rest = (part[best] for part in fits)
 
-    weights, root = whitener.T @ rest, linalg.invert_factor(upper.T).T
-    variance = jnp.sum(rest**2, axis=0) / jnp.maximum(spare, 1)
-    # Eq. 7, for the part of the values that no plane explains.
-    scaled = weights[:, :count] / jnp.sqrt(jnp.sum(variance[:count]) + tiny)
-    projected = whitener - basis @ (basis.T @ whitener)
-    (gradient,) = pull_back((scaled @ scaled.T - projected.T @ projected) / 2)
-    lengths = jnp.exp(tuning.lengths)
-    plane = (root @ along).at[0].add(outputs[row])
-    grain = jnp.where(best > 0, grains[best] * jnp.exp(jnp.mean(tuning.lengths)), 0)
-    u = moves / lengths[None]
-    gp = ResidualGP(x[row], lengths, u, plane, weights, whitener, basis, root, variance, grain)
-    return gp, _tuned(tuning, jnp.where(spare > 0, jnp.nan_to_num(gradient), 0))
+    def misfit_of(k: Array, factor: core.Factor) -> Array:
+        misfits, log_determinant = core.likelihood_terms(k, rises[:, :count], factor)
+        misfit = jnp.maximum(jnp.sum(misfits), jnp.finfo(x.dtype).tiny ** 0.5)
+        return core.profile_loss(misfit, log_determinant, spare)
+
+    def loss(lengths: Array) -> tuple[Array, tuple[core.Factor, Array]]:
+        u = moves * jnp.exp(-lengths)[None]
+        noise = _squares(u) ** 2 * (distrust + _REMAINDER * _squares(u))
+        k = core.with_noise(covariance(u, u), noise, used)
+
+        def with_grain(grain: Array) -> tuple[Array, core.Factor]:
+            grainy = jax.lax.stop_gradient(core.with_noise(k, jnp.where(used, grain**4, 0)))
+            factor = core.factorise(grainy, used, _with_ones(moves), _STEEPEST_PLANE**-2)
+            return misfit_of(grainy, factor), factor
+
+        losses, factors = jax.lax.map(with_grain, grains)
+        losses = losses.at[0].add(-1.0 if noisy else -_EXACT_BONUS)
+        best = jnp.argmin(jnp.nan_to_num(losses, nan=jnp.inf))
+        factor = jax.tree.map(lambda part: part[best], factors)
+        value = jnp.where(spare > 0, misfit_of(k, factor), 0)
+        return value + fitting.length_penalty(lengths, usual), (factor, best)
+
+    (factor, best), (theta, state) = fitting.step_or_restart(
+        optimizer or _RMSPROP, tuning, loss, learning_rate, jnp.full(d, usual, x.dtype)
+    )
+    lengths = jnp.exp(tuning.theta)
+    gp = ResidualGP(
+        centre=x[row],
+        lengths=lengths,
+        u=moves / lengths[None],
+        plane=core.coefficients(factor, rises).at[0].add(outputs[row]),
+        weights=core.weights(factor, rises),
+        factor=factor,
+        variance=jnp.sum(core.whiten(factor, rises) ** 2, axis=0) / jnp.maximum(spare, 1),
+        grain=jnp.where(best > 0, grains[best] * jnp.exp(jnp.mean(tuning.theta)), 0),
+    )
+    return gp, Tuning(jnp.clip(theta, usual + _LENGTH_RANGE[0], usual + _LENGTH_RANGE[1]), state)
+
+
+def slope_weights(gp: ResidualGP) -> Array:
+    """The weights (d, n) of the values in the plane's slopes."""
+    return core.coefficients(gp.factor, jnp.eye(len(gp.u), dtype=gp.u.dtype))[1:]
 
 
 def mean(gp: ResidualGP, moves: Array) -> Array:
@@ -132,9 +136,8 @@ def mean(gp: ResidualGP, moves: Array) -> Array:
 def predict(gp: ResidualGP, moves: Array) -> Prediction:
     """Eq. 9 and 10 at `moves` (p, d) from the centre: (p, k) each."""
     u = moves / gp.lengths[None]
-    white = covariance(u, gp.u) @ gp.whitener.T
-    from_plane = _with_ones(moves) @ gp.plane_root - white @ gp.basis
-    unexplained = jnp.maximum(2 * _squares(u) ** 2 - _squares(white) + _squares(from_plane), 0)
+    prior = 2 * _squares(u) ** 2
+    unexplained = core.unexplained(gp.factor, covariance(gp.u, u), prior, _with_ones(moves))
     return Prediction(mean(gp, moves), jnp.sqrt(jnp.outer(unexplained, gp.variance)))
 
 
@@ -143,7 +146,8 @@ def blur(gp: ResidualGP, scales: Array) -> tuple[Array, Array]:
 
     Each is the distance, in `scales` (d,), at which a finite difference would be as wrong.
     """
-    root, d = gp.plane_root[1:] * scales[:, None], len(scales)
+    assert gp.factor.root is not None
+    root, d = gp.factor.root[1:] * scales[:, None], len(scales)
     ties = 1 + jnp.eye(d, dtype=root.dtype) * jnp.arange(d)[None] / 1e4  # go along the axes
     variances, directions = linalg.eigh(root @ root.T * ties)
     return jnp.sqrt(jnp.abs(variances[::-1])) * gp.length**2, directions.T[::-1]
@@ -155,15 +159,6 @@ def _distrust(rises: Array, distances: Array, near: Array) -> Array:
     slopes = rises / jnp.where(distances > 0, distances, jnp.inf)
     steepest = jnp.max(jnp.where(distances <= near, slopes, 0)) + floats.tiny
     return 2 * (jnp.minimum(slopes / steepest / _WILD_SLOPE, 1e8) ** 4 + floats.eps**0.7)
-
-
-def _tuned(tuning: Tuning, gradient: Array) -> Tuning:
-    """The prior pulls the lengths together, and their mean to the usual one."""
-    d, middle = len(gradient), jnp.mean(tuning.lengths)
-    usual = _usual_length(d)
-    gradient -= tuning.lengths - middle + (middle - usual) / d
-    lengths, squares = ascend(*tuning, gradient, jnp.asarray(_STEP, gradient.dtype))
-    return Tuning(jnp.clip(lengths, usual + _LENGTH_RANGE[0], usual + _LENGTH_RANGE[1]), squares)
 
 
 def _usual_length(dim: int) -> float:

@@ -143,9 +143,9 @@ def test_the_gp_takes_slopes_from_near_points_and_curvature_from_far_ones():
     def outputs(x):
         return np.stack([np.exp(x[:, 0] * x[:, 1]), np.sin(x[:, 0])], axis=1)
 
-    condition = jax.jit(residual_gp.condition, static_argnums=(5, 6))
-    tuning, used = residual_gp.first_tuning(2, float), np.ones(15, bool)
-    gp, _ = condition(tuning, x, outputs(x), used, 0, 2, False)
+    condition = jax.jit(residual_gp.step, static_argnums=(5, 6, 7))
+    tuning, used = residual_gp.first_tuning(None, 2, float), np.ones(15, bool)
+    gp, _ = condition(tuning, x, outputs(x), used, 0, 2, False, None, 1.0)
     slopes = [[np.exp(0.25) / 2, np.cos(0.5)], [np.exp(0.25) / 2, 0]]
     np.testing.assert_allclose(gp.plane[1:], slopes, atol=1e-6)
     moves = random.normal(0, 0.05, (20, 2))

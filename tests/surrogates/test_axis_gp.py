@@ -32,7 +32,7 @@ def oracle(z, noise):
 def test_without_bends_it_is_scikit_learns_gp():
     lengths = np.exp(THETA.lengths)
     expected = oracle(X / lengths, THETA.noise).predict(X_NEW / lengths, return_std=True)
-    gp = condition(THETA, X, Y, USED, 0.0)[0]
+    gp = condition(THETA, X, Y, USED, 0.0)[1]
     np.testing.assert_allclose(jax.jit(axis_gp.predict)(gp, X_NEW), expected, atol=1e-8)
 
 
@@ -41,10 +41,10 @@ def test_the_gradient_matches_differences_of_scikit_learns_likelihood():
 
     def likelihood(step):
         theta = jax.tree.map(lambda at, by: at + step * by, THETA, direction)
-        z = np.asarray(condition(theta, X, Y, USED, 1.0)[0].z)
+        z = np.asarray(condition(theta, X, Y, USED, 1.0)[1].z)
         return oracle(z, theta.noise).log_marginal_likelihood_value_
 
-    gradient = condition(THETA, X, Y, USED, 1.0)[1]
+    gradient = jax.jit(jax.grad(lambda theta: -condition(theta, X, Y, USED, 1.0)[0]))(THETA)
     slope = sum(map(np.vdot, gradient, direction))
     assert slope == pytest.approx((likelihood(1e-5) - likelihood(-1e-5)) / 2e-5, rel=1e-5)
 
@@ -58,9 +58,9 @@ def test_a_stretch_rises_and_is_undone_even_outside_the_box():
 
 def test_it_learns_which_variables_matter_and_where():
     def step(_, tuning):
-        return axis_gp.tune(tuning, axis_gp.condition(tuning.theta, X, Y, USED, 1.0)[1])
+        return axis_gp.step(tuning, X, Y, USED, 1.0, None, 1.0)[1]
 
-    theta = jax.lax.fori_loop(0, 60, step, axis_gp.first_tuning(3, jnp.float64)).theta
+    theta = jax.lax.fori_loop(0, 60, step, axis_gp.first_tuning(None, 3, jnp.float64)).theta
     stretch = axis_gp.stretch_of(theta, 1.0)
     low, high = (stretch.lengths(jnp.full(3, at)) for at in (0.2, 0.95))
     assert low[0] > 10 * high[0] and stretch.spans[2] < stretch.spans[1] / 10

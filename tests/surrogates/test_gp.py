@@ -17,7 +17,7 @@ from sklearn.gaussian_process.kernels import (
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.model_selection import LeaveOneOut, cross_val_predict
 
-from cedagp_jax.numerics import bfgs, linalg
+from cedagp_jax.numerics import linalg
 from cedagp_jax.surrogates import gp, gp_fit, kernels, local_gp, rbf, scaling
 
 RNG = np.random.default_rng(0)
@@ -82,7 +82,7 @@ def test_fit_reaches_the_likelihood_that_scikit_learn_does():
 def test_a_rough_fit_keeps_the_factor_that_conditioning_would_find():
     @functools.partial(jax.jit, static_argnums=(0, 1))
     def rough(kernel, fit):
-        curvature = bfgs.no_curvature(jnp.zeros(4))
+        curvature = jnp.zeros((4, 4))
         how = {"start": THETA, "learn_noise": True, "steps": 20, "learning_rate": 1.0}
         return fit(X, Y, gp_fit.Priors(), curvature, kernel=kernel, **how)[0]
 
@@ -126,8 +126,9 @@ def test_the_local_gp_recovers_a_quadratic_and_ignores_unused_rows():
 
     used, theta = np.arange(len(X)) < 40, jnp.array([0.0, -20.0, -20.0, 0.0, 0.0])
     gaps = np.where(used, bowl(X), 1e6)
-    condition = jax.jit(local_gp.condition, static_argnums=5)
-    model, _ = condition(theta, X, gaps, X[:, :0], used, kernels.matern52)
+    choose = functools.partial(local_gp.likeliest_warps, gaps, X[:, :0], used)
+    tuning = local_gp.first_tuning(None, theta.dtype)._replace(theta=theta)
+    model = jax.jit(lambda: local_gp.step(tuning, X, used, choose, kernels.matern52, None, 1).gp)()
     (mean,) = jax.jit(local_gp.mean, static_argnums=2)(model, X_NEW, kernels.matern52)
     np.testing.assert_allclose(mean, bowl(X_NEW), atol=1e-6)
 

@@ -7,6 +7,7 @@ from jax import Array
 
 from cedagp_jax.evolution.selection import Score, equation_1
 from cedagp_jax.evolution.subvectors import Decomposition
+from cedagp_jax.surrogates.fitting import Optimizer
 from cedagp_jax.surrogates.kernels import Kernel, squared_exponential, whole_and_parts
 
 
@@ -32,6 +33,7 @@ class Config:
     kernel: Kernel = whole_and_parts
     score: Score = equation_1
     pay_for: Literal["draws", "elites"] = "draws"
+    optimizer: Optimizer | None = None
 
     @property
     def selected(self) -> int:

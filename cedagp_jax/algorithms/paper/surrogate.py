@@ -9,7 +9,6 @@ from jax import Array
 
 from cedagp_jax.algorithms.paper.settings import Config, Params
 from cedagp_jax.evolution.population import Population
-from cedagp_jax.numerics.bfgs import Curvature, no_curvature
 from cedagp_jax.surrogates import gp, gp_fit, rbf
 from cedagp_jax.surrogates.scaling import Scaling, fit_scaling, tame
 
@@ -17,13 +16,12 @@ from cedagp_jax.surrogates.scaling import Scaling, fit_scaling, tame
 class Model(NamedTuple):
     """A fitted GP or network with its scalings.
 
-    `curvature` speeds up the next fit. `repairs` counts failed fits and added jitter.
+    `repairs` counts failed fits and added jitter.
     """
 
     inputs: Scaling
     outputs: Scaling
     fitted: gp.Posterior | rbf.Network
-    curvature: Curvature
     repairs: Array
 
 
@@ -34,8 +32,7 @@ def blank(kind: Literal["gp", "rbf"], training: Population) -> Model:
     theta = gp_fit.default_hyperparameters(x)
     posterior = gp.Posterior(theta, x, zeros, jnp.diag(zeros + 1), none)
     fitted = posterior if kind == "gp" else rbf.Network(x, one, zeros)
-    curvature = no_curvature(jnp.append(theta.lengths, one))
-    return Model(Scaling(x[0], x[0] + 1), Scaling(zeros[0], one), fitted, curvature, none)
+    return Model(Scaling(x[0], x[0] + 1), Scaling(zeros[0], one), fitted, none)
 
 
 def rebuild(config: Config, last: Model, training: Population, params: Params) -> Model:
@@ -44,10 +41,11 @@ def rebuild(config: Config, last: Model, training: Population, params: Params) -
     inputs, outputs = fit_scaling(training.x), fit_scaling(values)
     x, y = jax.vmap(inputs.apply)(training.x), outputs.apply(values)
     if isinstance(last.fitted, gp.Posterior):
-        posterior, curvature = _fit_gp(config, last.fitted.theta, last.curvature, x, y, params)
-        model = Model(inputs, outputs, posterior, curvature, last.repairs + posterior.jitters)
+        posterior = _fit_gp(config, last.fitted.theta, x, y, params)
+        posterior = posterior._replace(kernel=last.fitted.kernel)
+        model = Model(inputs, outputs, posterior, last.repairs + posterior.jitters)
     else:
-        model = Model(inputs, outputs, rbf.fit(x, y), last.curvature, last.repairs)
+        model = Model(inputs, outputs, rbf.fit(x, y), last.repairs)
     sound = jnp.all(jnp.isfinite(model.fitted.weights))
     return optax.tree.where(sound, model, last._replace(repairs=last.repairs + 1))
 
@@ -65,20 +63,20 @@ def predict(config: Config, model: Model, x: Array) -> gp.Prediction:
 def _fit_gp(
     config: Config,
     last: gp.Hyperparameters,
-    curvature: Curvature,
     x: Array,
     y: Array,
     params: Params,
-) -> tuple[gp.Posterior, Curvature]:
+) -> gp.Posterior:
     priors = gp_fit.Priors(params.length_pull, params.scale_pull, params.noise_floor)
     settings: dict[str, Any] = {
         # At the noise floor the likelihood is flat in σ_n², and a warm start would stay there.
         "start": last._replace(noise=jnp.maximum(last.noise, 1e-6)),
         "kernel": config.kernel,
+        "optimizer": config.optimizer,
         "learn_noise": config.learn_noise,
         "learning_rate": params.learning_rate,
     }
     if config.relaxed:  # implicit derivatives hold only at the optimum
         theta = gp_fit.fit(x, y, priors, **settings)
-        return gp.condition(theta, x, y, config.kernel), curvature
-    return gp_fit.recondition(x, y, priors, curvature, steps=config.fit_steps, **settings)
+        return gp.condition(theta, x, y, config.kernel)
+    return gp_fit.recondition(x, y, priors, None, steps=config.fit_steps, **settings)[0]

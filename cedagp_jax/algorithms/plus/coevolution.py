@@ -187,7 +187,7 @@ def _take_turns(
     """`_hand_over` in a fit. Its scouts take over whenever a run ends or must wait."""
     assert state.fit is not None
     before = state.fit.turn
-    fit, rough = turns.descend(setup, state.fit, _to_beat(state), draws, pending)
+    fit, rough = turns.descend(setup, state.fit, _to_beat(state), draws, pending, params)
     paused = turns.others_done(fit) & (state.phase != Phase.LINES)
 
     def others() -> tuple[State, Array]:

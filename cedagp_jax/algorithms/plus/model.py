@@ -1,5 +1,6 @@
 """The shared GP, of the objective and any constraints, in coordinates that move with the search."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from cedagp_jax.algorithms.plus.observed import Observed
 from cedagp_jax.algorithms.plus.settings import Setup
 from cedagp_jax.distributions.adaptive import Gaussian
 from cedagp_jax.surrogates import local_gp
+from cedagp_jax.surrogates.fitting import Tuning
 from cedagp_jax.surrogates.gp import Prediction
 from cedagp_jax.surrogates.scaling import gaps_above_best, lower_median
 
@@ -28,27 +30,30 @@ class Fit(NamedTuple):
     """
 
     model: Model
-    tuning: local_gp.Tuning
+    tuning: Tuning
     metric: Array
     sound: Array
 
 
-def refit(setup: Setup, last: local_gp.Tuning, gaussian: Gaussian, training: Observed) -> Fit:
+def refit(
+    setup: Setup, last: Tuning, gaussian: Gaussian, training: Observed, learning_rate: Array | float
+) -> Fit:
     """Condition on the training set and take one step up Eq. 7."""
+    config, used = setup.config, training.exact
     frame, z = training_frame(gaussian, training)
-    gaps = gaps_above_best(training.outputs[:, 0], training.exact)[0]
-    gp, gradients = local_gp.condition(
-        last.theta, z, gaps, training.outputs[:, 1:], training.exact, setup.config.kernel
+    gaps = gaps_above_best(training.outputs[:, 0], used)[0]
+    choose = functools.partial(local_gp.likeliest_warps, gaps, training.outputs[:, 1:], used)
+    pace = min(2.0, (setup.generation / 2) ** 0.5)
+    gp, tuning, metric, sound = local_gp.step(
+        last, z, used, choose, config.kernel, config.optimizer, learning_rate, pace
     )
-    sound = jnp.isfinite(jnp.sum(gradients.theta) + jnp.sum(gradients.metric))
-    tuning = local_gp.tune(last, gradients.theta, min(2.0, (setup.generation / 2) ** 0.5))
-    fit = Fit(Model(gp, frame), tuning, gradients.metric, sound)
-    return optax.tree.where(sound, fit, no_fit(frame, training))
+    fit = Fit(Model(gp, frame), tuning, metric, sound)
+    return optax.tree.where(sound, fit, no_fit(setup, frame, training))
 
 
-def no_fit(frame: Gaussian, training: Observed) -> Fit:
+def no_fit(setup: Setup, frame: Gaussian, training: Observed) -> Fit:
     gp = local_gp.blank(training.x, training.outputs.shape[1])
-    tuning = local_gp.first_tuning(training.x.dtype)
+    tuning = local_gp.first_tuning(setup.config.optimizer, training.x.dtype)
     return Fit(Model(gp, frame), tuning, jnp.zeros_like(frame.shape), jnp.bool_(False))
 
 

@@ -5,11 +5,12 @@ from jax import Array
 
 from cedagp_jax.algorithms.plus import model
 from cedagp_jax.algorithms.plus.observed import Observed, observe
-from cedagp_jax.algorithms.plus.settings import Setup, ample
+from cedagp_jax.algorithms.plus.settings import Params, Setup, ample
 from cedagp_jax.distributions.adaptive import Gaussian
 from cedagp_jax.numerics import flow
-from cedagp_jax.numerics.linalg import diagonal, gram
-from cedagp_jax.surrogates import local_gp
+from cedagp_jax.numerics.linalg import diagonal
+from cedagp_jax.surrogates import core, local_gp
+from cedagp_jax.surrogates.fitting import Tuning
 from cedagp_jax.surrogates.scaling import lower_median
 
 _AMPLE_SIGNAL = 0.9  # in decades of signal over noise, as `local_gp.clarity` counts
@@ -39,18 +40,18 @@ def window(setup: Setup, size: Array, signal: Array) -> Array:
 
 
 def refit(
-    setup: Setup, tuning: local_gp.Tuning, gaussian: Gaussian, training: Observed
+    setup: Setup, tuning: Tuning, gaussian: Gaussian, training: Observed, params: Params
 ) -> tuple[model.Fit, Array]:
     """`model.refit`, and once more if it shows outliers. Also says which rows (n,) those are."""
 
     def attempt(last: tuple[model.Fit, Array, Array]) -> tuple[model.Fit, Array, Array]:
         _, wild, _ = last
         believed = observe(*training[:2], training.exact & ~wild)
-        fit = model.refit(setup, tuning, gaussian, believed)
+        fit = model.refit(setup, tuning, gaussian, believed, params.learning_rate)
         found = _outliers(setup, fit.model.gp, believed.exact) & fit.sound & ~jnp.any(wild)
         return fit, wild | found, jnp.any(found)
 
-    first = model.no_fit(gaussian, training), jnp.zeros_like(training.exact), jnp.bool_(True)
+    first = model.no_fit(setup, gaussian, training), jnp.zeros_like(training.exact), jnp.bool_(True)
     return flow.while_loop(lambda last: last[2], attempt, first)[:2]
 
 
@@ -71,5 +72,5 @@ def _outliers(setup: Setup, gp: local_gp.LocalGP, used: Array) -> Array:
         precision -= jnp.outer(column, precision[worst])
         return kept.at[worst].set(kept[worst] & ~wild), weights - column * weights[worst], precision
 
-    start = used, gp.weights[0], gram(gp.whitener)
+    start = used, gp.weights[0], core.precision(gp.factor)
     return used & ~flow.repeat(_MOST_OUTLIERS, drop_worst, start)[0]

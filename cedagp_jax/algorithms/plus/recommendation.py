@@ -12,6 +12,7 @@ from cedagp_jax.algorithms.plus.settings import Setup
 from cedagp_jax.distributions.adaptive import Gaussian
 from cedagp_jax.numerics import flow
 from cedagp_jax.surrogates import local_gp
+from cedagp_jax.surrogates.fitting import Tuning
 from cedagp_jax.surrogates.scaling import lower_median, tame
 
 _NEIGHBOURHOOD = 2.0  # in median distances of the training set
@@ -43,30 +44,28 @@ def better(champion: Recommendation, challenger: Recommendation, averaged: Array
 
 
 def recommend(
-    setup: Setup, gaussian: Gaussian, training: Observed, tuning: local_gp.Tuning
+    setup: Setup, gaussian: Gaussian, training: Observed, tuning: Tuning
 ) -> Recommendation:
     """The feasible training point with the lowest mean plus standard error.
 
     The search's own GP picks it. That one warps the values and lets the noise grow outward, which
     would bias an estimate; so the estimate comes from one that does neither, fitted to the end.
     """
-    kernel = setup.config.kernel
-    judge = model.refit(setup, tuning, gaussian, training).model
+    kernel, optimizer = setup.config.kernel, setup.config.optimizer
+    judge = model.refit(setup, tuning, gaussian, training, 1.0).model
     means, stds = model.predict(setup, judge, training.x)
     z, y = judge.gp.z, training.outputs[:, 0]
     used = jnp.isfinite(y) & (jnp.linalg.norm(z, axis=1) <= _NEIGHBOURHOOD)
     z, y = jnp.where(used[:, None], z, 0), tame(jnp.where(used, y, jnp.inf))
     middle = lower_median(y, used)
     scale = jnp.max(jnp.abs(y - middle)) + jnp.finfo(y.dtype).tiny
-    targets = ((y - middle) / scale)[:, None]
+    targets = local_gp.unwarped((y - middle) / scale)
 
-    def fit(last: tuple[local_gp.Tuning, local_gp.LocalGP]) -> tuple:
-        factor = local_gp.factorise(last[0].theta.at[-1].set(0), z, used, kernel)
-        weights, variance, _ = local_gp.likeliest(factor, targets, 0 * targets)
-        gp, gradients = factor.posterior(weights[None], variance[None])
-        return local_gp.tune(last[0], jnp.nan_to_num(gradients.theta), 1.0), gp
+    def fit(last: tuple[local_gp.LocalGP, Tuning]) -> tuple[local_gp.LocalGP, Tuning]:
+        even = last[1]._replace(theta=last[1].theta.at[-1].set(0))
+        return local_gp.step(even, z, used, lambda _: targets, kernel, optimizer, 1.0)[:2]
 
-    gp = flow.repeat(_FITTING_STEPS, fit, (tuning, local_gp.blank(z)))[1]
+    gp = flow.repeat(_FITTING_STEPS, fit, (local_gp.blank(z), tuning))[0]
     (mean,), (std,) = local_gp.predict(gp, z, kernel)
     bounds = jnp.where(used & jnp.isfinite(training.y), means[0] + stds[0], jnp.inf)
     best, noise = jnp.argmin(bounds), scale * jnp.sqrt(local_gp.noise_variance(gp))

@@ -70,7 +70,7 @@ def start(setup: Setup, plan: starts.Start, draws: Array) -> Run:
         opened=jnp.full(setup.opening, unknown),
         memory=nothing_observed(plan.mean, setup.memory, setup.parts.constraints),
         ledger=ledger.start(setup, shared, dtype),
-        sub=sub_vectors.start(gaussian),
+        sub=sub_vectors.start(setup, gaussian),
         whole=whole_vectors.start(setup, gaussian, plan.cooling),
         progress=stopping.no_progress(unknown),
         stage=jnp.int32(Stage.BEFORE),

@@ -8,6 +8,7 @@ from jax import Array
 
 from cedagp_jax.algorithms.plus.grid import Grid
 from cedagp_jax.evolution.selection import Score, equation_1
+from cedagp_jax.surrogates.fitting import Optimizer
 from cedagp_jax.surrogates.kernels import Kernel, matern72
 
 
@@ -23,6 +24,7 @@ class Config:
     use_restarts: bool = True
     kernel: Kernel = matern72
     score: Score = equation_1
+    optimizer: Optimizer | None = None
 
 
 class Params(NamedTuple):
@@ -50,6 +52,7 @@ class Params(NamedTuple):
     allowance: Array | float = 0.06  # sub-vectors granted for each whole vector
     first_radius: Array | float = 0.3  # of a fit's first descent, in box widths
     later_radius: Array | float = 0.1  # and of the others
+    learning_rate: Array | float = 1.0  # a factor on the updates of every GP's optimiser
 
 
 PRESETS: dict[str, dict[str, Any]] = {"default": {}}

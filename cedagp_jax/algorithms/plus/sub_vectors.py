@@ -19,6 +19,7 @@ from cedagp_jax.distributions import adaptive
 from cedagp_jax.evolution.selection import log_expected_improvement
 from cedagp_jax.numerics import flow
 from cedagp_jax.surrogates import axis_gp
+from cedagp_jax.surrogates.fitting import Tuning
 from cedagp_jax.surrogates.scaling import gaps_above_best, lower_quantile
 
 _CANDIDATES, _LEAST_PER_POINT = 192, 24
@@ -56,17 +57,18 @@ class Search(NamedTuple):
     typical `gap` between remembered values and the best.
     """
 
-    tuning: axis_gp.Tuning
+    tuning: Tuning
     radius: Array
     moves: Array
     idle: Array
     gap: Array
 
 
-def start(gaussian: adaptive.Gaussian) -> Search:
+def start(setup: Setup, gaussian: adaptive.Gaussian) -> Search:
     d, zero = len(gaussian.mean), jnp.zeros_like(gaussian.step)
     radius, none = 0.7 * gaussian.step * d**0.5, jnp.int32(0)
-    return Search(axis_gp.first_tuning(d, zero.dtype), radius, none, none, zero)
+    tuning = axis_gp.first_tuning(setup.config.optimizer, d, zero.dtype)
+    return Search(tuning, radius, none, none, zero)
 
 
 def propose(
@@ -80,7 +82,7 @@ def propose(
     """Refit the GP to the `known` points, and choose a batch (b, d)."""
     b, context = setup.config.batch_size, memory.leader(known).x[0]
     targets, gap = _targets(known)
-    gp, tuning = _refit(search, known, targets, params)
+    gp, tuning = _refit(setup, search, known, targets, params)
     kinds = _kinds(setup, search)
 
     def choose() -> Array:
@@ -153,14 +155,15 @@ def _targets(known: Observed) -> tuple[Array, Array]:
 
 
 def _refit(
-    search: Search, known: Observed, targets: Array, params: Params
-) -> tuple[axis_gp.AxisGP, axis_gp.Tuning]:
+    setup: Setup, search: Search, known: Observed, targets: Array, params: Params
+) -> tuple[axis_gp.AxisGP, Tuning]:
     def fit(last: tuple) -> tuple:
         _, tuning, left = last
-        gp, gradient = axis_gp.condition(
-            tuning.theta, known.x, targets, known.exact, params.flexibility
+        stepping = setup.config.optimizer, params.learning_rate
+        gp, tuning = axis_gp.step(
+            tuning, known.x, targets, known.exact, params.flexibility, *stepping
         )
-        return gp, axis_gp.tune(tuning, gradient), left - 1
+        return gp, tuning, left - 1
 
     steps = jnp.where(search.moves == 0, _FIRST_FIT, 1)
     first = axis_gp.blank(known.x), search.tuning, steps

@@ -15,6 +15,7 @@ from cedagp_jax.distributions import adaptive
 from cedagp_jax.evolution.selection import failures_last, rank_weights
 from cedagp_jax.numerics import flow
 from cedagp_jax.surrogates import local_gp
+from cedagp_jax.surrogates.fitting import Tuning
 from cedagp_jax.surrogates.scaling import gaps_above_best
 
 _NEAR = 3.0  # in lengths of a typical draw
@@ -29,7 +30,7 @@ class Search(NamedTuple):
 
     gaussian: adaptive.Gaussian
     training: Observed
-    tuning: local_gp.Tuning
+    tuning: Tuning
     forecast: Forecast
     cooling: Array
     success: Array
@@ -48,7 +49,7 @@ def start(setup: Setup, gaussian: adaptive.Gaussian, cooling: Array | float) -> 
     return Search(
         gaussian=gaussian,
         training=nothing_observed(gaussian.mean, setup.training, setup.parts.constraints),
-        tuning=local_gp.first_tuning(zero.dtype),
+        tuning=local_gp.first_tuning(setup.config.optimizer, zero.dtype),
         forecast=no_forecast(gaussian.mean),
         cooling=jnp.asarray(cooling, zero.dtype),
         success=zero + 0.5,
@@ -86,11 +87,13 @@ def propose(
 ) -> tuple[Search, Array, Array]:
     """Refit the GP and choose a generation (g, d). Also says whether the fit was sound."""
     if setup.parts.noisy:
-        fit, wild = noise.refit(setup, search.tuning, search.gaussian, search.trained_on)
+        fit, wild = noise.refit(setup, search.tuning, search.gaussian, search.trained_on, params)
         kept = search.training.exact & ~wild
         search = search._replace(training=observe(*search.training[:2], kept))
     elif setup.config.use_gp:
-        fit = model.refit(setup, search.tuning, search.gaussian, search.trained_on)
+        fit = model.refit(
+            setup, search.tuning, search.gaussian, search.trained_on, params.learning_rate
+        )
     gaussian, training, grid = search.gaussian, search.trained_on, setup.parts.grid
     spread = gaps_above_best(training.outputs[:, 0], training.exact)[1]
     # Until a run has a feasible point, its values say nothing about when to give it up.

@@ -14,9 +14,10 @@ from cedagp_jax.algorithms.plus import tickets
 from cedagp_jax.algorithms.plus.fit import archive as archives
 from cedagp_jax.algorithms.plus.fit import moves
 from cedagp_jax.algorithms.plus.fit.archive import Archive
-from cedagp_jax.algorithms.plus.settings import Setup
+from cedagp_jax.algorithms.plus.settings import Params, Setup
 from cedagp_jax.algorithms.plus.tickets import Pending, Phase, Ticket
 from cedagp_jax.surrogates import residual_gp
+from cedagp_jax.surrogates.fitting import Tuning
 from cedagp_jax.surrogates.residual_gp import ResidualGP
 
 _FAILED, _GOOD = 0.1, 0.6  # shares of the promised gain that a step has brought
@@ -45,7 +46,7 @@ class Descent(NamedTuple):
     """
 
     archive: Archive
-    tuning: residual_gp.Tuning
+    tuning: Tuning
     radius: Array
     doubtful: Array
     misses: Array
@@ -56,12 +57,12 @@ class Descent(NamedTuple):
     verdict: Array
 
 
-def start(archive: Archive, radius: Array | float) -> Descent:
+def start(setup: Setup, archive: Archive, radius: Array | float) -> Descent:
     x, none = archive.seen.x, jnp.int32(0)
-    zero, tuning = jnp.zeros((), x.dtype), residual_gp.first_tuning(x.shape[1], x.dtype)
+    zero = jnp.zeros((), x.dtype)
     return Descent(
         archive=archive,
-        tuning=tuning,
+        tuning=residual_gp.first_tuning(setup.config.optimizer, setup.dim, x.dtype),
         radius=zero + radius,
         doubtful=jnp.bool_(False),
         misses=none,
@@ -74,7 +75,12 @@ def start(archive: Archive, radius: Array | float) -> Descent:
 
 
 def propose(
-    setup: Setup, descent: Descent, best: Array, draws: Array, pending: Pending | None
+    setup: Setup,
+    descent: Descent,
+    best: Array,
+    draws: Array,
+    pending: Pending | None,
+    params: Params,
 ) -> tuple[Descent, Ticket, Array]:
     """A batch or else a verdict, and the map (d, n) from the archive's rows to slopes.
 
@@ -82,7 +88,7 @@ def propose(
     the value that it should gain.
     """
     d, seen, floats = setup.dim, descent.archive.seen, jnp.finfo(draws.dtype)
-    gp, tuning, count = _refit(setup, descent)
+    gp, tuning, count = _refit(setup, descent, params)
     value, radius = jnp.min(seen.y), jnp.maximum(descent.radius, gp.grain * setup.parts.noisy)
     scales = jnp.sqrt(gp.lengths / gp.length)
     axes = radius * scales * moves.stretch(setup, gp, radius * scales)
@@ -134,7 +140,7 @@ def propose(
         tuning=tuning, radius=radius, doubtful=flat, abreast=abreast, verdict=verdict
     )
     notes = {"stride": jnp.where(probing, 0, stride), "promise": promise, "base": value}
-    return descent, tickets.plain(points, **notes), gp.plane_root[1:] @ gp.basis.T @ gp.whitener
+    return descent, tickets.plain(points, **notes), residual_gp.slope_weights(gp)
 
 
 def learn(
@@ -185,10 +191,11 @@ def learn(
     )
 
 
-def _refit(setup: Setup, descent: Descent) -> tuple[ResidualGP, residual_gp.Tuning, int]:
+def _refit(setup: Setup, descent: Descent, params: Params) -> tuple[ResidualGP, Tuning, int]:
     """The GP of so many compressed residuals and then the constraints, and its next tuning."""
     archive, row = descent.archive, descent.archive.best_row
     residuals, (x, values, used) = archives.compressed(archive, row), archive.seen
     outputs, count = jnp.concatenate([residuals, values[:, 1:]], axis=1), residuals.shape[1]
-    fit = residual_gp.condition(descent.tuning, x, outputs, used, row, count, setup.parts.noisy)
+    how = setup.parts.noisy, setup.config.optimizer, params.learning_rate
+    fit = residual_gp.step(descent.tuning, x, outputs, used, row, count, *how)
     return *fit, count

@@ -73,7 +73,7 @@ def start(
     party = scouts.start(setup, nobody, jnp.zeros((m, setup.dim), best.dtype), draws[0, 0])
     return Fit(
         turn=jnp.where(ready, Turn.DESCENT, Turn.SCOUTS).astype(jnp.int32),
-        descent=descent.start(archive, params.first_radius),
+        descent=descent.start(setup, archive, params.first_radius),
         party=party._replace(left=jnp.int32(1)),
         leader=archive.best,
         rival=nobody.seen,
@@ -85,7 +85,7 @@ def start(
 
 
 def descend(
-    setup: Setup, fit: Fit, estimate: Array, draws: Array, pending: Pending | None
+    setup: Setup, fit: Fit, estimate: Array, draws: Array, pending: Pending | None, params: Params
 ) -> tuple[Fit, Array]:
     """Let a descent ask, or end it. Also says whether the others should go on from its points.
 
@@ -94,7 +94,7 @@ def descend(
 
     def go_on() -> tuple[Fit, Array]:
         to_beat = _to_beat(setup, fit, estimate)
-        going, ticket, slopes = descent.propose(setup, fit.descent, to_beat, draws, pending)
+        going, ticket, slopes = descent.propose(setup, fit.descent, to_beat, draws, pending, params)
         best = going.archive.best.seen
         news = (best.y[0] < to_beat * (1 - _NEWS)) | jnp.isinf(to_beat)
         again = jnp.max(jnp.abs(best.x - fit.rival.x)) < _SAME_BASIN
@@ -159,7 +159,7 @@ def learn(
             archive = archives.around_best(party.pick, setup.archive)
             first = ~fit.leader.has_best
             radius = jnp.where(first, params.first_radius, params.later_radius)
-            begun = descent.start(archive, radius)
+            begun = descent.start(setup, archive, radius)
             return fit._replace(turn=jnp.int32(Turn.DESCENT), descent=begun)
 
         done = (party.left <= 0) & party.pick.has_best
