@@ -7,25 +7,54 @@ import importlib.util
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from cedagp_jax.adapters.evosax import from_evosax as from_evosax
     from cedagp_jax.adapters.optuna.sampler import OptunaSampler as OptunaSampler
     from cedagp_jax.adapters.scipy_method import scipy_method as scipy_method
     from cedagp_jax.algorithms import METHODS as METHODS
     from cedagp_jax.algorithms import make_method as make_method
+    from cedagp_jax.algorithms.checking import check_method as check_method
+    from cedagp_jax.algorithms.contract import Batch as Batch
+    from cedagp_jax.algorithms.contract import Evaluations as Evaluations
+    from cedagp_jax.algorithms.contract import Method as Method
+    from cedagp_jax.algorithms.paper.parts import GaussianMixture as GaussianMixture
+    from cedagp_jax.algorithms.paper.parts import GaussianProcess as GaussianProcess
+    from cedagp_jax.algorithms.paper.parts import RBFNetwork as RBFNetwork
+    from cedagp_jax.algorithms.parts import Distribution as Distribution
+    from cedagp_jax.algorithms.parts import Surrogate as Surrogate
     from cedagp_jax.analysis.compare import compare as compare
+    from cedagp_jax.analysis.ioh import write_ioh as write_ioh
     from cedagp_jax.analysis.targets import share_of_targets as share_of_targets
     from cedagp_jax.drivers.minimize import minimize as minimize
+    from cedagp_jax.drivers.minimize_result import MinimizeResult as MinimizeResult
     from cedagp_jax.drivers.optimizer import Optimizer as Optimizer
+    from cedagp_jax.drivers.run import Run as Run
     from cedagp_jax.drivers.run import run as run
     from cedagp_jax.drivers.sweep import sweep as sweep
     from cedagp_jax.drivers.sweep_loading import load_sweep as load_sweep
+    from cedagp_jax.drivers.sweep_result import SweepResult as SweepResult
+    from cedagp_jax.learning.learn import Learned as Learned
     from cedagp_jax.learning.learn import learn_settings as learn_settings
     from cedagp_jax.records.tables import read_history as read_history
 
 _HOMES = {
+    "Batch": "algorithms.contract",
+    "Distribution": "algorithms.parts",
+    "Evaluations": "algorithms.contract",
+    "GaussianMixture": "algorithms.paper.parts",
+    "GaussianProcess": "algorithms.paper.parts",
+    "Learned": "learning.learn",
     "METHODS": "algorithms",
+    "Method": "algorithms.contract",
+    "MinimizeResult": "drivers.minimize_result",
     "Optimizer": "drivers.optimizer",
     "OptunaSampler": "adapters.optuna.sampler",
+    "RBFNetwork": "algorithms.paper.parts",
+    "Run": "drivers.run",
+    "Surrogate": "algorithms.parts",
+    "SweepResult": "drivers.sweep_result",
+    "check_method": "algorithms.checking",
     "compare": "analysis.compare",
+    "from_evosax": "adapters.evosax",
     "learn_settings": "learning.learn",
     "load_sweep": "drivers.sweep_loading",
     "make_method": "algorithms",
@@ -35,6 +64,7 @@ _HOMES = {
     "scipy_method": "adapters.scipy_method",
     "share_of_targets": "analysis.targets",
     "sweep": "drivers.sweep",
+    "write_ioh": "analysis.ioh",
 }
 # Without its extra, the sampler must not break `import *` or `help`.
 __all__ = [name for name in _HOMES if name != "OptunaSampler" or importlib.util.find_spec("optuna")]

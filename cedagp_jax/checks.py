@@ -40,22 +40,19 @@ def check_choice(name: str, value: Any, declared: Any) -> Any:
         return check_count(name, value)
     elif declared is float:
         return float(check_continuous(name, value))
-    elif declared is bool:
-        if not isinstance(value, bool):
-            raise ValueError(f"{name} must be True or False, not {value!r}")
-    elif name == "optimizer":
-        return value if value is None else check_optimizer(value)
-    elif not callable(value):
-        raise ValueError(f"{name} must be a function, not {value!r}")
+    elif declared is bool and not isinstance(value, bool):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
     return value
 
 
-def check_continuous(name: str, value: Any) -> Any:
-    """A continuous setting. A traced value cannot be looked at, and passes."""
+def check_continuous(name: str, value: Any, signed: bool = False) -> Any:
+    """A continuous setting, of any sign if `signed`. A traced value cannot be seen, and passes."""
     if isinstance(value, jax.core.Tracer):
         return value
     if not is_number(value):
         raise ValueError(f"{name} must be a finite number, not {value!r}")
+    if signed:
+        return value
     if name in POSITIVE and value <= 0:
         raise ValueError(f"{name} must be positive, not {value}")
     if name not in ANY_SIGN and value < 0:
@@ -67,6 +64,42 @@ def check_optimizer(optimizer: Any) -> optax.GradientTransformation:
     if not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError(f"optimizer must be one of optax's, such as adam(0.1), not {optimizer!r}")
     return optimizer
+
+
+def check_functions(owner: Any, *names: str) -> None:
+    if isinstance(owner, type):
+        raise ValueError(f"pass an instance, {owner.__name__}(...), not the class")
+    if missing := [name for name in names if not callable(getattr(owner, name, None))]:
+        raise ValueError(f"it has no function {' or '.join(missing)}")
+
+
+def check_hashable(name: str, value: Any) -> None:
+    try:
+        hash(value)
+    except TypeError as error:
+        raise ValueError(
+            f"{name} must be hashable ({error}): use a function, a NamedTuple, an Equinox module "
+            "or a frozen dataclass without arrays"
+        ) from None
+
+
+def check_shape(what: str, array: Any, shape: tuple[int, ...]) -> Any:
+    if (found := getattr(array, "shape", type(array).__name__)) != shape:
+        raise ValueError(f"{what} must have shape {shape}, not {found}")
+    return array
+
+
+def check_unchanged(function: str, new: Any, first: Any) -> None:
+    """A loop carries what `function` returns, so it must be like the `first`, from `init`."""
+    structure: Any = jax.tree.structure(new)
+    if structure != jax.tree.structure(first):
+        raise ValueError(f"{function} must return the same pytree as init, but for its arrays")
+    for after, before in zip(jax.tree.leaves(new), jax.tree.leaves(first), strict=True):
+        kinds = {jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in (after, before)}
+        if after.shape != before.shape or len(kinds) > 1:
+            raise ValueError(
+                f"{function} returns {jax.typeof(after)} where init has {jax.typeof(before)}"
+            )
 
 
 def check_points(x: Any, dim: int) -> jax.Array:

@@ -12,7 +12,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from cedagp_jax import make_method, run
-from cedagp_jax.drivers.compiling import compiler_options
+from cedagp_jax.numerics.host import compiler_options
 from cedagp_jax.problems import BENCHMARKS
 from experiments.store import markdown, publish, stored
 

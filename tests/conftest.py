@@ -36,11 +36,11 @@ gc.set_threshold(100_000, 20, 100)
 
 import jax  # noqa: E402
 
-from cedagp_jax.drivers import compiling  # noqa: E402
+from cedagp_jax.numerics import host  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 # The drivers choose their own level. Tests that start a new Python run on the shipped one.
-compiling._QUICK_COMPILE["xla_backend_optimization_level"] = 0
+host._QUICK_COMPILE["xla_backend_optimization_level"] = 0
 
 _TESTS = Path(__file__).resolve().parent
 # A worker takes a group at a time, the longest first, so that all finish together. The files of a

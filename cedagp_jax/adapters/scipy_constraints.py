@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from cedagp_jax.algorithms import DEFAULT_METHOD
 from cedagp_jax.checks import check_name
 from cedagp_jax.space.box import Box
 from cedagp_jax.space.curved import EQUALITY_TOLERANCE
@@ -75,7 +74,6 @@ def feasible_start(
     demands = make_demands(
         box,
         [f"x[{i}]" for i in range(len(x0))],
-        options.get("method", DEFAULT_METHOD),
         x0,
         constraints=constraints,
         expensive_constraints=0,

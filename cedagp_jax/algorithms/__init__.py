@@ -2,73 +2,119 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from cedagp_jax.algorithms import configured
 from cedagp_jax.algorithms.contract import Batch, Evaluations, Method
 from cedagp_jax.algorithms.paper import settings as paper_settings
 from cedagp_jax.algorithms.paper.method import PaperMethod
+from cedagp_jax.algorithms.paper.parts import GaussianMixture, GaussianProcess, RBFNetwork
+from cedagp_jax.algorithms.paper.settings import Recipe
+from cedagp_jax.algorithms.parts import PARTS
 from cedagp_jax.algorithms.plus import settings as plus_settings
 from cedagp_jax.algorithms.plus.method import Plus
-from cedagp_jax.checks import check_choice, check_continuous, check_count, check_name
+from cedagp_jax.checks import (
+    check_choice,
+    check_continuous,
+    check_count,
+    check_hashable,
+    check_name,
+)
 
 __all__ = ["METHODS", "Batch", "Evaluations", "Method", "make_method", "setting_names"]
 
+_RECIPES = (
+    Recipe("eda", None, GaussianMixture, coevolution=False),
+    Recipe("eda-rbf", RBFNetwork, GaussianMixture, coevolution=False),
+    Recipe("eda-gp", GaussianProcess, GaussianMixture, coevolution=False),
+    Recipe("ceda-rbf", RBFNetwork, GaussianMixture, coevolution=True),
+    Recipe("ceda-gp", GaussianProcess, GaussianMixture, coevolution=True),
+)
 
-class _Recipe(NamedTuple):
+
+class _Named(NamedTuple):
     """How to `assemble` a method, and the module with its `Config`, `Params` and `PRESETS`."""
 
-    assemble: Callable[[int, Any], Method]
+    assemble: Callable[[int, Any], Any]
     settings: ModuleType
+    capabilities: frozenset[str] = frozenset()
 
 
-def _from_paper(surrogate: Any, coevolution: bool) -> _Recipe:
-    assemble = functools.partial(PaperMethod, surrogate=surrogate, coevolution=coevolution)
-    return _Recipe(assemble, paper_settings)
-
-
-_RECIPES = {
-    "eda": _from_paper(None, coevolution=False),
-    "eda-rbf": _from_paper("rbf", coevolution=False),
-    "eda-gp": _from_paper("gp", coevolution=False),
-    "ceda-rbf": _from_paper("rbf", coevolution=True),
-    "ceda-gp": _from_paper("gp", coevolution=True),
-    "ceda-gp-plus": _Recipe(Plus, plus_settings),
-}
-METHODS = tuple(_RECIPES)
-DEFAULT_METHOD = "ceda-gp-plus"
+_NAMED = {
+    recipe.name: _Named(functools.partial(PaperMethod, recipe=recipe), paper_settings)
+    for recipe in _RECIPES
+} | {Plus.name: _Named(Plus, plus_settings, Plus.capabilities)}
+METHODS = tuple(_NAMED)
+DEFAULT_METHOD = Plus.name
 
 
 def setting_names(name: str) -> tuple[str, ...]:
     """The settings that method `name` takes."""
     check_name("method", name, METHODS)
-    recipe = _RECIPES[name].settings
-    choices = (field.name for field in dataclasses.fields(recipe.Config))
-    return ("preset", *choices, *recipe.Params._fields)
+    module = _NAMED[name].settings
+    choices = (field.name for field in dataclasses.fields(module.Config))
+    return ("preset", *choices, *module.Params._fields)
+
+
+def capabilities_of(name: str) -> frozenset[str]:
+    """What method `name` can do beyond the contract."""
+    check_name("method", name, METHODS)
+    return _NAMED[name].capabilities
 
 
 def make_method(name: str, dim: int, /, **settings: Any) -> tuple[Method, Any]:
     """The method `name` for `dim` variables, and the pytree of its continuous settings.
 
-    The pytree has JAX's default float type, and a run computes in the pytree's type.
+    The pytree has JAX's default float type, and a run computes in the pytree's type. It holds the
+    numbers of any part that is handed in, such as `params.kernel`. A name such as "kernel.share"
+    sets one of those.
 
     >>> method, params = make_method("ceda-gp", 10, beta=-0.3)
     >>> method.budget
     3300
     """
     valid = setting_names(name)
+    inside_parts = {key: settings.pop(key) for key in list(settings) if "." in key}
     for setting in settings:
         check_name("setting", setting, valid)
-    (assemble, recipe), preset = _RECIPES[name], settings.pop("preset", "default")
-    check_name("preset", preset, recipe.PRESETS)
-    settings = {**recipe.PRESETS[preset], **settings}
-    declared = {field.name: field.type for field in dataclasses.fields(recipe.Config)}
+    parts = {key: part for key in PARTS if (part := settings.pop(key, None)) is not None}
+    _check_in_use([*settings, *parts, *inside_parts])
+    method, params = _assemble(name, check_count("dim", dim), settings)
+
+    statics, numbers = {}, {}
+    for key, part in parts.items():
+        statics[key], numbers[key] = configured.split(key, part, method.sizes)
+        if key not in ("kernel", "score"):  # `run` takes those two unhashed; a driver checks them
+            check_hashable(key, statics[key])
+    method = dataclasses.replace(method, config=dataclasses.replace(method.config, **statics))
+    as_float = functools.partial(jnp.asarray, dtype=jnp.result_type(float))
+    params = jax.tree.map(as_float, method.with_numbers(params, numbers))
+    return method, configured.with_settings(method, params, inside_parts)
+
+
+def _assemble(name: str, dim: int, settings: dict[str, Any]) -> tuple[Any, Any]:
+    assemble, module, _ = _NAMED[name]
+    preset = settings.pop("preset", "default")
+    check_name("preset", preset, module.PRESETS)
+    settings = {**module.PRESETS[preset], **settings}
+    declared = {field.name: field.type for field in dataclasses.fields(module.Config)}
     choices = {k: check_choice(k, v, declared[k]) for k, v in settings.items() if k in declared}
     continuous = {k: check_continuous(k, v) for k, v in settings.items() if k not in declared}
-    as_float = functools.partial(jnp.asarray, dtype=jnp.result_type(float))
-    params = jax.tree.map(as_float, recipe.Params(**continuous))
-    return assemble(check_count("dim", dim), recipe.Config(**choices)), params
+    return assemble(dim, module.Config(**choices)), module.Params(**continuous)
+
+
+def _check_in_use(given: Iterable[str]) -> None:
+    """Refuse a setting of one of our parts beside the user's part that replaces it."""
+    names = [name.partition(".")[0] for name in given]
+    for part, replaced in ("surrogate", GaussianProcess), ("distribution", GaussianMixture):
+        idle = [name for name in names if name in replaced._fields and name != "relaxed"]
+        if part in names and idle:
+            raise ValueError(
+                f"{idle[0]} is a setting of {replaced.__name__}, which {part} replaces: "
+                f"leave it out, or pass {part}={replaced.__name__}({idle[0]}=...)"
+            )

@@ -43,8 +43,9 @@ def _check_shape(array: Array, shape: tuple[int, ...], rule: str) -> None:
 class Method(Protocol):
     """A frozen, hashable bundle of pure functions over a state of fixed shapes.
 
-    `params` is the traced pytree of continuous settings; its dtype is the run's dtype.
-    One `ask` with its `tell` is a round.
+    `params` is any pytree, whose floats are the traced continuous settings and have the run's
+    dtype. One `ask` with its `tell` is a round. A method may also have a `name`, and a function
+    `length_scales(state, params)` that gives (d,) lengths in box widths, for a sweep to record.
     """
 
     @property
@@ -69,3 +70,19 @@ class Method(Protocol):
 
         Rows that were not needed are ignored. A value that is not finite is a failure.
         """
+
+
+def name_of(method: Any) -> str:
+    return str(getattr(method, "name", getattr(method, "__name__", type(method).__name__)))
+
+
+def can(method: Any, capability: str) -> bool:
+    """Whether `method` declares one of these `capabilities`, each with what it brings:
+
+    "batch_size": `batch_size`, and `with_batch_size(n)`, the method that asks for n points.
+    "parts": `parts`, and `with_parts(parts)`, the method for a problem with constraints, integers,
+    noise or residuals; and under noise, `recommend(state, params)`.
+    "asynchronous": `ask` takes the pending points, and `tell` the `state.ticket` of any earlier
+    batch. It takes points that it did not ask for, and `known` ones outside the box.
+    """
+    return capability in getattr(method, "capabilities", ())

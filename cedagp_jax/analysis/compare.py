@@ -1,10 +1,12 @@
 """`compare`: which of several sweeps did better, and whether that could be chance."""
 
 import itertools
+import warnings
 from typing import Any
 
 import numpy as np
 
+from cedagp_jax.analysis import rank_tests
 from cedagp_jax.analysis.contenders import Contender, Results, contenders
 from cedagp_jax.analysis.rank_tests import holm, paired_test, unpaired_test
 from cedagp_jax.checks import check_count, check_name, is_number
@@ -23,11 +25,14 @@ def compare(
 
     Args:
         results: a dict of sweeps by name, or one sweep. Each point of a grid is a contender.
+            In place of a sweep there may be plain curves: each run's values, (runs, evaluations).
         baseline: the contender that the others are tested against; by default all pairs are.
         budget: the evaluations after which runs are compared; by default the smallest budget.
         target: a value that is good enough. Runs that reach it tie.
         paired: whether to match runs by seed. By default they are if the seeds are the same.
-        level: the chance of any false verdict in the whole table.
+            Plain curves have none, and are matched row by row only if it is True.
+        level: the chance of any false verdict in the whole table, and of each interval's missing
+            its median.
 
     A run with no finite value so far loses to every run that has one.
     """
@@ -45,21 +50,24 @@ def compare(
         check_name("baseline", baseline, field)
         pairs = [(name, baseline) for name in field if name != baseline]
     budget = _common_budget(field, budget)
-    best = {name: _best_by_seed(name, each, budget) for name, each in field.items()}
     floor = -np.inf if target is None else float(target)
 
     rows, tests = [], []
     for first, second in pairs:
-        seeds = _matched_seeds(first, second, best, paired)
-        ours, theirs = ([best[name][s] for s in seeds or best[name]] for name in (first, second))
-        test = paired_test if seeds else unpaired_test
+        ours, theirs, matched = _samples(
+            {name: field[name] for name in (first, second)}, budget, paired
+        )
+        test = paired_test if matched else unpaired_test
         tests.append(test(np.maximum(ours, floor), np.maximum(theirs, floor)))
         rows.append(
-            {"first": first, "second": second, "budget": budget, "paired": bool(seeds)}
+            {"first": first, "second": second, "budget": budget, "paired": matched}
             | {"runs_first": len(ours), "runs_second": len(theirs)}
             | {"median_first": np.median(ours), "median_second": np.median(theirs)}
             | {"effect": tests[-1].effect, "p": tests[-1].p}
+            | _spread("first", ours, level)
+            | _spread("second", theirs, level)
         )
+    _warn_if_too_few(rows, level)
     columns: dict[str, Any] = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     corrected = holm([test.p for test in tests])
     leaning = np.where([test.ahead for test in tests], "better", "worse")
@@ -76,10 +84,45 @@ def _common_budget(field: dict[str, Contender], budget: int | None) -> int:
     return budget
 
 
+def _samples(
+    pair: dict[str, Contender], budget: int, paired: bool | None
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The best values of both contenders at the `budget`, and whether their rows are matched."""
+    first, second = pair
+    best = {name: _best_by_seed(name, each, budget) for name, each in pair.items()}
+    if any(each.seeds is None for each in pair.values()):
+        ours, theirs = (np.array([*runs.values()]) for runs in best.values())
+        if paired and len(ours) != len(theirs):
+            raise ValueError(
+                f"{first!r} has {len(ours)} runs to pair with {len(theirs)} of {second!r}"
+            )
+        return ours, theirs, bool(paired)
+    seeds = _matched_seeds(first, second, best, paired)
+    ours, theirs = (np.array([runs[seed] for seed in seeds or runs]) for runs in best.values())
+    return ours, theirs, bool(seeds)
+
+
+def _spread(which: str, values: np.ndarray, level: float) -> dict[str, float]:
+    q1, _, q3 = rank_tests.quartiles(values)
+    low, high = rank_tests.median_interval(values, level)
+    return {f"q1_{which}": q1, f"q3_{which}": q3, f"low_{which}": low, f"high_{which}": high}
+
+
+def _warn_if_too_few(rows: list[dict[str, Any]], level: float) -> None:
+    sizes = [(row["runs_first"], row["runs_second"], row["paired"]) for row in rows]
+    if (least := holm([rank_tests.least_p(*each) for each in sizes]).min()) >= level:
+        warnings.warn(
+            f"no verdict is possible with so few runs: in {len(rows)} test{'s' * (len(rows) > 1)} "
+            f"of these sizes p_holm cannot fall below {least:.2g}, and level is {level:g}",
+            stacklevel=3,
+        )
+
+
 def _best_by_seed(name: str, contender: Contender, budget: int) -> dict[int, float]:
     values = contender.curves[:, budget - 1]
     values = np.where(np.isnan(values), np.inf, values)
-    best = dict(zip(contender.seeds.tolist(), values.tolist(), strict=True))
+    seeds = range(len(values)) if contender.seeds is None else contender.seeds.tolist()
+    best = dict(zip(seeds, values.tolist(), strict=True))
     if len(best) < len(values):
         raise ValueError(f"{name!r} repeats a seed, so its runs are not independent")
     return best

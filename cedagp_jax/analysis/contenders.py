@@ -1,20 +1,27 @@
-"""Sweeps taken apart into contenders: one for each method and each point of its grid."""
+"""Results taken apart into contenders: one for each method and each point of its grid."""
 
+import reprlib
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cedagp_jax.drivers.sweep_result import SweepResult
 
-Results = SweepResult | Mapping[str, SweepResult]
+Results = SweepResult | Mapping[str, SweepResult | ArrayLike]
 
 
 class Contender(NamedTuple):
-    """The `curves` (seeds, max_evals) of one method at one setting."""
+    """The `curves` (runs, evaluations) of one method at one setting.
 
-    seeds: np.ndarray
+    Plain curves have no `seeds`. A sweep's are at the `place` in its arrays.
+    """
+
+    seeds: np.ndarray | None
     curves: np.ndarray
+    sweep: SweepResult | None = None
+    place: tuple[int, ...] = ()
 
 
 def contenders(results: Results) -> dict[str, Contender]:
@@ -24,13 +31,61 @@ def contenders(results: Results) -> dict[str, Contender]:
         raise ValueError(f"results must be a sweep or a dict of sweeps, not {type(named).__name__}")
     found = {}
     for name, result in named.items():
-        if not isinstance(result, SweepResult):
-            raise ValueError(f"results[{name!r}] must be a sweep, not {type(result).__name__}")
-        *grid, (_, seeds) = result.axes.items()
-        for at in np.ndindex(result.fun.shape[:-1]):
-            place = (f"{axis}={values[i]:.12g}" for (axis, values), i in zip(grid, at, strict=True))
-            label = ", ".join([str(name), *place])
+        for label, contender in _taken_apart(str(name), result):
             if label in found:
                 raise ValueError(f"{label!r} is among the results twice")
-            found[label] = Contender(seeds, result.curves[at])
+            found[label] = contender
     return found
+
+
+def errors(field: Mapping[str, Contender], optimum: ArrayLike) -> dict[str, np.ndarray]:
+    """Each contender's curves less the `optimum`, which is one number or one for each seed."""
+    lowest = check_numbers("optimum", optimum)
+    seeds = {tuple(each.seeds) for each in field.values() if each.seeds is not None}
+    if len(lowest) > 1 and len(seeds) > 1:
+        raise ValueError("an optimum for each seed needs the same seeds, in order, in every sweep")
+    for name, each in field.items():
+        if len(lowest) not in (1, runs := len(each.curves)):
+            raise ValueError(f"optimum has {len(lowest)} values, and {name!r} {runs} seeds")
+    return {name: each.curves - lowest[:, None] for name, each in field.items()}
+
+
+def check_numbers(name: str, given: ArrayLike) -> np.ndarray:
+    values = np.atleast_1d(given)
+    numeric = values.ndim == 1 and values.size and values.dtype.kind in "fiu"
+    if not (numeric and np.isfinite(values).all()):
+        raise ValueError(f"{name} must be a finite number or a list of them, not {given!r}")
+    return values.astype(float)
+
+
+def _taken_apart(name: str, result: Any) -> list[tuple[str, Contender]]:
+    if not isinstance(result, SweepResult):
+        return [(name, Contender(None, _best_so_far(name, result)))]
+    *grid, (_, seeds) = result.axes.items()
+    found = []
+    for at in np.ndindex(result.fun.shape[:-1]):
+        place = (f"{axis}={values[i]:.12g}" for (axis, values), i in zip(grid, at, strict=True))
+        found.append((", ".join([name, *place]), Contender(seeds, result.curves[at], result, at)))
+    return found
+
+
+def _best_so_far(name: str, curves: Any) -> np.ndarray:
+    """From each run's values or best values. One that ended early keeps its best."""
+    try:
+        # A data frame would list its columns' names.
+        rows = [
+            np.asarray(row) for row in (np.asarray(curves) if hasattr(curves, "ndim") else curves)
+        ]
+    except (TypeError, ValueError):
+        rows = []
+    if not rows or any(
+        row.ndim != 1 or not row.size or row.dtype.kind not in "fiu" for row in rows
+    ):
+        raise ValueError(
+            f"results[{name!r}] must be a sweep, or curves (runs, evaluations) with a row for each "
+            f"run, not {reprlib.repr(curves)}"
+        )
+    values = np.full((len(rows), max(map(len, rows))), np.nan, np.result_type(*rows, 1.0))
+    for into, row in zip(values, rows, strict=True):
+        into[: len(row)] = np.where(np.isfinite(row), row, np.nan)
+    return np.fmin.accumulate(values, axis=1)

@@ -1,4 +1,4 @@
-"""Two-sided rank tests of two samples in which lower is better, and Holm's correction."""
+"""Ranks of samples in which lower is better: two-sided tests, Holm's correction, and quantiles."""
 
 import math
 from typing import NamedTuple
@@ -45,6 +45,33 @@ def paired_test(first: np.ndarray, second: np.ndarray) -> RankTest:
     p = float(stats.wilcoxon(ranks).pvalue) if len(ranks) > 1 else 1.0
     effect = float(np.mean(first < second) + np.mean(~untied) / 2)
     return RankTest(p, effect, bool(ranks.sum() > 0))
+
+
+def least_p(first: int, second: int, paired: bool) -> float:
+    """The smallest p-value that samples of these sizes can give."""
+    return 2 / (2**first if paired else math.comb(first + second, first))
+
+
+def quartiles(values: np.ndarray) -> np.ndarray:
+    """The three quartiles (3, ...) of `values` (n, ...). A failure, NaN or +inf, counts as +inf."""
+    ranked = np.sort(np.where(np.isnan(values), np.inf, values), axis=0)
+    places = np.array([0.25, 0.5, 0.75]) * (len(values) - 1)
+    below, above = ranked[np.floor(places).astype(int)], ranked[np.ceil(places).astype(int)]
+    shares = (places % 1).reshape(-1, *[1] * (values.ndim - 1))
+    return (1 - shares) * below + shares * np.where(shares > 0, above, 0)
+
+
+def median_interval(values: np.ndarray, level: float) -> tuple[float, float]:
+    """Order statistics that miss the true median with a chance of at most `level`.
+
+    They assume nothing of the distribution. Too few `values` give (−inf, inf).
+    """
+    from scipy import stats
+
+    n = len(values)
+    outside = int(np.sum(2 * stats.binom.cdf(np.arange(n), n, 0.5) <= level))
+    ranked = np.r_[-np.inf, np.sort(values), np.inf]
+    return float(ranked[outside]), float(ranked[-1 - outside])
 
 
 def holm(p_values: list[float]) -> np.ndarray:

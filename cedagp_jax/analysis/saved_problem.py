@@ -9,7 +9,7 @@ from scipy.optimize import LinearConstraint
 
 from cedagp_jax.space.box import make_box
 from cedagp_jax.space.cheap import Limits
-from cedagp_jax.space.demands import CAPABLE_METHOD, Demands, make_demands
+from cedagp_jax.space.demands import Demands, make_demands
 from cedagp_jax.space.guess import Guess
 
 
@@ -21,7 +21,7 @@ def demands_of(
     x0 = guess.centre if guess else None
     if x0 is None and np.any(box.open_sides()):
         x0 = next(iter(xs[box.holds(xs)]), np.clip(np.ones(len(names)), box.lower, box.upper))
-    demands = make_demands(box, names, CAPABLE_METHOD, x0, **beyond_the_box(identity))
+    demands = make_demands(box, names, x0, **beyond_the_box(identity))
     if written := identity.get("constraints"):  # so that it counts as constrained in any case
         demands.region.cheap = dataclasses.replace(demands.region.cheap, written=written)
     return demands.about(guess) if guess else demands

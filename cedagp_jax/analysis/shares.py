@@ -61,7 +61,7 @@ def estimate(x: np.ndarray, y: np.ndarray, draws: np.ndarray) -> Shares:
     Row i of `draws` (m, d) has the fresh coordinates for point i mod n.
     """
     gaps, starts = _gaps(y), x[np.arange(len(draws)) % len(x)]
-    fits = [(value_model.fit(x, warp.values), warp) for warp in _warps(gaps)]
+    fits = [(value_model.fit(x, warp.values, np.ones(len(x), bool)), warp) for warp in _warps(gaps)]
     whole, warp = min(fits, key=lambda fit: fit[0].loss - np.log(fit[1].slopes).sum())
 
     def level(values: np.ndarray) -> np.ndarray:
@@ -76,7 +76,7 @@ def estimate(x: np.ndarray, y: np.ndarray, draws: np.ndarray) -> Shares:
     for fold in range(_FOLDS):
         # From scratch: weights that have seen the held-out points would flatter the model.
         held = np.arange(len(y)) % _FOLDS == fold
-        part = value_model.fit(x[~held], warp.values[~held])
+        part = value_model.fit(x, warp.values, ~held)
         predicted[held] = level(part.predict(x[held]))
         found.append(shares_of(part))
     missed = min(float(np.mean((predicted - np.log1p(gaps)) ** 2) / np.log1p(gaps).var()), 1)

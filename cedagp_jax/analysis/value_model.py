@@ -1,18 +1,22 @@
 """A GP of a run's values in the unit box: a sum of curves, and a part that joins them.
 
-One weight per variable scales its curve and its distances, so that a variable can drop out of
-both. It is in NumPy because it is fitted once: every run has another shape, and JAX would compile
-for longer than this computes.
+One weight per variable scales its curve and its distances, so that a variable can drop out of both.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
-import scipy.optimize
+from jax import Array
 from numpy.polynomial.legendre import legvander
 
-_STEPS = 40
+from cedagp_jax.numerics.host import double_on_cpu, jit_quickly, padded
+from cedagp_jax.surrogates import core, fitting
+from cedagp_jax.surrogates.kernels import matern52
+
+_STEPS, _FLAT = 80, 0.2
+_LOG_UNIT = 3.0  # of the optimiser's coordinates: an inert variable's weight has far to fall
 _DEGREES = np.arange(1, 11)
 _KINDS = np.minimum(_DEGREES, 3) - 1  # straight, bent and rough terms each have an amplitude
 _SIZES = np.sqrt(2 * _DEGREES + 1) * np.minimum(3 / _DEGREES, 1) / 5
@@ -21,109 +25,78 @@ _SPARSITY = 1.0  # nats that a variable pays for an inverse length of one box wi
 
 
 class ValueModel(NamedTuple):
-    """Legendre terms with `curves` (d, p) as coefficients, plus Matérn 5/2 about `x` (n, d).
+    """A `mean`, Legendre terms with `curves` (d, p) as coefficients, and Matérn 5/2 about `x`.
 
-    Squared distances have `weights` (d,), and the terms have prior `variances` (d, p). `inverse`
-    (n, n) is that of the points' covariance, the `noise` included, in units of `variance`.
+    The points `x` (n, d) have `weights` (n,), and distances are in `lengths` (d,).
     """
 
-    x: np.ndarray
-    weights: np.ndarray
-    variances: np.ndarray
-    noise: float
-    inverse: np.ndarray
-    coefficients: np.ndarray
-    curves: np.ndarray
-    mean: float
-    variance: float
-    loss: float
+    x: Any
+    lengths: Any
+    weights: Any
+    curves: Any
+    mean: Any
+    loss: Any
 
     def predict(self, x: np.ndarray) -> np.ndarray:
         """The values (m,) at `x` (m, d)."""
-        return self._joint(_squares(x, self.x, self.weights)) + self._apart(x).sum(axis=1)
+        return self._joint(x) + self._apart(x).sum(axis=1)
 
     def exchanged(self, x: np.ndarray, other: np.ndarray) -> np.ndarray:
         """The values (d, m) at `x` (m, d), with each variable in turn taken from `other`."""
-        squares, apart = _squares(x, self.x, self.weights), self._apart(x)
-        values = apart.sum(axis=1) + (self._apart(other) - apart).T
-        for row, weight, old, new, known in zip(
-            values, self.weights, x.T, other.T, self.x.T, strict=True
-        ):
-            change = (new**2 - old**2)[:, None] - 2 * np.outer(new - old, known)
-            row += self._joint(squares + weight * change)
-        return values
+        apart = self._apart(x)
+        joint = [self._joint(np.where(taken, other, x)) for taken in np.eye(x.shape[1], dtype=bool)]
+        return joint + apart.sum(axis=1) + (self._apart(other) - apart).T
 
-    def _joint(self, squares: np.ndarray) -> np.ndarray:
-        return self.mean + _matern(squares)[0] @ self.coefficients
+    def _joint(self, x: np.ndarray) -> np.ndarray:
+        with double_on_cpu():
+            joint = _matern_part(self.weights, self.x / self.lengths, padded(x) / self.lengths)
+        return self.mean + np.asarray(joint)[: len(x)]
 
     def _apart(self, x: np.ndarray) -> np.ndarray:
         return np.sum(_terms(x) * self.curves, axis=2)
 
 
-def fit(x: np.ndarray, y: np.ndarray) -> ValueModel:
-    """The likeliest model of `y` (n,) at `x` (n, d)."""
-    d, terms = x.shape[1], _terms(x)
-    found = scipy.optimize.minimize(
-        _loss_and_slopes,
-        np.log(np.r_[np.full(d, 1 / d), 1, 1, 0.05, 0.05]),
-        args=(x, terms, y),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=[_LOG_WEIGHTS] * d + [_LOG_AMPLITUDES] * 3 + [_LOG_NOISE],
-        options={"maxfun": _STEPS, "maxiter": _STEPS, "ftol": 1e-4},
-    )
-    return _model(found.x, x, terms, y)[0]
+def fit(x: np.ndarray, y: np.ndarray, used: np.ndarray) -> ValueModel:
+    """The likeliest model of `y` (n,) at the `used` rows of `x` (n, d)."""
+    with double_on_cpu():
+        return jax.device_get(_fit(*map(padded, (x, _terms(x), y, used))))
 
 
-def _model(
-    logs: np.ndarray, x: np.ndarray, terms: np.ndarray, y: np.ndarray
-) -> tuple[ValueModel, np.ndarray]:
-    """With the mean and variance at their best, and the Matérn kernel's slopes (n, n)."""
-    (weights, amplitudes, (noise,)), n = np.split(np.exp(logs), [-4, -1]), len(y)
-    variances = np.outer(weights, amplitudes[_KINDS])
-    scaled = (terms * np.sqrt(variances)).reshape(n, -1)
-    k, slopes = _matern(_squares(x, x, weights))
-    factor = scipy.linalg.cho_factor(k + scaled @ scaled.T + noise * np.eye(n))
-    inverse = scipy.linalg.cho_solve(factor, np.eye(n))
-    mean = np.sum(inverse @ y) / inverse.sum()
-    coefficients = inverse @ (y - mean)
-    curves = variances * np.tensordot(coefficients, terms, 1)
-    variance = max((y - mean) @ coefficients / n, 1e-300)
-    loss = n / 2 * np.log(variance) + np.log(np.diag(factor[0])).sum()
-    loss += _SPARSITY * np.sqrt(weights).sum()
-    fitted = inverse, coefficients, curves, mean, variance, loss
-    return ValueModel(x, weights, variances, noise, *fitted), slopes
+@jit_quickly
+def _fit(x: Array, terms: Array, y: Array, used: Array) -> ValueModel:
+    d = x.shape[1]
+    first = np.log(np.r_[np.full(d, 1 / d), 1, 1, 0.05, 0.05])
+    lowest, highest = np.array([_LOG_WEIGHTS] * d + [_LOG_AMPLITUDES] * 3 + [_LOG_NOISE]).T
+
+    def loss(coordinates: Array) -> tuple[Array, ValueModel]:
+        logs = _LOG_UNIT * coordinates
+        model = _condition(logs, x, terms, y, used)
+        return model.loss + jnp.sum((logs - jnp.clip(logs, lowest, highest)) ** 2), model
+
+    start = jnp.asarray(first / _LOG_UNIT)
+    return fitting.descend(fitting.lbfgs(), loss, start, _STEPS, _FLAT).best.byproduct
 
 
-def _loss_and_slopes(
-    logs: np.ndarray, x: np.ndarray, terms: np.ndarray, y: np.ndarray
-) -> tuple[float, np.ndarray]:
-    model, slopes = _model(logs, x, terms, y)
-    outer = np.outer(model.coefficients, model.coefficients)
-    by_kernel = (model.inverse - outer / model.variance) / 2
-    by_term = model.variances * np.sum(np.tensordot(by_kernel, terms, 1) * terms, axis=0)
-    by_square = by_kernel * slopes
-    by_weight = 2 * (by_square.sum(axis=1) @ x**2 - np.sum(by_square @ x * x, axis=0))
-    by_weight = by_weight * model.weights + _SPARSITY / 2 * np.sqrt(model.weights)
-    return model.loss, np.r_[
-        by_weight + by_term.sum(axis=1),
-        np.bincount(_KINDS, by_term.sum(axis=0)),
-        np.trace(by_kernel) * model.noise,
-    ]
+def _condition(logs: Array, x: Array, terms: Array, y: Array, used: Array) -> ValueModel:
+    """The model with these `logs` of the weights (d,), the three amplitudes and the noise."""
+    relevances, amplitudes, noise = jnp.split(jnp.exp(logs), [x.shape[1], len(logs) - 1])
+    lengths, variances = relevances**-0.5, jnp.outer(relevances, amplitudes[_KINDS])
+    scaled = (terms * jnp.sqrt(variances)).reshape(len(x), -1)
+    k = core.with_noise(matern52(x / lengths, x / lengths) + scaled @ scaled.T, noise, used)
+    factor = core.factorise(k, used, features=jnp.ones((len(x), 1)))
+    misfit, log_determinant = core.likelihood_terms(k, y, factor)
+    loss = core.profile_loss(misfit + 1e-100, log_determinant, jnp.sum(used) - 1.0)
+    weights = core.weights(factor, y)
+    curves = variances * jnp.tensordot(weights, terms, 1)
+    (mean,) = core.coefficients(factor, y)
+    return ValueModel(x, lengths, weights, curves, mean, loss + _SPARSITY * jnp.sum(1 / lengths))
+
+
+@jit_quickly
+def _matern_part(weights: Array, known: Array, x: Array) -> Array:
+    return weights @ matern52(known, x)
 
 
 def _terms(x: np.ndarray) -> np.ndarray:
     """(n, d, p) of `x` (n, d)."""
     return legvander(2 * x - 1, _DEGREES[-1])[..., 1:] * _SIZES
-
-
-def _squares(a: np.ndarray, b: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return (a**2 @ weights)[:, None] + b**2 @ weights - 2 * (a * weights) @ b.T
-
-
-def _matern(squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The kernel, and its slope in the squared distance."""
-    r = np.sqrt(5 * np.maximum(squares, 0))
-    decay = np.exp(-r)
-    near = (1 + r) * decay
-    return near + r * r / 3 * decay, -5 / 6 * near

@@ -4,9 +4,9 @@ import contextlib
 from collections import deque
 from collections.abc import Callable, Iterator
 
-from scipy.optimize import OptimizeResult
 from tqdm import tqdm
 
+from cedagp_jax.drivers.minimize_result import MinimizeResult
 from cedagp_jax.drivers.search import Search
 from cedagp_jax.drivers.stop_rules import StopRules
 from cedagp_jax.evaluation.retries import retried
@@ -21,7 +21,7 @@ def drive(
     rules: StopRules,
     progress: bool,
     report: Callable[[Evaluation], None] = lambda evaluation: None,
-) -> OptimizeResult:
+) -> MinimizeResult:
     """Run `search` to its end. Each evaluation is recorded before anyone is told of it."""
     history, refill, unreturned = search.history, None, 0
 

@@ -11,9 +11,9 @@ from decimal import Decimal
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from cedagp_jax.drivers.methods import CAPABLE_METHOD
 from cedagp_jax.drivers.search import Search
 from cedagp_jax.records.history import Request
-from cedagp_jax.space.demands import CAPABLE_METHOD
 
 _PRINTED = 1e-5  # relative: six significant digits
 _NUDGE, _COARSEST = 0.05, 0.25  # of a variable's range
@@ -48,7 +48,8 @@ def requests_for(search: Search, told: np.ndarray, asked: np.ndarray | None) -> 
         # Rounds stay repeatable when points pass through a file, and equalities stay kept.
         printed = request and asked is None and _printed(x, [request]).all()
         if not (request and printed and (not search.journal.kept or not region.admits(x))):
-            if not (search.plan.method == CAPABLE_METHOD or (request and (request.x == x).all())):
+            takes_any = "asynchronous" in search.plan.choice.capabilities
+            if not (takes_any or (request and (request.x == x).all())):
                 raise ValueError(
                     f"x = {x.tolist()} is not waiting for a value. Method {search.plan.method!r} "
                     f"takes only its own points, to six digits or more; {CAPABLE_METHOD!r} any"

@@ -12,6 +12,8 @@ from scipy.optimize import OptimizeResult
 from cedagp_jax.algorithms import DEFAULT_METHOD
 from cedagp_jax.checks import check_count, check_name
 from cedagp_jax.drivers.loop import drive
+from cedagp_jax.drivers.methods import MethodOrName
+from cedagp_jax.drivers.minimize_result import MinimizeResult
 from cedagp_jax.drivers.plan import make_plan
 from cedagp_jax.drivers.search import Search
 from cedagp_jax.drivers.stop_rules import StopRules
@@ -25,7 +27,7 @@ def minimize(
     bounds: Any,
     *,
     max_evals: int,
-    method: str = DEFAULT_METHOD,
+    method: MethodOrName = DEFAULT_METHOD,
     seed: int = 0,
     x0: ArrayLike | None = None,
     args: tuple[Any, ...] = (),
@@ -49,7 +51,7 @@ def minimize(
     warm_start: tuple[ArrayLike, ...] | None = None,
     batch_size: int | None = None,
     options: Mapping[str, Any] | None = None,
-) -> OptimizeResult:
+) -> MinimizeResult:
     """Minimise `fun(x, *args)` within `bounds`, in at most `max_evals` evaluations.
 
     Args:
@@ -57,7 +59,7 @@ def minimize(
         bounds: (low, high) pairs, a (d, 2) array or `scipy.optimize.Bounds`. With `x0`, a side
             may be open: None or infinite.
         max_evals: The budget, counting failures and what the checkpoint holds.
-        method: One of `cedagp_jax.METHODS`.
+        method: One of `cedagp_jax.METHODS`, or a pair (method, params).
         seed: The same seed gives the same run.
         x0: A point to evaluate first. Where bounds are huge or open, it gives the scale.
         args: Further arguments of `fun`.
@@ -94,7 +96,8 @@ def minimize(
         `nfev` that retries made. With constraints, `maxcv` is the violation at `x`.
         With `noisy`, there are also `recommended_x`, and its `estimated_fun` with a
         `standard_error`. A fit has the `residuals` at `x`, and the parameters'
-        `standard_errors`, `correlations` and `covariance`, or their `caveats`.
+        `standard_errors`, `correlations` and `covariance`, or their `caveats`. `model` is a GP
+        of the history, fitted on demand, and `table()` has a row for each evaluation.
     """
     if not callable(fun):
         raise ValueError(f"fun must be a function, not {fun!r}")

@@ -8,15 +8,17 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import OptimizeResult
 
 from cedagp_jax.algorithms import DEFAULT_METHOD
 from cedagp_jax.checks import check_count
 from cedagp_jax.drivers import matching
+from cedagp_jax.drivers.methods import MethodOrName
+from cedagp_jax.drivers.minimize_result import MinimizeResult
 from cedagp_jax.drivers.plan import make_plan
 from cedagp_jax.drivers.search import Search
 from cedagp_jax.evaluation.objective import as_evaluation, as_floats
 from cedagp_jax.records.history import Evaluation, Request
+from cedagp_jax.uncertainty.model import Model
 
 
 class Optimizer:
@@ -32,7 +34,7 @@ class Optimizer:
         bounds: Any,
         *,
         max_evals: int,
-        method: str = DEFAULT_METHOD,
+        method: MethodOrName = DEFAULT_METHOD,
         seed: int = 0,
         x0: ArrayLike | None = None,
         log_scale: ArrayLike | None = None,
@@ -108,9 +110,15 @@ class Optimizer:
         answers = zip(matching.requests_for(self._search, points, named), values, strict=True)
         self._search.record([self._marked(as_evaluation(r, value, *form)) for r, value in answers])
 
-    def result(self) -> OptimizeResult:
+    def result(self) -> MinimizeResult:
         """The search so far, as `minimize` returns it."""
         return self._search.result(self._search.end_reason() or "the search is still going")
+
+    @property
+    def model(self) -> Model:
+        """A GP of all the values told so far. Keep it to predict again without another fit."""
+        xs, ys = self._search.history.arrays()
+        return Model(xs, ys if ys.ndim == 1 else ys[:, 0], self._search.plan.box.log)
 
     def close(self) -> None:
         """Free the checkpoint for another run."""

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cedagp_jax.numerics.pytrees import is_key
+
 _LARGEST_PACKED = 2**16  # numbers; copying more costs more than passing them
 
 
@@ -22,7 +24,7 @@ class Layout(NamedTuple):
 class Packed:
     """The leaves in one `vector` of 64-bit floats, which hold 32-bit integers exactly.
 
-    The `large` ones stay as they are, by their place among the leaves.
+    The `large` ones, and those of other types, stay as they are, by their place among the leaves.
     """
 
     def __init__(self, vector: Array, large: dict[int, Array], layout: Layout) -> None:
@@ -37,11 +39,11 @@ class Packed:
 
 
 def pack(tree: Any) -> Packed:
-    leaves, structure = jax.tree.flatten(tree)
-    kinds = [str(jax.random.key_impl(leaf)) if _is_key(leaf) else leaf.dtype for leaf in leaves]
-    arrays = [jax.random.key_data(leaf) if _is_key(leaf) else leaf for leaf in leaves]
+    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, tree))
+    kinds = [str(jax.random.key_impl(leaf)) if is_key(leaf) else leaf.dtype for leaf in leaves]
+    arrays = [jax.random.key_data(leaf) if is_key(leaf) else leaf for leaf in leaves]
     layout = Layout(structure, tuple((a.shape, k) for a, k in zip(arrays, kinds, strict=True)))
-    large = {i: array for i, array in enumerate(arrays) if array.size > _LARGEST_PACKED}
+    large = {i: array for i, array in enumerate(arrays) if not _fits(array)}
     parts = (array.ravel().astype("float64") for i, array in enumerate(arrays) if i not in large)
     return Packed(jnp.concatenate([jnp.zeros(0), *parts]), large, layout)
 
@@ -59,5 +61,7 @@ def unpack(packed: Packed) -> Any:
     return tree.unflatten(restored(part, *leaf) for part, leaf in zip(parts, leaves, strict=True))
 
 
-def _is_key(leaf: Array) -> bool:
-    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+def _fits(array: Array) -> bool:
+    """Whether `array` is small, and 64-bit floats hold its numbers exactly."""
+    exact = array.dtype.kind == "f" or (array.dtype.kind in "biu" and array.dtype.itemsize <= 4)
+    return exact and array.size <= _LARGEST_PACKED

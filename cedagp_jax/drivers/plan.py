@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from cedagp_jax import limits
-from cedagp_jax.algorithms import METHODS, setting_names
-from cedagp_jax.checks import check_choice, check_count, check_name
+from cedagp_jax.algorithms.plus.settings import Parts
+from cedagp_jax.checks import check_choice, check_count
+from cedagp_jax.drivers import methods
 from cedagp_jax.drivers.placement import parts_for
 from cedagp_jax.drivers.proposer import build_method
 from cedagp_jax.drivers.residual_rows import padded_width
@@ -17,7 +18,7 @@ from cedagp_jax.drivers.warm_start import WarmStart, check_warm_start
 from cedagp_jax.evaluation.objective import as_floats
 from cedagp_jax.space.box import Box, make_box
 from cedagp_jax.space.cheap import Limits
-from cedagp_jax.space.demands import Demands, check_support, make_demands
+from cedagp_jax.space.demands import Demands, make_demands
 
 _LARGEST_SEED = 2**63 - 1
 
@@ -30,7 +31,7 @@ class Plan:
     names: Sequence[str]
     demands: Demands
     max_evals: int
-    method: str
+    choice: methods.Choice
     options: Mapping[str, Any]
     seed: int
     batch_size: int | None
@@ -44,27 +45,40 @@ class Plan:
         return len(self.demands.region.searched)
 
     @property
+    def method(self) -> str:
+        return self.choice.name
+
+    @property
     def batched(self) -> bool:
         """Whether the method takes a batch size."""
-        return "batch_size" in setting_names(self.method)
+        return "batch_size" in self.choice.capabilities
 
     def build(self, batch_size: int, residuals: int = 0) -> tuple[Any, Any]:
         """The method and its continuous settings. A fit has room for so many `residuals`."""
-        settings = {**self.options, **({"batch_size": batch_size} if self.batched else {})}
-        method, params = build_method(self.method, max(self.dim, 1), settings)
-        if self.demands.used():
-            parts = parts_for(self.demands, padded_width(residuals) * self.demands.residuals)
-            method = dataclasses.replace(method, parts=parts)  # type: ignore[type-var]
+        method, params = build_method(self.choice, self.dim or self._idle_dim, self.options)
+        if self.batched:
+            method = method.with_batch_size(batch_size)
+        if "parts" in self.choice.capabilities:
+            width = padded_width(residuals) * self.demands.residuals
+            used = self.demands.used()
+            method = method.with_parts(parts_for(self.demands, width) if used else Parts())
         return method, params
+
+    @property
+    def _idle_dim(self) -> int:
+        """When every variable is pinned, any method will do."""
+        return self.choice.pair[0].dim if self.choice.pair else 1
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint must share with this plan to be resumed by it, as JSON values."""
+        settings = methods.describe(*self.choice.pair) if self.choice.pair else {}
+        settings.pop("batch_size", None)  # it may change
         return {
             "bounds": Limits(self.box.lower, self.box.upper).as_json(),
             "log_scale": self.box.log.tolist(),
             "method": self.method,
             "seed": self.seed,
-            "options": json.loads(json.dumps(self.options, default=_describe)),
+            "options": json.loads(json.dumps(settings | dict(self.options), default=_describe)),
             **self.demands.identity(),
         }
 
@@ -73,7 +87,7 @@ def make_plan(
     bounds: Any,
     *,
     max_evals: int,
-    method: str,
+    method: methods.MethodOrName,
     seed: int,
     x0: Any,
     warm_start: Any,
@@ -97,15 +111,18 @@ def make_plan(
         raise ValueError(f"options must map the method's settings to values, not {options!r}")
     options = dict(options or {})
     batch_size = options.pop("batch_size", batch_size)
-    check_name("method", method, METHODS)
+    choice = methods.choose(method)
+    if batch_size is None and choice.pair and getattr(choice.pair[0], "batch_size", 1) > 1:
+        batch_size = choice.pair[0].batch_size
     x0 = None if x0 is None else np.atleast_1d(as_floats("x0", x0))
-    demands = make_demands(box, names, method, x0, **beyond_the_box)
+    demands = make_demands(box, names, x0, **beyond_the_box)
+    choice.check_support("parts", demands.used())
     plan = Plan(
         box=demands.region.bounds,
         names=names,
         demands=demands,
         max_evals=check_count("max_evals", max_evals),
-        method=method,
+        choice=choice,
         options=options,
         seed=check_count("seed", seed, least=0),
         batch_size=None if batch_size is None else check_count("batch_size", batch_size),
@@ -116,12 +133,12 @@ def make_plan(
     if plan.seed > _LARGEST_SEED:
         raise ValueError(f"seed must be at most {_LARGEST_SEED}, not {seed}")
     if plan.batch_size and not plan.batched:
-        raise ValueError(f"method {method!r} sizes its own batches: leave batch_size out")
+        raise ValueError(f"method {choice.name!r} sizes its own batches: leave batch_size out")
     total = plan.max_evals + len(plan.given.xs)
     limits.check_limit("evaluations", total, limits.MAX_EVALUATIONS)
     limits.check_limit("evaluations × variables", total * len(names), limits.MAX_COORDINATES)
     limits.check_fit_size(total, plan.given.residuals.shape[1])
-    check_support(method, ["asynchronous"] * plan.asynchronous)
+    choice.check_support("asynchronous", ["asynchronous"] * plan.asynchronous)
     plan.build(1 if plan.asynchronous else plan.batch_size or 1)
     return plan
 

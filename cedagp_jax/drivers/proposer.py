@@ -7,29 +7,30 @@ import pickle
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import cloudpickle
 import jax
 import numpy as np
 from jax import Array
 
-from cedagp_jax.algorithms import Batch, Method, make_method
-from cedagp_jax.algorithms.plus.method import Plus
+from cedagp_jax.algorithms import Batch, Method
+from cedagp_jax.algorithms.contract import can, name_of
 from cedagp_jax.algorithms.plus.recommendation import Recommendation
 from cedagp_jax.drivers import program_cache, slips
 from cedagp_jax.drivers.blas import one_blas_thread
-from cedagp_jax.drivers.compiling import compiler_options
+from cedagp_jax.drivers.methods import Choice, as_it_computes_now
 from cedagp_jax.drivers.packing import Packed, pack, unpack
 from cedagp_jax.drivers.placement import Placement
 from cedagp_jax.drivers.residual_rows import Vectors
 from cedagp_jax.drivers.run import residual_count
 from cedagp_jax.drivers.slips import Slip
-from cedagp_jax.evaluation.snapshot import with_current_parts
+from cedagp_jax.numerics.host import compiler_options, double_on_cpu
 from cedagp_jax.space.demands import Demands
 
 
-def build_method(name: str, dim: int, settings: Mapping[str, Any]) -> tuple[Method, Any]:
+def build_method(choice: Choice, dim: int, options: Mapping[str, Any]) -> tuple[Any, Any]:
     with _method_context():
-        method, params = make_method(name, dim, **settings)
-        return with_current_parts(method), params
+        method, params = choice.build(dim, options)
+        return as_it_computes_now(method, params), params
 
 
 class Proposer:
@@ -37,7 +38,7 @@ class Proposer:
 
     `points` (n, d) are those that the current round needs values for. A generation is handed out
     `batch_size` points a round, or whole if that is None; JAX is called only between generations.
-    With `ceda-gp-plus`, `deal` and `settle` can take over from the rounds. Unless it starts
+    If it is asynchronous, `deal` and `settle` can take over from the rounds. Unless it starts
     `afresh`, it has no points, and waits for `restore`.
     """
 
@@ -57,7 +58,7 @@ class Proposer:
     ) -> None:
         self._method, self._batch_size = method, batch_size
         self.placement = Placement(demands, known[0], residual_count(method))
-        outside = isinstance(method, Plus)
+        outside = can(method, "asynchronous")
         evaluations = self.placement.known(*known, outside=outside) if afresh else None
         with _method_context():
             self._params = jax.jit(pack)(params)
@@ -118,7 +119,7 @@ class Proposer:
     def recommend(self) -> Recommendation:
         """Under noise, from the evaluations told so far. Its point is in the unit box."""
         with _method_context():
-            return jax.device_get(_call(_recommend, self._method, self._state))
+            return jax.device_get(_call(_recommend, self._method, self._state, self._params))
 
     def _ask(self, state: Any, pending: Sequence[Slip] = ()) -> None:
         # Queued behind `tell`, so a generation waits for the device once; fusing the two would
@@ -126,6 +127,8 @@ class Proposer:
         shown = slips.shown(pending, self._method.dim)
         self._state, batch, self._notes = _call(_ask, self._method, state, shown, self._params)
         self._x, self._needed = np.array(batch.x), np.asarray(batch.needed)
+        if np.isnan(self._x[self._needed]).any():
+            raise ValueError(f"method {name_of(self._method)!r} asked for a point with NaN in it")
         self._later_rows = np.flatnonzero(self._needed)
         self._values: list[Any] = []
 
@@ -140,7 +143,7 @@ class Proposer:
             self._notes = slips.shifted(self._notes, shifts)
 
     def __getstate__(self) -> bytes:
-        return pickle.dumps(vars(self))
+        return cloudpickle.dumps(vars(self))  # optax's optimisers are closures
 
     def __setstate__(self, state: bytes) -> None:
         with _method_context():  # or JAX would round the arrays to 32 bits as they load
@@ -151,8 +154,8 @@ def _init(method: Method, key: Array, params: Packed, known: Any) -> Packed:
     return pack(method.init(key, unpack(params), known))
 
 
-def _ask(method: Method, state: Packed, shown: Array, params: Packed) -> tuple[Packed, Batch, Any]:
-    if not isinstance(method, Plus):
+def _ask(method: Any, state: Packed, shown: Array, params: Packed) -> tuple[Packed, Batch, Any]:
+    if not can(method, "asynchronous"):
         asking, batch = method.ask(unpack(state), unpack(params))
         return pack(asking), batch, None
     asking, batch = method.ask(unpack(state), unpack(params), slips.pending_of(shown))
@@ -161,12 +164,12 @@ def _ask(method: Method, state: Packed, shown: Array, params: Packed) -> tuple[P
 
 def _tell(method: Method, state: Packed, told: tuple[Array, ...], params: Packed) -> Packed:
     (x, needed, y, notes), before = told, unpack(state)
-    ticket = [slips.ticket_of(notes, before.ticket)] if isinstance(method, Plus) else []
+    ticket = [slips.ticket_of(notes, before.ticket)] if can(method, "asynchronous") else []
     return pack(method.tell(before, Batch(x, needed), y, unpack(params), *ticket)[0])
 
 
-def _recommend(method: Plus, state: Packed) -> Recommendation:
-    return method.recommend(unpack(state))
+def _recommend(method: Any, state: Packed, params: Packed) -> Recommendation:
+    return method.recommend(unpack(state), unpack(params))
 
 
 def _call(step: Callable[..., Any], method: Method, *arguments: Any) -> Any:
@@ -181,16 +184,6 @@ def _jit(step: Callable[..., Any]) -> Callable[..., Any]:
 
 @contextlib.contextmanager
 def _method_context() -> Iterator[None]:
-    """64 bits on one thread of the CPU, which is fastest for matrices this small.
-
-    The first array on a GPU would make JAX reserve most of its memory.
-    """
-    with jax.enable_x64(True), jax.default_device(_cpu()), one_blas_thread():
+    """64 bits on one thread of the CPU, which is fastest for matrices this small."""
+    with double_on_cpu(), one_blas_thread():
         yield
-
-
-def _cpu() -> Any:
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # JAX_PLATFORMS leaves it out
-        return None

@@ -4,17 +4,14 @@ import reprlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from cedagp_jax.algorithms.contract import Batch, Method
-from cedagp_jax.algorithms.plus.method import Plus
-from cedagp_jax.numerics import flow
+from cedagp_jax.algorithms.contract import Batch, Method, can
+from cedagp_jax.numerics import flow, pytrees
 from cedagp_jax.numerics.batching import one_at_a_time
-
-_ONE_RUN = "a run takes one value of each setting: vmap it over several"
 
 
 class Run(NamedTuple):
@@ -32,6 +29,26 @@ class Run(NamedTuple):
     diagnostics: Any
     state: Any
 
+    def table(self) -> dict[str, np.ndarray]:
+        """One row for each evaluation, as columns for `pandas.DataFrame`.
+
+        After `vmap`, the column `run` counts the runs in the order of their axes.
+        """
+        nfev = np.ravel(self.nfev)
+        run, place = np.nonzero(np.arange(self.ys.shape[-1]) < nfev[:, None])
+        xs = np.asarray(self.xs).reshape(len(nfev), *self.xs.shape[-2:])[run, place]
+        variables = {f"x[{i}]": column for i, column in enumerate(xs.T)}
+        y = np.asarray(self.ys).reshape(len(nfev), -1)[run, place]
+        return {"run": run, "evaluation": place + 1, **variables, "y": y}
+
+
+class ObservedRun(NamedTuple):
+    """A `run`, what was `observed` in its rounds, and in a fit its best point's `residuals`."""
+
+    run: Run
+    observed: Any
+    residuals: Array | None
+
 
 def run(
     method: Method,
@@ -44,15 +61,20 @@ def run(
 
     If the method's parts have residuals, `fun` returns those, and `ys` are their sums of squares.
     """
-    return run_with_best_row(method, params, fun, key, max_evals)[0]
+    return observed_run(method, params, fun, key, max_evals, lambda state: None).run
 
 
-def run_with_best_row(
-    method: Method, params: Any, fun: Callable[[Array], Array], key: Array, max_evals: int | None
-) -> tuple[Run, Array | None]:
-    """`run`, and in a fit the least sum of squares followed by its residuals, or else NaNs."""
-    chex.assert_rank(jax.tree.leaves(params), 0, exception_type=ValueError, custom_message=_ONE_RUN)
-    params = flow.varying(params)
+def observed_run(
+    method: Method,
+    params: Any,
+    fun: Callable[[Array], Array],
+    key: Array,
+    max_evals: int | None,
+    observe: Callable[[Any], Any],
+) -> ObservedRun:
+    """`run`, with what `observe` makes of the state after each round."""
+    numbers, static = pytrees.partition(params, pytrees.is_continuous)
+    params = static.combine(flow.varying(numbers))
     budget = method.budget if max_evals is None else max_evals
     residuals = residual_count(method)
 
@@ -68,20 +90,21 @@ def run_with_best_row(
         slots = jnp.where(paid, slots, budget)
         xs, ys = xs.at[slots].set(batch.x, mode="drop"), ys.at[slots].set(y, mode="drop")
         nfev = nfev + jnp.sum(paid, dtype=jnp.int32)
-        return (state, xs, ys, nfev, best), (nfev, diagnostics)
+        return (state, xs, ys, nfev, best), (nfev, diagnostics, observe(state))
 
-    dtype = jnp.result_type(*jax.tree.leaves(params))
+    dtype = pytrees.float_dtype(params)
     empty = jnp.zeros((budget, method.dim), dtype), jnp.full(budget, jnp.nan, dtype)
     best = jnp.full(1 + residuals, jnp.nan, dtype) if residuals else None
     start = (method.init(key, params), *empty, jnp.int32(0), best)
-    (state, xs, ys, nfev, best), (spent, diagnostics) = flow.scan(
+    (state, xs, ys, nfev, best), (spent, diagnostics, observed) = flow.scan(
         one_round, start, length=method.rounds(max_evals)
     )
-    return Run(xs, ys, nfev, spent, diagnostics, state), best
+    result = Run(xs, ys, nfev, spent, diagnostics, state)
+    return ObservedRun(result, observed, None if best is None else best[1:])
 
 
-def residual_count(method: Method) -> int:
-    return method.parts.residuals if isinstance(method, Plus) else 0
+def residual_count(method: Any) -> int:
+    return method.parts.residuals if can(method, "parts") else 0
 
 
 def one_number(fun: Callable[..., Any], x: Array, *extra: Any) -> Array:

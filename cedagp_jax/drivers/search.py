@@ -17,11 +17,11 @@ from cedagp_jax.algorithms.plus.method import LARGEST_BATCH
 from cedagp_jax.drivers import results
 from cedagp_jax.drivers.books import Books
 from cedagp_jax.drivers.fit_results import add_fit
+from cedagp_jax.drivers.minimize_result import MinimizeResult
 from cedagp_jax.drivers.plan import Plan
 from cedagp_jax.drivers.rounds import Rounds
 from cedagp_jax.drivers.stream import Stream
 from cedagp_jax.records.history import Evaluation, Request
-from cedagp_jax.space.demands import check_support
 
 _GROWTH_WORTH_A_RESTART = 1.5
 
@@ -140,8 +140,8 @@ class Search:
             summary.maxcv = history.violation if best else math.nan
         return summary
 
-    def result(self, reason: str) -> OptimizeResult:
-        result, history = self.summary(), self.history
+    def result(self, reason: str) -> MinimizeResult:
+        result, history = MinimizeResult(self.summary()), self.history
         result.xs, result.ys = history.arrays()
         result.success, result.message = history.best is not None, reason
         if not result.success and (first := next((old for old in history if old.failure), None)):
@@ -166,6 +166,6 @@ class Search:
 
     def _stream(self, need: str) -> Stream:
         if isinstance(self._order, Rounds):
-            check_support(self.plan.method, [need])
+            self.plan.choice.check_support("asynchronous", [need])
             self._order = Stream.after(self._books, self._order)
         return self._order

@@ -1,6 +1,7 @@
 """`sweep`: many independent runs of one method on a JAX objective, compiled once."""
 
 import contextlib
+import dataclasses
 import itertools
 import math
 import os
@@ -13,23 +14,26 @@ import numpy as np
 from numpy.typing import DTypeLike
 from tqdm import tqdm
 
-from cedagp_jax.checks import check_continuous, check_count, check_name
-from cedagp_jax.drivers.run import Run, residual_count
-from cedagp_jax.drivers.sweep_chunks import Jobs, run_chunks, trace
+from cedagp_jax.algorithms.contract import name_of
+from cedagp_jax.checks import check_count
+from cedagp_jax.drivers.methods import CAPABLE_METHOD, MethodOrName
+from cedagp_jax.drivers.run import residual_count
+from cedagp_jax.drivers.sweep_chunks import Jobs, Outcome, Plan, run_chunks, trace
 from cedagp_jax.drivers.sweep_identity import identity, labels
-from cedagp_jax.drivers.sweep_result import SweepResult, diagnostic_arrays, from_runs
-from cedagp_jax.drivers.sweep_setup import prepare, take_rows, usual_chunk
+from cedagp_jax.drivers.sweep_result import SweepResult, from_runs
+from cedagp_jax.drivers.sweep_setup import prepare, take_rows, usual_chunk, varying
 from cedagp_jax.records.sweep_checkpoint import SweepCheckpoint, claimed
-from cedagp_jax.space.demands import CAPABLE_METHOD
+from cedagp_jax.records.tree_arrays import tree_arrays
 
 _USUAL_METHOD = "ceda-gp"
 _LARGEST_RESULT = 16 * 2**30  # bytes
+_MOST_LENGTH_SCALES = 2**30  # bytes, past which they are left out
 
 
 def sweep(
     fun: Callable[..., Any],
     bounds: Any,
-    method: str | None = None,
+    method: MethodOrName | None = None,
     seeds: int | Iterable[int] = 20,
     *,
     max_evals: int | None = None,
@@ -45,17 +49,19 @@ def sweep(
     executor: Executor | None = None,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
+    record: Callable[[Any], Any] | None = None,
 ) -> SweepResult:
     """Minimise `fun` once for every seed and every point of a grid of settings.
 
     Args:
         fun: a JAX function of one vector (d,). A value that is not finite is a failure.
         bounds: (low, high) for each variable.
-        method: one of `METHODS`. By default "ceda-gp", and "ceda-gp-plus" with `residuals`.
+        method: one of `METHODS`, or a pair (method, params). By default "ceda-gp", and
+            "ceda-gp-plus" with `residuals`.
         seeds: a count, or the seeds themselves.
         max_evals: exact evaluations per run; by default the method's own budget.
         options: the method's settings, such as `{"beta": -0.3}` or `{"preset": "literal"}`.
-        grid: values for continuous settings; every combination is run.
+        grid: values for continuous settings, "kernel.share" too; every combination is run.
         per_seed: a pytree with one row per seed; the run calls `fun(x, row)`.
         log_scale: one flag, or one per variable, for searching the logarithm.
         residuals: whether `fun` returns an array, whose sum of squares is the value.
@@ -66,9 +72,12 @@ def sweep(
         executor: where to send the chunks, instead of this machine's cores.
         progress: whether to show a bar.
         checkpoint: a folder that keeps each finished run, so that the same call goes on from there.
+        record: a JAX function of the method's state, whose result after each round is `recorded`.
     """
     if method is None:
         method = CAPABLE_METHOD if residuals else _USUAL_METHOD
+    if not (record is None or callable(record)):
+        raise ValueError(f"record must be a function of the method's state, not {record!r}")
     seed_list = _seed_list(seeds)
     box, plan, params = prepare(
         fun,
@@ -82,19 +91,25 @@ def sweep(
         vectorize=vectorize,
         residuals=residuals,
     )
-    axes = _grid_axes(grid or {}, params) | {"seed": seed_list}
-    total = math.prod(map(len, axes.values()))
-    sizes = total, plan.max_evals or plan.method.budget, keep_points * len(box.lower)
+    axes, params = _grid_axes(grid or {}, plan, params)
+    axes["seed"] = seed_list
+    total, dim = math.prod(map(len, axes.values())), len(box.lower)
+    sizes = total, plan.max_evals or plan.method.budget, keep_points * dim
     _check_size(*sizes)
+    lengths = total * plan.method.rounds(plan.max_evals) * dim * 8 <= _MOST_LENGTH_SCALES
+    plan = dataclasses.replace(plan, length_scales=lengths, record=record)
 
     usual = usual_chunk(total, plan.vectorize, remote=executor is not None)
     size = min(check_count("chunk_size", usual if chunk_size is None else chunk_size), total)
-    jobs = _jobs(axes, params, per_seed)
-    traced, gathered, store = trace(plan, fun, box, jobs), _Gathered(total), None
+    jobs = _jobs(axes, np.dtype(dtype), per_seed)
+    traced, gathered, store = trace(plan, fun, box, params, jobs), _Gathered(total), None
     _check_size(*sizes, residual_count(traced.plan.method))
+    structures = {}
 
-    def keep(places: np.ndarray, runs: Run, x: np.ndarray, at_x: np.ndarray | None = None) -> None:
-        arrays = _outcomes(runs, x, keep_points) | ({} if at_x is None else {"residuals": at_x})
+    def keep(places: np.ndarray, outcome: Outcome) -> None:
+        trees = {"diagnostics": outcome.run.diagnostics, "recorded": outcome.recorded}
+        structures.update({name: jax.tree.structure(tree) for name, tree in trees.items()})
+        arrays = _outcomes(outcome, keep_points) | tree_arrays(trees)
         if store is not None:
             store.add(places.tolist(), arrays)
         gathered.add(places, arrays)
@@ -103,15 +118,14 @@ def sweep(
     with contextlib.ExitStack() as stack:
         if checkpoint is not None:
             folder = stack.enter_context(claimed(checkpoint))
-            shared = identity(method, traced, axes, params)
-            store = SweepCheckpoint(folder, shared, labels(axes, jobs))
+            store = SweepCheckpoint(folder, identity(traced, axes), labels(axes, jobs))
             for places, arrays in store.finished():
                 gathered.add(places, arrays)
         left = np.flatnonzero(~gathered.done)
         bar = tqdm(total=total, initial=total - len(left), unit="run", disable=not progress)
         with bar:
             run_chunks(traced, jobs, left, size, executor, keep)
-    return from_runs(method, axes, gathered.arrays)
+    return from_runs(name_of(plan.method), axes, gathered.arrays, box.log, structures)
 
 
 class _Gathered:
@@ -131,20 +145,23 @@ class _Gathered:
         self.done[places] = True
 
 
-def _outcomes(runs: Run, x: np.ndarray, keep_points: bool) -> dict[str, np.ndarray]:
+def _outcomes(outcome: Outcome, keep_points: bool) -> dict[str, np.ndarray]:
+    runs: Any = outcome.run
     finite = np.isfinite(runs.ys)
     curves = np.fmin.accumulate(np.where(finite, runs.ys, np.nan), axis=-1)
-    return {
-        "x": np.where(finite.any(axis=-1, keepdims=True), x, np.nan),
+    arrays = {
+        "x": np.where(finite.any(axis=-1, keepdims=True), outcome.x, np.nan),
         "fun": curves[..., -1],
         "nfev": runs.nfev,
         "nfail": runs.nfev - finite.sum(axis=-1),
         "curves": curves,
         "ys": runs.ys,
-        **({"xs": runs.xs} if keep_points else {}),
+        "xs": runs.xs if keep_points else None,
         "spent": runs.spent,
-        **diagnostic_arrays(runs.diagnostics),
+        "residuals": outcome.residuals,
+        "length_scales": outcome.length_scales,
     }
+    return {name: array for name, array in arrays.items() if array is not None}
 
 
 def _seed_list(seeds: int | Iterable[int]) -> np.ndarray:
@@ -156,15 +173,21 @@ def _seed_list(seeds: int | Iterable[int]) -> np.ndarray:
     return np.array(listed)
 
 
-def _grid_axes(grid: Mapping[str, Iterable[float]], params: Any) -> dict[str, np.ndarray]:
+def _grid_axes(
+    grid: Mapping[str, Iterable[float]], plan: Plan, params: Any
+) -> tuple[dict[str, np.ndarray], Any]:
+    """The grid's values, and `params` with a leaf for each of its names."""
     axes = {}
     for name, values in grid.items():
-        check_name("continuous setting", name, params._fields)
         listed = list(values) if np.iterable(values) else []
         if not listed:
             raise ValueError(f"the grid needs a list of values for {name}, not {values!r}")
-        axes[name] = np.array([check_continuous(name, value) for value in listed], float)
-    return axes
+        if name == "seed":
+            raise ValueError('the grid cannot have a "seed": that is the axis of `seeds`')
+        for value in listed:
+            params = varying(plan, params, {name: value})
+        axes[name] = np.array(listed, float)
+    return axes, params
 
 
 def _check_size(runs: int, budget: int, kept_dim: int, residuals: int = 0) -> None:
@@ -176,15 +199,10 @@ def _check_size(runs: int, budget: int, kept_dim: int, residuals: int = 0) -> No
         )
 
 
-def _jobs(axes: dict[str, np.ndarray], params: Any, per_seed: Any) -> Jobs:
+def _jobs(axes: dict[str, np.ndarray], dtype: np.dtype, per_seed: Any) -> Jobs:
     """One job for each combination of labels, the seed varying fastest."""
     indices = np.array(list(itertools.product(*map(range, map(len, axes.values())))))
     rows = dict(zip(axes, indices.T, strict=True))
-
-    def setting(name: str, default: Any) -> np.ndarray:
-        values = axes[name][rows[name]] if name in axes else np.full(len(indices), default)
-        return values.astype(default.dtype)
-
-    settings = type(params)(*itertools.starmap(setting, jax.device_get(params)._asdict().items()))
+    settings = {name: axes[name][rows[name]].astype(dtype) for name in axes if name != "seed"}
     extra = take_rows(per_seed, len(axes["seed"]), rows["seed"])
-    return Jobs(axes["seed"][rows["seed"]].astype(np.uint32), settings, extra, {})
+    return Jobs(axes["seed"][rows["seed"]].astype(np.uint32), settings, extra)

@@ -15,37 +15,54 @@ import loky
 import numpy as np
 
 from cedagp_jax import limits
-from cedagp_jax.algorithms.contract import Method
+from cedagp_jax.algorithms.contract import can
 from cedagp_jax.algorithms.plus.settings import Parts
 from cedagp_jax.drivers.blas import one_blas_thread
-from cedagp_jax.drivers.compiling import compiler_options
-from cedagp_jax.drivers.run import Run, one_number, one_vector, run_with_best_row
-from cedagp_jax.evaluation.snapshot import Program, snapshot, with_current_parts, with_keywords
+from cedagp_jax.drivers.methods import as_it_computes_now
+from cedagp_jax.drivers.run import Run, observed_run, one_number, one_vector
+from cedagp_jax.evaluation.snapshot import Program, digest, snapshot
+from cedagp_jax.numerics.host import compiler_options
+from cedagp_jax.numerics.pytrees import with_leaves
 from cedagp_jax.space.box import Box
 
 
 class Jobs(NamedTuple):
     """What differs between runs, each with a leading axis of runs.
 
-    `extra` is () or (per_seed,). `keywords` are for a user's "kernel" or "score".
+    `settings` replace leaves of the params, by name. `extra` is () or (per_seed,).
     """
 
     seeds: Any
-    params: Any
+    settings: dict[str, Any]
     extra: tuple[Any, ...]
-    keywords: dict[str, dict[str, Any]]
+
+
+class Outcome(NamedTuple):
+    """A `run` in the user's units, with its best point `x` and the rest of `SweepResult`."""
+
+    run: Run
+    x: Any
+    residuals: Any
+    length_scales: Any
+    recorded: Any
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """What all runs share. Equal plans and objectives share one compiled program."""
+    """What all runs share. Equal plans and objectives share one compiled program.
 
-    method: Method
+    A `record` counts by its `record_program`: what it computed when it was traced.
+    """
+
+    method: Any
     max_evals: int | None
     keep_points: bool
     vectorize: bool
     x64: bool
     residuals: bool = False
+    length_scales: bool = False
+    record: Callable[[Any], Any] | None = dataclasses.field(default=None, compare=False)
+    record_program: tuple[Program, Any, str] | None = None
 
 
 class Traced(NamedTuple):
@@ -54,6 +71,7 @@ class Traced(NamedTuple):
     plan: Plan
     fun: Callable[..., Any]
     box: Box
+    params: Any
     objective: Program
     numbers: list[Any]
 
@@ -64,20 +82,31 @@ def local_lanes() -> list[Any]:
     return devices[:1] * loky.cpu_count() if devices[0].platform == "cpu" else devices
 
 
-def trace(plan: Plan, fun: Callable[..., Any], box: Box, jobs: Jobs) -> Traced:
+def trace(plan: Plan, fun: Callable[..., Any], box: Box, params: Any, jobs: Jobs) -> Traced:
     with jax.enable_x64(plan.x64):
         x = jax.ShapeDtypeStruct(box.lower.shape, jnp.result_type(float))
         extra = jax.tree.map(lambda leaf: leaf[0], jobs.extra)
-        method, checked = (
-            with_current_parts(plan.method),
-            one_vector if plan.residuals else one_number,
-        )
+        method = as_it_computes_now(plan.method, params)
+        checked = one_vector if plan.residuals else one_number
         objective, numbers = snapshot(functools.partial(checked, fun), x, *extra)
-    if plan.residuals:
-        returned: Any = objective.jaxpr.outvars[0].aval
-        limits.check_limit("residuals", returned.size, limits.MAX_RESIDUALS)
-        method = dataclasses.replace(method, parts=Parts(residuals=returned.size))
-    return Traced(dataclasses.replace(plan, method=method), fun, box, objective, numbers)
+        if can(method, "parts"):
+            returned: Any = objective.jaxpr.outvars[0].aval
+            limits.check_limit("residuals", returned.size, limits.MAX_RESIDUALS)
+            method = method.with_parts(Parts(residuals=returned.size * plan.residuals))
+        record_program = plan.record and _trace_record(plan.record, method, params)
+    plan = dataclasses.replace(plan, method=method, record_program=record_program)
+    return Traced(plan, fun, box, params, objective, numbers)
+
+
+def _trace_record(record: Callable[[Any], Any], method: Any, params: Any) -> Any:
+    state = jax.eval_shape(method.init, jax.random.key(0), params)
+    try:
+        structure = jax.tree.structure(jax.eval_shape(lambda state: record(state), state))
+        program, numbers = snapshot(record, state)
+    except Exception as error:
+        rule = "record must be a JAX function of the method's state that returns arrays"
+        raise ValueError(f"{rule}: {error}") from error
+    return program, structure, digest(*numbers)
 
 
 def run_chunks(
@@ -86,25 +115,22 @@ def run_chunks(
     places: np.ndarray,
     size: int,
     executor: Executor | None,
-    keep: Callable[..., None],
+    keep: Callable[[np.ndarray, Outcome], None],
 ) -> None:
-    """Run the jobs at `places`, `size` at a time.
-
-    `keep` gets places, runs and best points, and in a fit the residuals of those.
-    """
+    """Run the jobs at `places`, `size` at a time. `keep` gets each chunk's places and outcome."""
     if not len(places):
         return
-    plan, fun, box, objective, numbers = traced
+    plan, fun, box, params, objective, numbers = traced
     spans = [places[at : at + size] for at in range(0, len(places), size)]
     # The last chunk repeats its last job, so that every chunk has one shape and one compile.
     padded = (np.pad(span, (0, size - len(span)), mode="edge") for span in spans)
     chunks = [jax.tree.map(operator.itemgetter(rows), jobs) for rows in padded]
-    shared = box, numbers if executor is None else jax.device_get(numbers)
+    shared = box, params, numbers if executor is None else jax.device_get(numbers)
     waiting: dict[Future[Any], np.ndarray] = {}
 
     def hand_over(future: Future[Any]) -> None:
         span = waiting[future]
-        keep(span, *jax.tree.map(lambda leaf: leaf[: len(span)], future.result()))
+        keep(span, jax.tree.map(lambda leaf: leaf[: len(span)], future.result()))
         del waiting[future]
 
     def rescue() -> None:
@@ -123,6 +149,7 @@ def run_chunks(
             executor = stack.enter_context(ThreadPoolExecutor(len(lanes)))
             tasks = [programs[device] for device in lanes]
         else:
+            plan = dataclasses.replace(plan, record_program=None)  # a worker traces its own
             tasks = [functools.partial(_run_elsewhere, plan, fun, objective.outline, shared)]
         try:
             for task, chunk, span in zip(itertools.cycle(tasks), chunks, spans):
@@ -152,7 +179,8 @@ def _run_elsewhere(
     plan: Plan, fun: Callable[..., Any], outline: str, shared: Any, chunk: Jobs
 ) -> Any:
     """A worker's copy of a module has its own globals, so the numbers come from the caller."""
-    plan, _, _, objective, _ = trace(plan, fun, shared[0], chunk)
+    box, params, _ = shared
+    plan, _, _, _, objective, _ = trace(plan, fun, box, params, chunk)
     if objective.outline != outline:
         raise ValueError(
             "fun computes something else on a worker than it does here: the worker has another "
@@ -180,20 +208,27 @@ def _compile(
 
 @functools.lru_cache(maxsize=16)
 def _jitted(plan: Plan, objective: Program) -> Any:
-    def one_run(box: Box, numbers: list[Any], job: Jobs) -> tuple[Run, *tuple[jax.Array, ...]]:
+    def one_run(box: Box, params: Any, numbers: list[Any], job: Jobs) -> Outcome:
         def fun(unit: jax.Array) -> jax.Array:
             return objective(numbers, box.from_unit(unit, jnp), *job.extra)[0]
 
-        method = with_keywords(plan.method, job.keywords)
+        def observe(state: Any) -> tuple[Any, Any]:
+            lengths = plan.method.length_scales(state, params) if plan.length_scales else None
+            return lengths, plan.record(state) if plan.record else None
+
+        params = with_leaves(params, job.settings)
         key = jax.random.key(job.seeds)
-        result, row = run_with_best_row(method, job.params, fun, key, plan.max_evals)
+        result, (lengths, recorded), residuals = observed_run(
+            plan.method, params, fun, key, plan.max_evals, observe
+        )
         best = jnp.argmin(jnp.where(jnp.isfinite(result.ys), result.ys, jnp.inf))
         xs = box.from_unit(result.xs, jnp)
         result = result._replace(xs=xs if plan.keep_points else xs[:0], state=None)
-        return (result, xs[best]) if row is None else (result, xs[best], row[1:])
+        lengths = None if lengths is None else box.lengths_from_unit(lengths, jnp)
+        return Outcome(result, xs[best], residuals, lengths, recorded)
 
-    def chunk(box: Box, numbers: list[Any], jobs: Jobs) -> Any:
-        each = functools.partial(one_run, box, numbers)
+    def chunk(box: Box, params: Any, numbers: list[Any], jobs: Jobs) -> Outcome:
+        each = functools.partial(one_run, box, params, numbers)
         return jax.vmap(each)(jobs) if plan.vectorize else jax.lax.map(each, jobs)
 
     on_cpu = jax.default_backend() == "cpu"

@@ -1,7 +1,6 @@
 """All that decides a sweep's numbers, written so that another process can recognise it."""
 
 import collections
-import dataclasses
 import functools
 import itertools
 from typing import Any
@@ -10,30 +9,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cedagp_jax.algorithms.contract import name_of
+from cedagp_jax.drivers.methods import describe
 from cedagp_jax.drivers.run import Run, residual_count, run
 from cedagp_jax.drivers.sweep_chunks import Jobs, Plan, Traced
 from cedagp_jax.evaluation.snapshot import Program, digest, snapshot
+from cedagp_jax.numerics.pytrees import with_leaves
 from cedagp_jax.records.sweep_checkpoint import Label
 from cedagp_jax.space.box import Box, make_box
 
 _RANDOM_FLAGS = ("jax_default_prng_impl", "jax_threefry_partitionable")
 
 
-def identity(name: str, traced: Traced, axes: dict[str, np.ndarray], params: Any) -> dict[str, Any]:
+def identity(traced: Traced, axes: dict[str, np.ndarray]) -> dict[str, Any]:
     """What all runs share. A refusal names the first difference, so the plainest come first."""
-    plan, box = traced.plan, traced.box
-    method: Any = plan.method
-    choices = {f.name: getattr(method.config, f.name) for f in dataclasses.fields(method.config)}
-    settings = {k: float(v) for k, v in params._asdict().items() if k not in axes}
+    plan, box, method = traced.plan, traced.box, traced.plan.method
+    # The grid's own values label the runs.
+    params = with_leaves(traced.params, dict.fromkeys(axes.keys() - {"seed"}))
+    leaves, structure = jax.tree.flatten(traced.params)
+    record = plan.record_program
     return {
-        "method": name,
+        "method": name_of(method),
         **({"residuals": residual_count(method)} if plan.residuals else {}),
         "dtype": "float64" if plan.x64 else "float32",
         "bounds": np.stack([box.lower, box.upper], axis=1).tolist(),
         "log_scale": box.log.tolist(),
         "grid": sorted(set(axes) - {"seed"}),
-        **{k: v for k, v in choices.items() if not callable(v)},
-        **settings,
+        **describe(method, params),
         "max_evals": plan.max_evals or method.budget,
         "rounds": method.rounds(plan.max_evals),
         "keep_points": bool(plan.keep_points),
@@ -43,7 +45,9 @@ def identity(name: str, traced: Traced, axes: dict[str, np.ndarray], params: Any
         "generator": [jax.config.values.get(flag) for flag in _RANDOM_FLAGS],
         "objective": _lasting(traced.objective, "fun"),
         "data": digest(*traced.numbers),
-        "search": _search(plan, jax.tree.structure(params)),
+        "search": _search(plan, structure, tuple(map(np.shape, leaves))),
+        "length_scales": plan.length_scales,
+        "record": record and digest(_lasting(record[0], "record"), str(record[1]), record[2]),
     }
 
 
@@ -62,7 +66,7 @@ def labels(axes: dict[str, np.ndarray], jobs: Jobs) -> dict[Label, str]:
 
 
 @functools.lru_cache(maxsize=16)
-def _search(plan: Plan, structure: Any) -> str:
+def _search(plan: Plan, structure: Any, shapes: tuple[Any, ...]) -> str:
     """The method by what it computes: a version number would miss an edit, or a user's kernel."""
 
     def one_run(seed: jax.Array, params: Any, box: Box) -> Run:
@@ -74,11 +78,11 @@ def _search(plan: Plan, structure: Any) -> str:
         return result._replace(state=None)
 
     with jax.enable_x64(plan.x64):
-        number = jax.ShapeDtypeStruct((), jnp.result_type(float))
-        params = structure.unflatten([number] * structure.num_leaves)
+        dtype = jnp.result_type(float)
+        params = structure.unflatten(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
         box = make_box([(0, 1)] * plan.method.dim)
         program, numbers = snapshot(one_run, jax.ShapeDtypeStruct((), np.uint32), params, box)
-    return digest(_lasting(program, "the kernel or score"), *numbers)
+    return digest(_lasting(program, "the method"), *numbers)
 
 
 def _lasting(program: Program, what: str) -> str:

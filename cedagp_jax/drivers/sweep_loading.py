@@ -35,7 +35,7 @@ def _from_file(path: Path) -> SweepResult:
     if not sound:
         raise ValueError(f"{path} is damaged: its header needs a method, and axes that end in seed")
     check_arrays(path, arrays, tuple(map(len, axes.values())))
-    return from_arrays(header["method"], axes, arrays)
+    return from_arrays(header["method"], axes, arrays, header.get("log_scale"))
 
 
 def _from_checkpoint(folder: Path) -> SweepResult:
@@ -55,7 +55,8 @@ def _from_checkpoint(folder: Path) -> SweepResult:
         for name in pieces[0].arrays
     }
     axes = dict(zip(identity["grid"], map(np.array, grid), strict=True))
-    return from_runs(identity["method"], axes | {"seed": np.array(seeds)[:, 0]}, arrays)
+    axes["seed"] = np.array(seeds)[:, 0]
+    return from_runs(identity["method"], axes, arrays, identity.get("log_scale"))
 
 
 def _labels(axes: list[list[Any]]) -> list[Label]:

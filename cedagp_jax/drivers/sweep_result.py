@@ -1,18 +1,21 @@
 """What `sweep` returns: NumPy arrays with labelled leading axes."""
 
-import collections
 import dataclasses
-import itertools
+import functools
 import os
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from cedagp_jax.algorithms import diagnostics as paper
 from cedagp_jax.algorithms.plus import method as plus
+from cedagp_jax.checks import check_name
 from cedagp_jax.records.archive import write_archive
-from cedagp_jax.records.sweep_format import DIAGNOSTICS, RESULT, SHAPES
+from cedagp_jax.records.sweep_format import RESULT, SHAPES, TREES
+from cedagp_jax.records.tree_arrays import arrays_of, rebuilt, tree_arrays
+from cedagp_jax.uncertainty.model import Model
 
 _RECORDS: dict[tuple[str, ...], Any] = {
     record._fields: record for record in (paper.Diagnostics, plus.Diagnostics)
@@ -28,7 +31,9 @@ class SweepResult:
     `curves` (..., max_evals) is the best value after 1, 2, ... exact evaluations, and `ys` holds
     the values themselves, NaN past `nfev`. `xs` (..., max_evals, d) holds the points, if kept.
     `spent` (..., rounds) counts evaluations up to each round, and `diagnostics` is the
-    method's record of (..., rounds) arrays. In a fit, `residuals` (..., m) are those at `x`.
+    method's pytree of (..., rounds) arrays; `recorded` is the same for a `record` function.
+    `length_scales` (..., rounds, d) are the GP's, in the variables' units, or in decades where
+    `log_scale` (d,) is set. In a fit, `residuals` (..., m) are those at `x`.
     """
 
     method: str
@@ -43,44 +48,95 @@ class SweepResult:
     spent: np.ndarray
     diagnostics: Any
     residuals: np.ndarray | None = None
+    length_scales: np.ndarray | None = None
+    recorded: Any = None
+    log_scale: np.ndarray | None = None
 
-    def table(self) -> dict[str, np.ndarray]:
-        """One row per run, as columns: pass it to `pandas.DataFrame` or the like."""
-        labels = zip(*itertools.product(*self.axes.values()), strict=True)
-        columns = {name: np.array(column) for name, column in zip(self.axes, labels, strict=True)}
-        outcomes = {"fun": self.fun, "nfev": self.nfev, "nfail": self.nfail}
-        return columns | {name: values.ravel() for name, values in outcomes.items()}
+    @functools.cached_property
+    def model(self) -> Model:
+        """A GP of each run's evaluations, fitted on demand. Index it as you would `fun`."""
+        if self.xs is None:
+            raise ValueError("a model needs the points: pass keep_points=True to sweep")
+        return Model(self.xs, self.ys, self.log_scale)
+
+    def table(self, per: Literal["run", "evaluation", "round"] = "run") -> dict[str, np.ndarray]:
+        """One row per run, evaluation or round, as columns: pass it to `pandas.DataFrame`."""
+        check_name("per", per, ("run", "evaluation", "round"))
+        columns: dict[str, Any]
+        if per == "run":
+            kept = np.ones(self.fun.shape, bool)
+            columns = {"fun": self.fun, "nfev": self.nfev, "nfail": self.nfail}
+        elif per == "evaluation":
+            kept = np.arange(self.ys.shape[-1]) < self.nfev[..., None]
+            columns = {"x": self.xs, "y": self.ys, "best": self.curves}
+        else:
+            kept = np.ones(self.spent.shape, bool)
+            best = np.take_along_axis(self.curves, np.maximum(self.spent - 1, 0), axis=-1)
+            columns = {"spent": self.spent, "best": np.where(self.spent > 0, best, np.nan)}
+            columns |= {"length_scales": self.length_scales} | self._tree_arrays()
+        places = np.nonzero(kept)
+        table = {
+            name: labels[at] for (name, labels), at in zip(self.axes.items(), places, strict=False)
+        }
+        if per != "run":
+            table[per] = places[-1] + (per == "evaluation")
+        for name, array in columns.items():
+            if array is not None:
+                table |= _split_into_columns(name, array[kept])
+        return table
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all of it to the .npz file `path`, for `load_sweep` or `numpy.load`."""
         axes = [{"name": name, "labels": labels.tolist()} for name, labels in self.axes.items()]
         arrays = {name: getattr(self, name) for name in SHAPES if getattr(self, name) is not None}
-        arrays |= diagnostic_arrays(self.diagnostics)
-        header = {"method": self.method, "axes": axes}
-        write_archive(Path(path).expanduser(), RESULT, header, arrays)
+        header: dict[str, Any] = {"method": self.method, "axes": axes}
+        if self.log_scale is not None:
+            header["log_scale"] = self.log_scale.tolist()
+        write_archive(Path(path).expanduser(), RESULT, header, arrays | self._tree_arrays())
 
     def __repr__(self) -> str:
         axes = ", ".join(f"{name}: {len(labels)}" for name, labels in self.axes.items())
         return f"SweepResult({self.method!r}, {axes}, median fun {np.median(self.fun):.3g})"
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "model"}
 
-def diagnostic_arrays(diagnostics: Any) -> dict[str, np.ndarray]:
-    return {DIAGNOSTICS + name: array for name, array in diagnostics._asdict().items()}
+    def _tree_arrays(self) -> dict[str, np.ndarray]:
+        return tree_arrays({name: getattr(self, name) for name in TREES})
 
 
 def from_arrays(
-    method: str, axes: dict[str, np.ndarray], arrays: dict[str, np.ndarray]
+    method: str,
+    axes: dict[str, np.ndarray],
+    arrays: dict[str, np.ndarray],
+    log_scale: Any,
+    structures: Mapping[str, Any] | None = None,
 ) -> SweepResult:
-    """The result whose `arrays` are named as in its file."""
-    names = tuple(name.removeprefix(DIAGNOSTICS) for name in arrays if name.startswith(DIAGNOSTICS))
-    # Another release's method may have kept another record.
-    record = _RECORDS.get(names) or collections.namedtuple("Diagnostics", names)
-    diagnostics = record(*(arrays[DIAGNOSTICS + name] for name in names))
+    """The result whose `arrays` are named as in its file.
+
+    Its pytrees take their own classes again if their `structures` are known, or if they are ours.
+    """
     fields: dict[str, Any] = {name: arrays.get(name) for name in SHAPES}
-    return SweepResult(method, axes, **fields, diagnostics=diagnostics)
+    for name in TREES:
+        if structures:
+            fields[name] = structures[name].unflatten(arrays_of(name, arrays).values())
+        else:
+            tree = rebuilt(name, arrays)
+            ours = _RECORDS.get(getattr(tree, "_fields", ()))
+            fields[name] = ours(*tree) if ours else tree
+    log_scale = None if log_scale is None else np.array(log_scale, bool)
+    return SweepResult(method, axes, **fields, log_scale=log_scale)
 
 
-def from_runs(method: str, axes: dict[str, np.ndarray], runs: dict[str, np.ndarray]) -> SweepResult:
+def from_runs(
+    method: str, axes: dict[str, np.ndarray], runs: dict[str, np.ndarray], *rest: Any
+) -> SweepResult:
     """The same from arrays with a single axis of runs, in which the seed varies fastest."""
     shape = tuple(map(len, axes.values()))
-    return from_arrays(method, axes, {k: v.reshape(shape + v.shape[1:]) for k, v in runs.items()})
+    arrays = {name: array.reshape(shape + array.shape[1:]) for name, array in runs.items()}
+    return from_arrays(method, axes, arrays, *rest)
+
+
+def _split_into_columns(name: str, rows: np.ndarray) -> dict[str, np.ndarray]:
+    """`rows` (n, ...) as columns (n,), named as in "x[0]"."""
+    return {name + "".join(f"[{i}]" for i in at): rows[:, *at] for at in np.ndindex(rows.shape[1:])}

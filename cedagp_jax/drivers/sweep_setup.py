@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
-from cedagp_jax.algorithms import make_method
+from cedagp_jax.algorithms.configured import with_settings
 from cedagp_jax.checks import check_choice, check_count, check_name
+from cedagp_jax.drivers.methods import MethodOrName, choose
 from cedagp_jax.drivers.sweep_chunks import Plan, local_lanes
-from cedagp_jax.evaluation.snapshot import is_key
 from cedagp_jax.limits import MAX_VARIABLES
+from cedagp_jax.numerics.pytrees import is_key
 from cedagp_jax.space.box import Box, make_box
-from cedagp_jax.space.demands import check_support
 
 _VECTORIZED_CHUNK = 20
 _REMOTE_CHUNK = 10
@@ -23,7 +23,7 @@ _REMOTE_CHUNK = 10
 def prepare(
     fun: Callable[..., Any],
     bounds: Any,
-    method: str,
+    method: MethodOrName,
     *,
     max_evals: int | None,
     options: Mapping[str, Any] | None,
@@ -41,13 +41,23 @@ def prepare(
         raise ValueError(f"bounds leave {len(box.free)} variables free, not 1 to {MAX_VARIABLES}")
     check_name("dtype", np.dtype(dtype).name, ("float64", "float32"))
     x64 = np.dtype(dtype) == np.float64
+    choice = choose(method)
     with jax.enable_x64(x64):
-        algorithm, params = make_method(method, len(box.free), **(options or {}))
-    if check_choice("residuals", residuals, bool):
-        check_support(method, ["residuals"])
+        algorithm, params = choice.build(len(box.free), options or {})
+    choice.check_support("parts", ["residuals"] * check_choice("residuals", residuals, bool))
     max_evals = None if max_evals is None else check_count("max_evals", max_evals)
     vectorize = jax.default_backend() != "cpu" if vectorize is None else vectorize
-    return box, Plan(algorithm, max_evals, keep_points, vectorize, x64, residuals), params
+    return (
+        box,
+        Plan(algorithm, max_evals, keep_points, vectorize, x64, residuals),
+        jax.device_get(params),
+    )
+
+
+def varying(plan: Plan, params: Any, values: Mapping[str, Any]) -> Any:
+    """`params` with a leaf for each setting that differs between runs. Its `values` are checked."""
+    with jax.enable_x64(plan.x64):
+        return jax.device_get(with_settings(plan.method, params, values))
 
 
 def usual_chunk(runs: int, vectorize: bool, remote: bool) -> int:

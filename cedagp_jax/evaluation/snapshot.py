@@ -16,6 +16,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from cedagp_jax.numerics.batching import equations
+from cedagp_jax.numerics.pytrees import is_key
 
 _SYMBOL = r'@(?:"[^"]*"|[\w.$-]+)'
 
@@ -71,34 +72,6 @@ def snapshot(function: Callable[..., Any], *arguments: Any) -> tuple[Program, li
     return Program(program.jaxpr, *_fingerprints(program, numbers, arguments)), numbers
 
 
-def with_current_parts(method: Any) -> Any:
-    """`method`, which equals an earlier one only if a user's kernel and score compute the same."""
-    shapes = (3, method.dim), (3,), ()
-    points, values, one = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes)
-    samples = {"kernel": (points, points), "score": (values, values, one, one)}
-    parts = {}
-    for name, arguments in samples.items():
-        if (part := getattr(method.config, name)) is not getattr(type(method.config), name):
-            program, numbers = snapshot(part, *arguments)
-            parts[name] = _Part(part, (program.fingerprint, digest(*numbers)))
-    return dataclasses.replace(method, config=dataclasses.replace(method.config, **parts))
-
-
-def with_keywords(method: Any, keywords: dict[str, dict[str, Any]]) -> Any:
-    """`method`, whose "kernel" or "score" is called with these `keywords`. They may be traced."""
-    parts = {k: functools.partial(getattr(method.config, k), **v) for k, v in keywords.items()}
-    return dataclasses.replace(method, config=dataclasses.replace(method.config, **parts))
-
-
-@dataclasses.dataclass(frozen=True)
-class _Part:
-    function: Callable[..., Any]
-    fingerprint: Hashable
-
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        return self.function(*arguments, **keywords)
-
-
 def _only_raises(callback: Any) -> bool:
     """Equinox's run-time checks are callbacks, and every diffrax solve has some."""
     function = getattr(callback, "callback_func", None)
@@ -142,8 +115,3 @@ def digest(*parts: Any) -> str:
     for part in parts:
         hashed.update(np.asarray(jax.random.key_data(part) if is_key(part) else part).tobytes())
     return hashed.hexdigest()
-
-
-def is_key(value: Any) -> bool:
-    """Whether `value` holds JAX's random keys, which NumPy cannot."""
-    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)

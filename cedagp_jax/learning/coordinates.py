@@ -1,16 +1,15 @@
 """The settings being learned, in coordinates where a step means about as much for each."""
 
 import functools
-import inspect
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cedagp_jax.checks import ANY_SIGN, POSITIVE, check_name, is_number
+from cedagp_jax.algorithms.configured import Configured, settings_of
+from cedagp_jax.checks import ANY_SIGN, POSITIVE, check_name
 
-_PARTS = {"kernel": 2, "score": 4}  # and how many arguments the search passes to each
 _LEAST_POSITIVE = 0.05
 
 
@@ -31,50 +30,42 @@ class Coordinates(NamedTuple):
         return dict(zip(self.names, values.T, strict=True))
 
 
-def make_coordinates(names: str | Iterable[str], config: Any, params: Any) -> Coordinates:
-    """For some of a method's `params`, and keywords of the kernel and score in its `config`."""
+def make_coordinates(names: str | Iterable[str], method: Any, params: Any) -> Coordinates:
+    """For some of the continuous settings of `method`."""
     if not np.iterable(names) or not (names := (names,) if isinstance(names, str) else (*names,)):
         raise ValueError("settings must list the names of the continuous settings to learn")
-    starts = {name: float(value) for name, value in params._asdict().items()} | _keywords(config)
+    ours = isinstance(method, Configured)
+    starts = {k: float(v) for k, v in settings_of(method, params).items() if not np.ndim(v)}
     for name in names:
-        if isinstance(name, str) and hasattr(config, name):
+        if ours and isinstance(name, str) and hasattr(method.config, name):
             raise ValueError(f"{name} is no continuous setting; those are: {', '.join(starts)}")
         check_name("continuous setting", name, starts)
         if names.count(name) > 1:
             raise ValueError(f"settings names {name} twice")
-    units, floors = np.array([_scale(name, starts[name], type(params)()) for name in names]).T
+    defaults = method.part_params._field_defaults if ours else {}
+    units, floors = np.array([_scale(name, starts[name], defaults) for name in names]).T
     start = np.arcsinh(np.array([starts[name] for name in names]) / units)
     return Coordinates(names, units, np.minimum(floors, start), start)
 
 
-def split(values: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
-    """The method's own settings among `values`, and the keywords of each of its parts."""
-    keywords: dict[str, dict[str, Any]] = {}
+def as_options(
+    values: Mapping[str, float], options: Mapping[str, Any], config: Any
+) -> dict[str, Any]:
+    """`options` with these `values`. A function of the `config` comes with its keywords bound."""
+    options = dict(options)
     for name, value in values.items():
-        part, _, keyword = name.rpartition(".")
-        keywords.setdefault(part, {})[keyword] = value
-    return keywords.pop("", {}), keywords
+        part, _, keyword = name.partition(".")
+        if keyword and callable(function := getattr(config, part, None)):
+            options[part] = functools.partial(options.get(part) or function, **{keyword: value})
+            options.pop(name, None)
+        else:
+            options[name] = value
+    return options
 
 
-def as_options(values: Mapping[str, float], config: Any) -> dict[str, Any]:
-    """`values` as `sweep` and `minimize` take them: a part comes with its keywords bound."""
-    settings, keywords = split(values)
-    bound = {part: functools.partial(getattr(config, part), **k) for part, k in keywords.items()}
-    return settings | bound
-
-
-def _keywords(config: Any) -> dict[str, float]:
-    """The numbers that the kernel and the score take by default, named as in "kernel.power"."""
-    found: dict[str, float] = {}
-    for part, passed in _PARTS.items():
-        parameters = list(inspect.signature(getattr(config, part)).parameters.values())[passed:]
-        found |= {f"{part}.{p.name}": float(p.default) for p in parameters if is_number(p.default)}
-    return found
-
-
-def _scale(name: str, start: float, defaults: Any) -> tuple[float, float]:
-    """A setting's unit and floor. A keyword keeps its sign, since its range is unknown."""
-    usual = getattr(defaults, name, start)
-    if name in ANY_SIGN or usual == 0:
+def _scale(name: str, start: float, defaults: Mapping[str, float]) -> tuple[float, float]:
+    """A setting's unit and floor. A user's keeps its sign, since its range is unknown."""
+    usual = defaults.get(name, start)
+    if (name in defaults and name in ANY_SIGN) or usual == 0:
         return 1.0, -math.inf
-    return usual / 10, _LEAST_POSITIVE if name in POSITIVE or "." in name else 0.0
+    return usual / 10, _LEAST_POSITIVE if name in POSITIVE or name not in defaults else 0.0

@@ -4,13 +4,10 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
-import jax
 import numpy as np
 
-from cedagp_jax.drivers.run import Run
-from cedagp_jax.drivers.sweep_chunks import Jobs, Plan, Traced, run_chunks, trace
-from cedagp_jax.drivers.sweep_setup import count_rows, take_rows, usual_chunk
-from cedagp_jax.learning.coordinates import split
+from cedagp_jax.drivers.sweep_chunks import Jobs, Outcome, Plan, Traced, run_chunks, trace
+from cedagp_jax.drivers.sweep_setup import count_rows, take_rows, usual_chunk, varying
 from cedagp_jax.space.box import Box
 
 
@@ -34,15 +31,17 @@ class Family:
     ) -> np.ndarray:
         """The best values (n,) of n runs, or +inf where all failed. Each argument is (n,) too."""
         count, plan = len(seeds), self._plan
-        params = jax.tree.map(lambda value: np.full(count, value, value.dtype), self._params)
-        changed, keywords = split({k: v.astype(params[0].dtype) for k, v in settings.items()})
-        extra = take_rows(self._per_seed, self.size, members)
-        jobs = Jobs(seeds.astype(np.uint32), params._replace(**changed), extra, keywords)
-        self._traced = self._traced or trace(plan, self._fun, self._box, jobs)
+        dtype = np.float64 if plan.x64 else np.float32
+        typed = {name: values.astype(dtype) for name, values in settings.items()}
+        jobs = Jobs(seeds.astype(np.uint32), typed, take_rows(self._per_seed, self.size, members))
+        if self._traced is None:
+            params = varying(plan, self._params, {name: typed[name][0] for name in typed})
+            self._traced = trace(plan, self._fun, self._box, params, jobs)
         best = np.empty(count)
 
-        def keep(places: np.ndarray, runs: Run, _: np.ndarray) -> None:
-            best[places] = np.where(np.isfinite(runs.ys), runs.ys, np.inf).min(axis=1)
+        def keep(places: np.ndarray, outcome: Outcome) -> None:
+            ys = outcome.run.ys
+            best[places] = np.where(np.isfinite(ys), ys, np.inf).min(axis=1)
 
         size = usual_chunk(count, plan.vectorize, remote=self._executor is not None)
         run_chunks(self._traced, jobs, np.arange(count), size, self._executor, keep)

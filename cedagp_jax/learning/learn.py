@@ -15,7 +15,8 @@ from numpy.typing import DTypeLike
 from tqdm import trange
 
 from cedagp_jax.algorithms import DEFAULT_METHOD
-from cedagp_jax.checks import check_count
+from cedagp_jax.checks import check_count, check_optimizer
+from cedagp_jax.drivers.methods import MethodOrName
 from cedagp_jax.drivers.sweep_setup import prepare
 from cedagp_jax.learning import antithetic
 from cedagp_jax.learning.antithetic import GROUP
@@ -42,6 +43,19 @@ class Learned:
     before: np.ndarray
     after: np.ndarray
 
+    def table(self) -> dict[str, np.ndarray]:
+        """The `path` with one row per step and setting, as columns for `pandas.DataFrame`.
+
+        `median_fun` is the `curve` at that step, and NaN after the last update.
+        """
+        count = len(self.curve) + 1
+        return {
+            "step": np.tile(np.arange(count), len(self.path)),
+            "setting": np.repeat(list(self.path), count),
+            "value": np.concatenate(list(self.path.values())),
+            "median_fun": np.tile(np.append(self.curve, np.nan), len(self.path)),
+        }
+
     def __repr__(self) -> str:
         medians = f"{np.median(self.before):.3g} before and {np.median(self.after):.3g} after"
         return f"Learned({', '.join(self.path)}: median fun {medians})"
@@ -50,7 +64,7 @@ class Learned:
 def learn_settings(
     fun: Callable[..., Any],
     bounds: Any,
-    method: str = DEFAULT_METHOD,
+    method: MethodOrName = DEFAULT_METHOD,
     *,
     settings: Iterable[str],
     per_seed: Any = None,
@@ -71,7 +85,7 @@ def learn_settings(
     It costs (steps + 2) × runs whole searches. The arguments not listed are those of `sweep`.
 
     Args:
-        settings: their names. "kernel.power" is the keyword `power` of your own kernel.
+        settings: their names. "kernel.power" is the keyword or field `power` of your kernel.
         per_seed: a pytree with one row for each problem; a run calls `fun(x, row)`.
         options: where learning starts, and the settings that stay as they are.
         steps: updates of the settings.
@@ -82,8 +96,8 @@ def learn_settings(
     steps, runs = check_count("steps", steps), check_count("runs", runs)
     if runs % GROUP:
         raise ValueError(f"runs must be a multiple of {GROUP}, not {runs}")
-    if not isinstance(optimizer, optax.GradientTransformation | None):
-        raise ValueError(f"optimizer must be one of optax's, such as adam(0.1), not {optimizer!r}")
+    if optimizer is not None:
+        check_optimizer(optimizer)
     generator = np.random.default_rng(check_count("seed", seed, least=0))
     _, plan, params = prepared = prepare(
         fun,
@@ -96,8 +110,7 @@ def learn_settings(
         dtype=dtype,
         vectorize=vectorize,
     )
-    config = plan.method.config  # type: ignore[attr-defined]
-    coordinates = make_coordinates(settings, config, params)
+    coordinates = make_coordinates(settings, plan.method, params)
     family = Family(fun, per_seed, prepared, executor)
     order, records = _shuffled(generator, family.size), Records(family.size, np.dtype(dtype))
 
@@ -135,7 +148,10 @@ def learn_settings(
     halves = [search(np.tile(ends, (runs // 2, 1, 1)))[1] for _ in range(2)]  # in the compiled size
     before, after = np.concatenate(halves).T
     learned = {name: float(both[1]) for name, both in coordinates.values(ends).items()}
-    options = {**(options or {}), **as_options(learned, config)}
+    # A pair takes only numbers as options.
+    options = as_options(
+        learned, options or {}, plan.method.config if isinstance(method, str) else None
+    )
     return Learned(options, np.array(curve), coordinates.values(np.array(path)), before, after)
 
 

@@ -8,10 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 
 def is_array(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array | np.ndarray | np.generic | jax.ShapeDtypeStruct)
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic)
 
 
 def is_continuous(leaf: Any) -> bool:
@@ -24,7 +25,7 @@ def is_key(leaf: Any) -> bool:
     return is_array(leaf) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Static:
     """A pytree less its traced leaves, which are None among the `leaves`.
 
@@ -45,6 +46,9 @@ class Static:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Static) and self._identity == other._identity
 
+    def __repr__(self) -> str:
+        return "Static(...)"  # without addresses, which differ between processes
+
     def __hash__(self) -> int:
         return hash(self._identity)
 
@@ -56,7 +60,7 @@ class Static:
 def partition(tree: Any, is_traced: Callable[[Any], bool]) -> tuple[Any, Static]:
     """`tree` with None for each leaf that is not traced, and the rest of it."""
     leaves, structure = jax.tree.flatten(tree)
-    traced = structure.unflatten(leaf if is_traced(leaf) else None for leaf in leaves)
+    traced = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else None, tree)
     return traced, Static(structure, tuple(None if is_traced(leaf) else leaf for leaf in leaves))
 
 
@@ -96,6 +100,22 @@ def named_leaves(tree: Any) -> dict[str, Any]:
 def with_leaves(tree: Any, values: Mapping[str, Any]) -> Any:
     """`tree`, with `values` for some of its `named_leaves`."""
     return jax.tree.map_with_path(lambda path, leaf: values.get(_name(path), leaf), tree)
+
+
+def as_arrays(tree: Any, dtype: DTypeLike | None = None) -> Any:
+    """`tree` with JAX arrays for its floats and arrays. Floats take the `dtype`, if given."""
+
+    def converted(leaf: Any) -> Any:
+        if is_continuous(leaf):
+            return jnp.asarray(leaf, dtype)
+        return jnp.asarray(leaf) if is_array(leaf) else leaf
+
+    return jax.tree.map(converted, tree)
+
+
+def float_dtype(tree: Any) -> np.dtype:
+    """The dtype that the floats of `tree` have together; without any, JAX's default."""
+    return jnp.result_type(float, *filter(is_continuous, jax.tree.leaves(tree)))
 
 
 def cast_like(tree: Any, like: Any) -> Any:

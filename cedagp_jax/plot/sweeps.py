@@ -1,39 +1,39 @@
 """Plots of sweeps."""
 
-from collections.abc import Mapping
-
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from cedagp_jax.analysis import contenders
 from cedagp_jax.analysis import targets as _targets
-from cedagp_jax.drivers.sweep_result import SweepResult
+from cedagp_jax.analysis.contenders import Results
+from cedagp_jax.analysis.rank_tests import quartiles
 from cedagp_jax.plot.canvas import axes_or_new
 
 
-def convergence(
-    results: SweepResult | Mapping[str, SweepResult], ax: Axes | None = None, *, optimum: float = 0
-) -> Axes:
-    """The median of best value − `optimum` against exact evaluations, with a quartile band."""
+def convergence(results: Results, ax: Axes | None = None, *, optimum: ArrayLike = 0) -> Axes:
+    """The median of best value − `optimum` against exact evaluations, with a quartile band.
+
+    `results` are as for `compare`, with a line for each contender. Each seed may have its optimum.
+    """
+    errors = contenders.errors(contenders.contenders(results), optimum)
     ax = axes_or_new(ax)
-    labelled = results if isinstance(results, Mapping) else {results.method: results}
-    errors = {k: r.curves.reshape(-1, r.curves.shape[-1]) - optimum for k, r in labelled.items()}
     everything = np.concatenate([error.ravel() for error in errors.values()])
     logarithmic = not np.any(everything < 0) and np.any(everything > 0)
     floor = np.min(everything[everything > 0]) if logarithmic else -np.inf
     for label, error in errors.items():
-        low, median, high = np.maximum(np.quantile(error, (0.25, 0.5, 0.75), axis=0), floor)
+        low, median, high = np.maximum(quartiles(error), floor)
         evaluations = np.arange(1, len(median) + 1)
         (line,) = ax.plot(evaluations, median, label=label)
         ax.fill_between(evaluations, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
-    ax.set(xlabel="exact evaluations", ylabel="best error" if optimum else "best value")
+    ax.set(xlabel="exact evaluations", ylabel="best error" if np.any(optimum) else "best value")
     ax.set_yscale("log" if logarithmic else "linear")
     ax.legend()
     return ax
 
 
 def share_of_targets(
-    results: SweepResult | Mapping[str, SweepResult],
+    results: Results,
     ax: Axes | None = None,
     *,
     optimum: ArrayLike | None = None,

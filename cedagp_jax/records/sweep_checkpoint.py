@@ -19,7 +19,8 @@ Arrays = dict[str, np.ndarray]
 _DIGESTS = {
     "objective": "fun computes something else, or per_seed has another shape",
     "data": "an array or a number that fun reads has changed",
-    "search": "the method's kernel or score has changed, or its code in this package",
+    "search": "the method's kernel or score has changed, or another part, or its code",
+    "record": "record has changed",
 }
 
 

@@ -32,6 +32,13 @@ class Box(NamedTuple):
         x = xp.where(share <= 0, self.lower, xp.where(share >= 1, self.upper, x))
         return xp.clip(x, self.lower, self.upper)
 
+    def lengths_from_unit(self, lengths: Any, xp: ModuleType = np) -> Any:
+        """Lengths (..., k) in box widths as (..., d): in decades on a log scale, NaN if pinned."""
+        widths = self._warp(self.upper, xp) - self._warp(self.lower, xp)
+        widths = xp.where(self.log, widths / math.log(10), widths)
+        columns = xp.maximum(xp.cumsum(self.lower < self.upper) - 1, 0)
+        return xp.where(widths > 0, lengths[..., columns] * widths, xp.nan).astype(lengths.dtype)
+
     def to_unit(self, x: np.ndarray) -> np.ndarray:
         """Map (..., d) inside the bounds to (..., k)."""
         return np.clip(self.position(x), 0.0, 1.0)

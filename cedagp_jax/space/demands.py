@@ -15,8 +15,6 @@ from cedagp_jax.space.guess import Guess, Scaling
 from cedagp_jax.space.region import Region, search_boxes, whole_bounds
 from cedagp_jax.space.repair import Repair
 
-CAPABLE_METHOD = "ceda-gp-plus"
-
 
 @dataclasses.dataclass(frozen=True)
 class Demands:
@@ -115,7 +113,6 @@ class Demands:
 def make_demands(
     box: Box,
     names: Sequence[str],
-    method: str,
     x0: np.ndarray | None,
     *,
     constraints: Any,
@@ -149,17 +146,7 @@ def make_demands(
         expensive = Limits(np.full(count, -np.inf), np.zeros(count))
     region = Region(bounds, integers, cheap, guess, categories)
     noisy = check_choice("noisy", noisy, bool)
-    demands = Demands(region, expensive, noisy, check_choice("residuals", residuals, bool))
-    check_support(method, demands.used())
-    return demands
-
-
-def check_support(method: str, used: Sequence[str]) -> None:
-    """Refuse a `method` that cannot meet the demands of the arguments `used`."""
-    if used and method != CAPABLE_METHOD:
-        raise ValueError(
-            f"method {method!r} does not support {' or '.join(used)}; {CAPABLE_METHOD!r} does"
-        )
+    return Demands(region, expensive, noisy, check_choice("residuals", residuals, bool))
 
 
 def _check_inside(label: str, point: np.ndarray, bounds: Box, names: Sequence[str]) -> None:

@@ -143,5 +143,5 @@ def predict(gp: Posterior, x: Array, kernel: Kernel | None = None) -> Prediction
     prior = jax.vmap(lambda row: covariance(gp.theta, row[None], row[None], kernel)[0, 0])(points)
     variance = core.unexplained(core.from_whitener(gp.whitener), cross, prior)
     std = jnp.sqrt(jnp.maximum(variance, jnp.finfo(variance.dtype).eps * gp.theta.variance))
-    shape = jnp.shape(x)[:-1]
+    shape = jnp.asarray(x).shape[:-1]
     return Prediction((gp.weights @ cross).reshape(shape), std.reshape(shape))

@@ -20,6 +20,7 @@ from cedagp_jax.surrogates.kernels import Kernel, squared_exponential
 
 Curvature: TypeAlias = Any  # whatever the caller of `recondition` passes, which is not used
 
+STEPS = 200
 _LBFGS = fitting.lbfgs()
 _ROUGH = 0.5  # a tolerance in nats, below what changes a ranking
 _NOISE_UNIT = 5.0  # of log σ_n², in the optimiser's coordinates
@@ -65,7 +66,7 @@ def fit(
     start: Hyperparameters | None = None,
     kernel: Kernel = squared_exponential,
     learn_noise: bool = True,
-    steps: int = 200,
+    steps: int = STEPS,
     learning_rate: Array | float = 1.0,
     tolerance: Array | float = 1e-20,
     optimizer: Optimizer | None = None,
@@ -143,8 +144,8 @@ def _descend(
     with_curve: bool = False,
 ) -> Descent:
     """Step down `_loss`. No derivative passes through the steps."""
-    *arrays, kernel = data
-    given = *arrays, Filtered(kernel), start, learning_rate
+    x, y, priors, kernel = data
+    given = x, y, priors, Filtered(kernel), start, learning_rate
     x, y, priors, held, start, learning_rate = jax.lax.stop_gradient(given)
     descent = fitting.descend(
         _LBFGS if optimizer is None else check_optimizer(optimizer),

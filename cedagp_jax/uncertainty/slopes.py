@@ -1,9 +1,14 @@
 """The residuals' slopes at a point, from the evaluations around it, and how far to trust them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
+from jax import Array
+
+from cedagp_jax.numerics.host import double_on_cpu, jit_quickly, padded
+from cedagp_jax.surrogates import core
 
 _LENGTHS = (0.03, 0.3, 3.0)  # in box widths, over which the curvature may change
 _GRAINS = np.append(0, np.geomspace(1e-6, 3, 14))  # distances at which it may drown in noise
@@ -21,11 +26,11 @@ class Slopes(NamedTuple):
 
 
 class _Plane(NamedTuple):
-    """Its restricted `likelihood`, the `weights` (d, n) of values in its slopes, and `error`."""
+    """Its `loss` (minus Eq. 6), the `weights` (d, n) of values in its slopes, and `error`."""
 
-    likelihood: float
-    weights: np.ndarray
-    error: np.ndarray
+    loss: Any
+    weights: Any
+    error: Any
 
 
 def neighbours(moves: np.ndarray, noisy: bool) -> np.ndarray:
@@ -54,40 +59,45 @@ def estimate(moves: np.ndarray, rises: np.ndarray, noisy: bool) -> Slopes | None
     grains = _GRAINS if noisy else _GRAINS[_GRAINS < _COARSEST_ROUNDING]
     within = np.searchsorted(np.linalg.norm(moves, axis=1), _HORIZONS[2 * noisy :])
     counts = sorted(set(np.clip(within, min(2 * d + 3, n), n).tolist()))
-    fits = (_likeliest(moves[:rows], small[:rows], grains) for rows in counts)
+    fits = (_likeliest(moves, small, rows, grains) for rows in counts)
     found = min(filter(None, fits), key=lambda fit: np.trace(fit.error), default=None)
     if found is None:
         return None
-    return Slopes((found.weights @ rises[: found.weights.shape[1]]).T, found.error * size**2)
+    return Slopes((found.weights[:, :n] @ rises).T, found.error * size**2)
 
 
-def _likeliest(moves: np.ndarray, rises: np.ndarray, grains: np.ndarray) -> _Plane | None:
-    """A plane by generalised least squares, whose errors are curvature, higher terms and noise."""
-    n, d = moves.shape
-    sizes = np.linalg.norm(moves, axis=1, keepdims=True)
-    directions = moves / np.where(sizes > 0, sizes, 1)
+def _likeliest(moves: np.ndarray, rises: np.ndarray, n: int, grains: np.ndarray) -> _Plane | None:
+    """The best plane through the first `n` rows, over a grid of lengths and grains.
+
+    The likelihood has a peak for each decade of distance, so a descent would miss the highest.
+    """
+    d = moves.shape[1]
+    sizes = np.linalg.norm(moves[:n], axis=1, keepdims=True)
+    directions = moves[:n] / np.where(sizes > 0, sizes, 1)
     if n < d + 1 + _LEAST_SPARE or np.linalg.matrix_rank(directions, tol=1e-9) < d:
         return None
     lengths = _LENGTHS if n <= 200 else _LENGTHS[1:2]
-    planes = (_regress(moves, rises, length, grain) for length in lengths for grain in grains)
-    return max(planes, key=lambda plane: plane.likelihood)
+    data = padded(moves), padded(padded(rises).T).T, padded(np.arange(len(moves)) < n)
+    with double_on_cpu():
+        planes = [_regress(*data, length, float(grain)) for length in lengths for grain in grains]
+    sound = (plane for plane in jax.device_get(planes) if np.isfinite(plane.loss))
+    return min(sound, key=lambda plane: plane.loss, default=None)
 
 
-def _regress(moves: np.ndarray, rises: np.ndarray, length: float, grain: float) -> _Plane:
-    design = np.hstack([np.ones((len(moves), 1)), moves])
-    n, columns = design.shape
-    products, squares = moves @ moves.T, np.sum(moves**2, axis=1)
+@jit_quickly
+def _regress(moves: Array, rises: Array, used: Array, length: float, grain: float) -> _Plane:
+    """A GP whose mean is a plane, and whose kernel is curvature, higher terms and noise."""
+    design = jnp.pad(moves, ((0, 0), (1, 0)), constant_values=1)
+    products, squares = moves @ moves.T, jnp.sum(moves**2, axis=1)
     noise = 1e-9 * squares**2 + squares**3 / length**2 * (1 + squares / length**2) / 30
-    nearest = np.min(squares[squares > 0])
+    nearest = jnp.min(jnp.where(used & (squares > 0), squares, jnp.inf))
     noise += grain**4 + 1e-9 * nearest**2
-    covariance = products**2 * (1 + products / length**2) + np.diag(noise)
-    factor = np.linalg.cholesky(covariance)
-    whitener = scipy.linalg.solve_triangular(factor, np.eye(n), lower=True)
-    basis, upper = np.linalg.qr(whitener @ design)
-    white = whitener @ rises
-    variance = np.sum((white - basis @ (basis.T @ white)) ** 2) / (n - columns)
-    pivots = np.append(np.diag(factor), np.abs(np.diag(upper)))
-    likelihood = -(n - columns) / 2 * np.log(variance + 1e-300) - np.sum(np.log(pivots))
-    root = scipy.linalg.solve_triangular(upper, np.eye(columns))[1:]
-    likelihood += _EXACT_BONUS * (grain == 0)
-    return _Plane(float(likelihood), root @ basis.T @ whitener, variance * root @ root.T)
+    k = core.with_noise(products**2 * (1 + products / length**2), noise, used)
+    factor = core.factorise(k, used, design)
+    misfits, log_determinant = core.likelihood_terms(k, rises, factor)
+    spare = jnp.sum(used, dtype=k.dtype) - design.shape[1]
+    variance = jnp.sum(misfits) / spare
+    loss = core.profile_loss(variance + 1e-300, log_determinant, spare)
+    assert factor.root is not None
+    weights, root = core.coefficients(factor, jnp.eye(len(k)))[1:], factor.root[1:]
+    return _Plane(loss - _EXACT_BONUS * (grain == 0), weights, variance * root @ root.T)

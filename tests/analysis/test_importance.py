@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from saved_runs import closing_in, numbered, save
-from scipy.optimize import approx_fprime
 from scipy.stats import spearmanr
 
 from cedagp_jax.analysis import value_model
@@ -77,12 +76,13 @@ def test_it_says_when_the_points_cannot_tell(importance, xs, ys, more, reason):
         importance(xs, ys, **more)
 
 
-def test_the_models_slopes_and_shortcuts_agree_with_the_long_way():
+def test_the_model_fits_the_used_rows_and_its_shortcut_agrees_with_the_long_way():
     random = np.random.default_rng(0)
-    (x, other), y, logs = random.random((2, 12, 3)), random.random(12), random.normal(size=7)
-    data = x, value_model._terms(x), y
-    numeric = approx_fprime(logs, lambda at: value_model._loss_and_slopes(at, *data)[0], 1e-6)
-    assert value_model._loss_and_slopes(logs, *data)[1] == pytest.approx(numeric, abs=1e-4)
-    model = value_model._model(logs, *data)[0]
+    (x, other), used = random.random((2, 30, 3)), np.arange(30) >= 4
+    y = np.where(used, np.sin(3 * x[:, 0] * x[:, 1]), 1e6)
+    model = value_model.fit(x, y, used)
+    np.testing.assert_allclose(model.predict(x[used]), y[used], atol=0.01)
+    assert abs(model.weights.sum()) < 1e-6 * np.abs(model.weights).sum()  # the mean is at its best
+    assert model.lengths[2] > 10 * model.lengths[:2].max()
     one_by_one = [model.predict(np.where(np.arange(3) == i, other, x)) for i in range(3)]
-    np.testing.assert_allclose(model.exchanged(x, other), one_by_one, atol=1e-10)
+    np.testing.assert_allclose(model.exchanged(x, other), one_by_one, atol=1e-8)

@@ -12,14 +12,18 @@ from support import SQUARE, assert_same_history, sphere
 
 from cedagp_jax import Optimizer, minimize
 from cedagp_jax.algorithms import Batch
-from cedagp_jax.drivers import plan, proposer
+from cedagp_jax.drivers import methods, plan
 from cedagp_jax.evaluation.workers import Workers
 
 
 @dataclasses.dataclass(frozen=True)
 class RandomSearch:
     dim: int
-    batch_size: int
+    batch_size: int = 1
+    capabilities = frozenset({"batch_size"})
+
+    def with_batch_size(self, batch_size):
+        return dataclasses.replace(self, batch_size=batch_size)
 
     def init(self, key, params, known=None):
         return key if known is None else jax.random.fold_in(key, len(known.y))
@@ -35,11 +39,9 @@ class RandomSearch:
 
 @pytest.fixture(autouse=True)
 def random_search(monkeypatch):
-    monkeypatch.setattr(plan, "setting_names", lambda name: ("batch_size",))
-    monkeypatch.setattr(proposer, "with_current_parts", lambda method: method)
-    monkeypatch.setattr(
-        proposer, "make_method", lambda name, dim, **settings: (RandomSearch(dim, **settings), ())
-    )
+    choice = methods.Choice("random search", RandomSearch.capabilities)
+    monkeypatch.setattr(methods, "choose", lambda name: choice)
+    monkeypatch.setattr(plan, "build_method", lambda choice, dim, options: (RandomSearch(dim), ()))
 
 
 def solve(max_evals=20, threads=1, **keywords):

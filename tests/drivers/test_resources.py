@@ -9,7 +9,7 @@ import pytest
 from support import QUICK, SQUARE, sphere
 from threadpoolctl import ThreadpoolController
 
-from cedagp_jax import Optimizer, minimize
+from cedagp_jax import Optimizer, algorithms, minimize
 from cedagp_jax.drivers import proposer
 from cedagp_jax.drivers.blas import one_blas_thread
 
@@ -70,7 +70,7 @@ def test_the_search_asks_for_the_cpu_and_the_objective_keeps_the_default_device(
         return call
 
     ours, theirs = [], set()
-    for owner, name in [(proposer, "make_method"), (proposer, "_jit"), (jax.random, "key")]:
+    for owner, name in [(algorithms, "make_method"), (proposer, "_jit"), (jax.random, "key")]:
         monkeypatch.setattr(owner, name, watched(getattr(owner, name)))
     minimize(lambda x: theirs.add(jax.default_device.value) or 0, SQUARE, max_evals=31, **QUICK)
     optimizer = Optimizer(SQUARE, max_evals=9, **QUICK)

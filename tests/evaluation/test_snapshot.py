@@ -12,6 +12,7 @@ import pytest
 
 from cedagp_jax import make_method, sweep
 from cedagp_jax.drivers import sweep_chunks
+from cedagp_jax.drivers.methods import choose
 from cedagp_jax.drivers.proposer import build_method
 from cedagp_jax.evaluation.snapshot import snapshot
 
@@ -70,7 +71,7 @@ def test_a_kernel_that_reads_a_changed_number_is_another_method():
         return jnp.exp(-((a - b.T) ** 2) / held["width"])
 
     def method():
-        return build_method("eda-gp", 1, {"kernel": kernel})[0]
+        return build_method(choose("eda-gp"), 1, {"kernel": kernel})[0]
 
     first = method()
     assert method() == first != make_method("eda-gp", 1)[0]

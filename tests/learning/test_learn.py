@@ -145,7 +145,7 @@ def test_losses_are_decades_above_the_lowest_value_met_with_failures_last():
 
 def test_coordinates_start_at_the_start_and_keep_settings_legal():
     method, params = make_method("ceda-gp-plus", 2, beta=-0.4, allowance=0.0)
-    coordinates = make_coordinates(["beta", "allowance", "reach"], method.config, params)
+    coordinates = make_coordinates(["beta", "allowance", "reach"], method, params)
     start, low = np.array(list(coordinates.values(coordinates.start - [[0], [99]]).values())).T
     np.testing.assert_allclose(start, [-0.4, 0, 2.7])
     assert low[0] < -1 and low[1] == 0 and low[2] > 0

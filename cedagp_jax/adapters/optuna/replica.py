@@ -12,11 +12,11 @@ from cedagp_jax.adapters.optuna.digest import Digest
 from cedagp_jax.adapters.optuna.outcomes import outcome
 from cedagp_jax.adapters.optuna.space import Space
 from cedagp_jax.algorithms.plus.settings import make_setup
+from cedagp_jax.drivers.methods import CAPABLE_METHOD
 from cedagp_jax.drivers.plan import Plan, make_plan
 from cedagp_jax.drivers.search import Search
 from cedagp_jax.records.history import Evaluation, Request
 from cedagp_jax.space.box import point_key
-from cedagp_jax.space.demands import CAPABLE_METHOD
 
 _FREE_ANSWERS = 30  # a trial
 

@@ -33,7 +33,7 @@ def rounds(setup: Setup, max_evals: int | None) -> int:
 
 
 def first_interval(setup: Setup) -> int:
-    return setup.config.interval if setup.surrogate else 1
+    return setup.config.interval if setup.has_surrogate else 1
 
 
 def longest_interval(setup: Setup) -> int:

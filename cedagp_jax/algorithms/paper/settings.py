@@ -5,6 +5,8 @@ from typing import Any, Literal, NamedTuple
 
 from jax import Array
 
+from cedagp_jax.algorithms.configured import Configured, with_room_for_parts
+from cedagp_jax.algorithms.parts import Distribution, Sizes, Surrogate
 from cedagp_jax.evolution.selection import Score, equation_1
 from cedagp_jax.evolution.subvectors import Decomposition
 from cedagp_jax.surrogates.fitting import Optimizer
@@ -34,6 +36,8 @@ class Config:
     score: Score = equation_1
     pay_for: Literal["draws", "elites"] = "draws"
     optimizer: Optimizer | None = None
+    surrogate: Surrogate | None = None
+    distribution: Distribution | None = None
 
     @property
     def selected(self) -> int:
@@ -58,20 +62,41 @@ class Config:
             )
 
 
-@dataclasses.dataclass(frozen=True)
-class Setup:
-    """All that is static: the dimension, the `config`, and which of Fig. 1's parts there are."""
+class Recipe(NamedTuple):
+    """Which of Fig. 1's parts a method has. Each class takes its fields from the settings."""
 
-    dim: int
-    config: Config
-    surrogate: Literal["gp", "rbf"] | None
+    name: str
+    surrogate: Any
+    distribution: Any
     coevolution: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup(Configured):
+    """All that is static: the dimension, the `config` and the `recipe`."""
+
+    config: Config
+    recipe: Recipe
 
     def __post_init__(self) -> None:
         if self.coevolution and self.turns + self.config.elites > self.config.population:
             raise ValueError("population must be at least subvectors plus elites")
         if self.coevolution and self.config.offspring <= self.config.elites:
             raise ValueError("population must exceed twice the elites, to leave room for exchange")
+
+    @property
+    def coevolution(self) -> bool:
+        return self.recipe.coevolution
+
+    @property
+    def has_surrogate(self) -> bool:
+        return self.recipe.surrogate is not None or self.config.surrogate is not None
+
+    @property
+    def sizes(self) -> Sizes:
+        config = self.config
+        fitted = config.population if config.relaxed else config.selected
+        return Sizes(self.dim, min(config.training_size, self.rows), fitted, config.offspring)
 
     @property
     def rows(self) -> int:
@@ -83,7 +108,7 @@ class Setup:
 
     @property
     def adaptive(self) -> bool:
-        return self.config.control == "adaptive" and self.surrogate is not None
+        return self.config.control == "adaptive" and self.has_surrogate
 
 
 class Params(NamedTuple):
@@ -100,6 +125,7 @@ class Params(NamedTuple):
     temperature: Array | float = 0.1
 
 
+PartParams = with_room_for_parts(Params)
 _AS_PRINTED = {"kernel": squared_exponential, "pay_for": "elites"}
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},

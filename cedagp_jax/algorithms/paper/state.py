@@ -42,7 +42,7 @@ class State(NamedTuple):
 def first_state(setup: Setup, key: Array, params: Params, known: Evaluations | None) -> State:
     """Uniform in the box, led by the best of any points that are `known`."""
     config, dtype = setup.config, jnp.result_type(params.alpha)
-    key, draw = jax.random.split(key)
+    key, draw, for_surrogate = jax.random.split(key, 3)
     pending = newborn(jax.random.uniform(draw, (setup.rows, setup.dim), dtype))
     if known is not None:
         check_known(known, setup.dim)
@@ -53,6 +53,9 @@ def first_state(setup: Setup, key: Array, params: Params, known: Evaluations | N
     population_2 = pending.take(slice(config.population))
     training = pending.take(slice(config.training_size))
     first = pending.x[: config.population if config.relaxed else config.selected]
+    model = None
+    if config.surrogate is not None:
+        model = surrogate.blank(config.surrogate, for_surrogate, training)
     return State(
         key=key,
         generation=jnp.int32(0),
@@ -64,5 +67,5 @@ def first_state(setup: Setup, key: Array, params: Params, known: Evaluations | N
         sub=sub_vectors.blank(first) if setup.coevolution else None,
         context=pending.take(slice(1)),
         training=training,
-        model=surrogate.blank(setup.surrogate, training) if setup.surrogate else None,
+        model=model,
     )

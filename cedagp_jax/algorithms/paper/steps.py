@@ -11,6 +11,7 @@ from cedagp_jax.algorithms.contract import Batch, check_values
 from cedagp_jax.algorithms.diagnostics import Diagnostics, model_error, spread
 from cedagp_jax.algorithms.paper import schedule, sub_vectors, surrogate, whole_vectors
 from cedagp_jax.algorithms.paper.judge import Judge
+from cedagp_jax.algorithms.paper.parts import standard_normal
 from cedagp_jax.algorithms.paper.settings import Params, Setup
 from cedagp_jax.algorithms.paper.state import State
 from cedagp_jax.evolution import control
@@ -18,27 +19,20 @@ from cedagp_jax.evolution.exchange import share_best
 from cedagp_jax.evolution.population import Population, join, newborn, remember
 from cedagp_jax.numerics import flow
 from cedagp_jax.numerics.batching import one_at_a_time
+from cedagp_jax.numerics.pytrees import Filtered
 from cedagp_jax.surrogates.gp import Prediction
 
 
-def draw_noise(setup: Setup, state: State) -> tuple[State, Array]:
-    """Standard normal (populations, offspring, d + 1), in one draw, which keeps compiling short."""
+def sample_whole_vectors(setup: Setup, state: State) -> State:
     key, draw = jax.random.split(state.key)
-    shape = 1 + setup.coevolution, setup.config.offspring, setup.dim + 1
-    # Few random bits will do, but rounding in 32 bits would make a run depend on its compiler.
-    uniform = jax.random.uniform(draw, shape, "float32").astype(state.pending.x.dtype)
-    return state._replace(key=key), 2**0.5 * jax.lax.erf_inv(2 * uniform - 1 + 2**-24)
-
-
-def sample_whole_vectors(state: State, noise: Array) -> State:
-    return state._replace(pending=whole_vectors.breed(noise, state.whole))
+    return state._replace(key=key, pending=whole_vectors.breed(setup.config, draw, state.whole))
 
 
 def score_whole_vectors(setup: Setup, state: State, params: Params) -> State:
     """Predict, and lead with the best offspring, then those that a rebuild would evaluate."""
     assert state.model is not None
     config, bred, rows = setup.config, state.pending, jnp.arange(setup.config.population)
-    mean, std = prediction = surrogate.predict(config, state.model, bred.x)
+    mean, std = prediction = surrogate.predict(state.model, bred.x)
     scores = Judge(config, params).scores(bred, prediction)[: config.offspring]
     if config.rebuild_on == "selected":
         rows = rows.at[: config.offspring].set(jnp.argsort(scores))
@@ -48,19 +42,21 @@ def score_whole_vectors(setup: Setup, state: State, params: Params) -> State:
     return state._replace(pending=bred.take(rows), prediction=Prediction(mean[rows], std[rows]))
 
 
-def let_sub_vectors_take_turns(setup: Setup, state: State, noise: Array, params: Params) -> State:
+def let_sub_vectors_take_turns(setup: Setup, state: State, params: Params) -> State:
     """Population 1 joins the batch: each turn's best, then those that a rebuild would evaluate."""
     assert state.model is not None and state.sub is not None
-    predict = functools.partial(surrogate.predict, setup.config, state.model)
     context, elites, judge = state.context.x[0], state.whole.elites.x, Judge(setup.config, params)
-    sub, bests = sub_vectors.take_turns(noise[:, 1:], state.sub, context, elites, predict, judge)
+    key, draw = jax.random.split(state.key)
+    noise = standard_normal(draw, (setup.config.offspring, setup.dim), context.dtype)
+    predict = functools.partial(surrogate.predict_in_context, state.model)
+    sub, bests = sub_vectors.take_turns(noise, state.sub, context, elites, predict, judge)
     if setup.config.pay_for == "draws":  # those whose places population 2's elites took
-        paid = sub_vectors.draw(state.sub, noise[: len(elites), 1:]) @ sub.split.axes.T
+        paid = sub_vectors.draw(state.sub, noise[: len(elites)]) @ sub.split.axes.T
     else:
         paid = sub_vectors.complete_vectors(sub)
     complete = jnp.concatenate([bests, paid])
     population_1 = newborn(jnp.resize(complete, state.pending.x.shape))
-    return state._replace(pending=join(state.pending, population_1), sub=sub)
+    return state._replace(key=key, pending=join(state.pending, population_1), sub=sub)
 
 
 def choose_exact_evaluations(setup: Setup, state: State, first: Population) -> tuple[State, Batch]:
@@ -83,17 +79,22 @@ def take_exact_values(state: State, batch: Batch, y: Array) -> tuple[State, Arra
     return state._replace(training=remember(state.training, told, batch.needed | starting)), error
 
 
-def rebuild_surrogate_if_due(setup: Setup, state: State, params: Params) -> State:
-    """Refit, and predict population 2 anew."""
+def rebuild_surrogate_if_due(setup: Setup, state: State) -> State:
+    """Refit, and predict population 2 anew. If the fit fails, the last model stays."""
     assert state.model is not None
     config, due = setup.config, control.rebuild_due(state.control)
-    given = state.model, state.prediction, state.training, state.population_2.x, params
+    held = Filtered(config.surrogate)
+    given = state.model, state.prediction, state.training, state.population_2.x, held
     # Truncation passes no derivative on, so then each seed of a vmap can take its own fit.
-    last, old, training, x, params = given if config.relaxed else jax.lax.stop_gradient(given)
+    last, old, training, x, held = given if config.relaxed else jax.lax.stop_gradient(given)
 
     def rebuilt() -> tuple[surrogate.Model, Prediction]:
-        model = surrogate.rebuild(config, last, training, params)
-        return model, surrogate.predict(config, model, x)
+        model = surrogate.rebuild(held.value, last, training)
+        prediction = surrogate.predict(model, x)
+        kept = last._replace(repairs=last.repairs + 1)
+        return optax.tree.where(
+            jnp.any(jnp.isnan(prediction.mean)), (kept, old), (model, prediction)
+        )
 
     if_due = functools.partial(flow.cond, due, rebuilt, lambda: (last, old))
     model, prediction = if_due() if config.relaxed else one_at_a_time(if_due)

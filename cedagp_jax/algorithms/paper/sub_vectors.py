@@ -62,13 +62,13 @@ def take_turns(
     state: SubVectors,
     context: Array,
     elites_2: Array,
-    predict: Callable[[Array], Prediction],
+    predict: Callable[[Array, Array, Array], Prediction],
     judge: Judge,
 ) -> tuple[SubVectors, Array]:
     """One generation: resample from Eq. 2-3, then score and select each sub-vector in turn.
 
     Returns the new state and each turn's best new complete vector (m, d), which is also the
-    context of the next turn.
+    context of the next turn. `predict` takes points, their context and which variables move.
     """
     config, d = judge.config, len(context)
     offspring = share_elites(draw(state, noise), elites_2 @ state.split.axes)
@@ -79,12 +79,13 @@ def take_turns(
     ) -> tuple[tuple[SubVectors, Array], Array]:
         state, context = carry
         complete = newborn(in_context(state.split, index, candidates, context))
-        prediction = predict(complete.x)
+        active = state.split.group == index
+        # On rotated axes a sub-vector moves every variable.
+        prediction = predict(complete.x, context, active | (config.decomposition == "rotation"))
         rows, weights = judge.select(complete, prediction)
-        active = (state.split.group == index)[None]
         state = state._replace(
-            x=jnp.where(active, complete.x[rows] @ state.split.axes, state.x),
-            weights=jnp.where(active, weights[:, None], state.weights),
+            x=jnp.where(active[None], complete.x[rows] @ state.split.axes, state.x),
+            weights=jnp.where(active[None], weights[:, None], state.weights),
         )
         # Old elites have had their chance of an exact value.
         new = slice(len(elites_2), config.offspring)

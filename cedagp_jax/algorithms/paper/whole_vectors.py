@@ -1,56 +1,51 @@
-"""Population 2: whole vectors, resampled from a Gaussian mixture (section 3.3)."""
+"""Population 2: whole vectors, resampled from a distribution such as Eq. 4 (section 3.3)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from cedagp_jax.algorithms.paper.judge import Judge
 from cedagp_jax.algorithms.paper.settings import Config
-from cedagp_jax.distributions import mixture
 from cedagp_jax.evolution.population import Population, join, newborn
+from cedagp_jax.numerics.pytrees import Filtered, as_arrays, cast_like
 from cedagp_jax.surrogates.gp import Prediction
 
 
 class WholeVectors(NamedTuple):
-    """The `mixture` fitted to the last `selected` set (s, d), and that set's `elites`."""
+    """The distribution `fitted` to the last `selected` set (s, d), and that set's `elites`."""
 
-    mixture: mixture.Mixture
+    held: Filtered
     selected: Array
     elites: Population
 
+    @property
+    def fitted(self) -> Any:
+        return self.held.value
+
 
 def blank(config: Config, x: Array) -> WholeVectors:
-    """The shapes of a population like `x` (n, d), before it has been evaluated."""
-    p, d = config.components, x.shape[1]
-    covariances = jnp.tile(jnp.eye(d, dtype=x.dtype) / 12, (p, 1, 1))
-    uniform = mixture.Mixture(
-        jnp.full(p, 1 / p, x.dtype), jnp.full((p, d), 0.5, x.dtype), covariances
-    )
-    return WholeVectors(uniform, x[: config.selected], newborn(x[: config.elites]))
+    """Before the uniform points `x` (n, d) have been evaluated."""
+    assert config.distribution is not None
+    first = config.distribution.init(x if config.relaxed else x[: config.selected])
+    held = Filtered(as_arrays(first, x.dtype))
+    return WholeVectors(held, x[: config.selected], newborn(x[: config.elites]))
 
 
-def breed(noise: Array, state: WholeVectors) -> Population:
-    """Offspring from Eq. 4 and standard normal `noise` (n, d + 1), followed by the elites."""
-    noise, picks = noise[:, 1:], (1 + jax.lax.erf(noise[:, 0] / 2**0.5)) / 2
-    return join(newborn(mixture.sample(state.mixture, noise, picks)), state.elites)
+def breed(config: Config, key: Array, state: WholeVectors) -> Population:
+    """Offspring from the distribution, followed by the elites."""
+    assert config.distribution is not None
+    draws = config.distribution.sample(state.fitted, key, config.offspring)
+    return join(newborn(draws.astype(state.selected.dtype)), state.elites)
 
 
 def learn(
     state: WholeVectors, population: Population, prediction: Prediction, judge: Judge
 ) -> WholeVectors:
-    """Select by Eq. 1, keep the elites and fit Eq. 4 to the selected set.
-
-    Two departures keep the search from collapsing. Each component shrinks toward the pooled
-    scatter, and that is taken about the previous mean, which stretches it along the way travelled.
-    """
-    config, params = judge
+    """Select by Eq. 1, keep the elites and fit the distribution to the selected set."""
+    config = judge.config
+    assert config.distribution is not None
     rows, weights = judge.select(population, prediction)
-    x, shares = population.x[rows], weights / jnp.sum(weights)
-    anchor = shares @ x + params.anchoring * (mixture.mean(state.mixture) - shares @ x)
-    shrinkage = mixture.Shrinkage(params.shrinkage, mixture.scatter(x, anchor, shares))
-    fitted = mixture.fit(
-        x, config.components, weights=weights, shrinkage=shrinkage, steps=config.em_steps
-    )
-    return WholeVectors(fitted, x[: config.selected], population.take(rows[: config.elites]))
+    x = population.x[rows]
+    held = Filtered(as_arrays(config.distribution.fit(state.fitted, x, weights)))
+    elites = population.take(rows[: config.elites])
+    return WholeVectors(cast_like(held, state.held), x[: config.selected], elites)

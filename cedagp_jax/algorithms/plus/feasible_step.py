@@ -70,8 +70,8 @@ def minimise(
     scales = jnp.std(means, axis=1, keepdims=True) + 1e-9 * jnp.abs(fitted.gp.offsets)
     scales = jnp.where(scales > 0, scales, 1)
     gp = fitted.gp
-    unit = {"weights": gp.weights / scales, "offsets": gp.offsets / scales}
-    scaled = fitted._replace(gp=gp._replace(variance=gp.variance / scales / scales, **unit))
+    gp = gp._replace(weights=gp.weights / scales, offsets=gp.offsets / scales)
+    scaled = fitted._replace(gp=gp._replace(variance=gp.variance / scales / scales))
     axes = params.trust_radius * gaussian.axes
     surrogate = Surrogate(
         lambda x: model.mean(setup, scaled, x), lambda x: model.predict(setup, scaled, x).std

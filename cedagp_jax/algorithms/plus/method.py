@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +10,17 @@ import optax
 from jax import Array
 from jax.typing import DTypeLike
 
+from cedagp_jax.algorithms.configured import Configured
 from cedagp_jax.algorithms.contract import Batch, Evaluations, check_known, check_values
 from cedagp_jax.algorithms.plus import coevolution, inbox, retries, tickets
 from cedagp_jax.algorithms.plus.observed import observe
 from cedagp_jax.algorithms.plus.recommendation import Recommendation
-from cedagp_jax.algorithms.plus.settings import Config, Params, Parts, Setup, make_setup
+from cedagp_jax.algorithms.plus.settings import Config, Params, PartParams, Parts, Setup, make_setup
 from cedagp_jax.algorithms.plus.tickets import Pending, Phase, Ticket
 from cedagp_jax.evolution.population import Population, join
 from cedagp_jax.numerics import flow
 from cedagp_jax.numerics.batching import one_at_a_time
+from cedagp_jax.surrogates import axis_gp
 
 LARGEST_DIM = 200
 LARGEST_BATCH = 256
@@ -58,16 +60,19 @@ class Diagnostics(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Plus:
+class Plus(Configured):
     """With constraints or residuals among its `parts`, a value is a row: objective, then those.
 
     `tell` trains on `batch.x`, so a driver may move a point before it is evaluated. One that asks
     again before it tells keeps each `state.ticket` for `tell`, and shows `ask` what is `pending`.
     """
 
-    dim: int
     config: Config
     parts: Parts = Parts()
+
+    name: ClassVar[str] = "ceda-gp-plus"
+    capabilities = frozenset({"batch_size", "parts", "asynchronous"})
+    part_params = PartParams
 
     def __post_init__(self) -> None:
         if self.dim > LARGEST_DIM:
@@ -85,14 +90,15 @@ class Plus:
         return math.ceil((max_evals or self.budget) / self.config.batch_size)
 
     def init(self, key: Array, params: Params, known: Evaluations | None = None) -> State:
+        setup = self._setup(params)
         seen = residuals = None
         if known is not None and len(known.y):
             check_known(known, self.dim, self.parts.constraints + self.parts.residuals)
             x = jnp.asarray(known.x, jnp.result_type(params.alpha))
             y, residuals = self._split(jnp.asarray(known.y), x.dtype)
             seen = observe(x, y, jnp.ones(len(x), bool))
-        search = coevolution.init(self._setup, key, params, seen, residuals)
-        x, setup = search.best.x, self._setup
+        search = coevolution.init(setup, key, params, seen, residuals)
+        x = search.best.x
         generation = tickets.plain(jnp.tile(x, (setup.generation, 1)))
         ticket = tickets.plain(jnp.tile(x, (self.config.batch_size, 1)))
         nothing = inbox.empty(setup, x[0])
@@ -102,7 +108,7 @@ class Plus:
         self, state: State, params: Params, pending: Pending | None = None
     ) -> tuple[State, Batch]:
         """The next batch, which keeps away from the `pending` points."""
-        setup, b = self._setup, self.config.batch_size
+        setup, b = self._setup(params), self.config.batch_size
 
         def next_generation() -> State:
             search, generation = coevolution.propose(setup, state.search, pending, params)
@@ -133,7 +139,7 @@ class Plus:
         A point that nobody asked for comes with `tickets.plain`.
         """
         check_values(batch, y, self.parts.constraints + self.parts.residuals)
-        setup, in_order = self._setup, ticket is None
+        setup, in_order = self._setup(params), ticket is None
         ticket = state.ticket if ticket is None else ticket
         y, residuals = self._split(y, batch.x.dtype)
         seen = observe(jnp.clip(batch.x, 0, 1), y, batch.needed)
@@ -164,15 +170,32 @@ class Plus:
         spread = jnp.sqrt(jnp.mean(search.run.whole.gaussian.deviations**2))
         return state, Diagnostics(search.phase, spread, search.tally.begun, search.repairs)
 
-    def recommend(self, state: State) -> Recommendation:
+    def recommend(self, state: State, params: Params = Params()) -> Recommendation:  # noqa: B008
         """Under noise, the evaluated point that seems best. Its value is +inf if there is none."""
-        return coevolution.recommend(self._setup, state.search)
+        return coevolution.recommend(self._setup(params), state.search)
+
+    def length_scales(self, state: State, params: Params) -> Array | None:
+        """Those (d,) of the sub-vectors' GP, at the best point. It alone has one for each axis."""
+        if not (self.config.use_subvectors and self.config.use_gp):
+            return None
+        stretch = axis_gp.stretch_of(state.search.run.sub.tuning.theta, params.flexibility)
+        return stretch.lengths(state.best.x[0])
+
+    @property
+    def batch_size(self) -> int:
+        return self.config.batch_size
+
+    def with_batch_size(self, batch_size: int) -> Self:
+        config = dataclasses.replace(self.config, batch_size=batch_size)
+        return dataclasses.replace(self, config=config)
+
+    def with_parts(self, parts: Parts) -> Self:
+        return dataclasses.replace(self, parts=parts)
 
     def _split(self, y: Array, dtype: DTypeLike) -> tuple[Array, Array | None]:
         if not (m := self.parts.residuals):
             return y, None
         return y[:, :-m], y[:, -m:].astype(dtype)
 
-    @property
-    def _setup(self) -> Setup:
-        return make_setup(self.dim, self.config, self.parts)
+    def _setup(self, params: Params) -> Setup:
+        return make_setup(self.dim, self.bound_config(params), self.parts)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from cedagp_jax.algorithms.configured import with_room_for_parts
 from cedagp_jax.algorithms.plus.grid import Grid
 from cedagp_jax.evolution.selection import Score, equation_1
 from cedagp_jax.surrogates.fitting import Optimizer
@@ -55,6 +56,7 @@ class Params(NamedTuple):
     learning_rate: Array | float = 1.0  # a factor on the updates of every GP's optimiser
 
 
+PartParams = with_room_for_parts(Params)
 PRESETS: dict[str, dict[str, Any]] = {"default": {}}
 
 

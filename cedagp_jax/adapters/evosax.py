@@ -1,0 +1,116 @@
+"""An evosax strategy as a method. evosax itself is not imported: the strategy is the user's."""
+
+import dataclasses
+import inspect
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from cedagp_jax.algorithms.contract import Batch, Evaluations, Method, check_values
+from cedagp_jax.checks import check_functions
+from cedagp_jax.numerics import pytrees
+from cedagp_jax.numerics.batching import one_at_a_time
+
+_BOX_WIDTH = 5.0  # in the strategy's units, so that its usual first deviation is a fifth of the box
+_EVALUATIONS_PER_VARIABLE = 1000
+
+
+def from_evosax(strategy: Any, params: Any = None) -> tuple[Method, Any]:
+    """The pair (method, params) for an evosax `strategy`, by default with its default params.
+
+    The strategy's solution must be a vector (d,). It sees the box as ±2.5, mirrored at each face,
+    and a failure as the worst value of its generation. It starts at a random point, or at the best
+    that is known, and does not restart. The diagnostics are its metrics.
+    """
+    try:
+        check_functions(strategy, "init", "ask", "tell")
+        if getattr(getattr(strategy, "solution", None), "ndim", None) != 1:
+            raise ValueError("its solution must be a vector, such as jnp.zeros(d)")
+    except ValueError as error:
+        raise ValueError(f"strategy must be one of evosax's algorithms: {error}") from None
+    return Evosax(strategy), strategy.default_params if params is None else params
+
+
+class State(NamedTuple):
+    """The `strategy`'s own state and its latest `population`, once it has `begun`."""
+
+    key: Array
+    strategy: Any
+    population: Array
+    begun: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Evosax:
+    """A strategy that needs an evaluated population to begin with gets it in the first round."""
+
+    strategy: Any
+
+    @property
+    def name(self) -> str:
+        return type(self.strategy).__name__
+
+    @property
+    def dim(self) -> int:
+        return self.strategy.num_dims
+
+    @property
+    def budget(self) -> int:
+        return _EVALUATIONS_PER_VARIABLE * self.dim
+
+    def rounds(self, max_evals: int | None) -> int:
+        return math.ceil((max_evals or self.budget) / self.strategy.population_size)
+
+    def init(self, key: Array, params: Any, known: Evaluations | None = None) -> State:
+        dtype, (key, draw, start) = pytrees.float_dtype(params), jax.random.split(key, 3)
+        x = jax.random.uniform(draw, (self.strategy.population_size, self.dim), dtype)
+        if known is not None:
+            best = jnp.argmin(jnp.where(jnp.isfinite(known.y), known.y, jnp.inf))
+            x = x.at[0].set(jnp.asarray(known.x, dtype)[best])
+        population = (x - 0.5) * _BOX_WIDTH
+        if self._needs_a_population:  # any value that comes will be better than these
+            unknown = jnp.full_like(x[:, 0], jnp.inf)
+            strategy = self.strategy.init(start, population, unknown, params)
+        else:
+            strategy = self.strategy.init(start, population[0], params)
+        strategy = pytrees.as_arrays(jax.tree.map(jnp.asarray, strategy), dtype)
+        return State(key, strategy, population, jnp.bool_(not self._needs_a_population))
+
+    def ask(self, state: State, params: Any) -> tuple[State, Batch]:
+        key, draw = jax.random.split(state.key)
+        population, strategy = one_at_a_time(
+            lambda: self.strategy.ask(draw, state.strategy, params), only_for_lapack=True
+        )
+        asked = pytrees.cast_like(State(key, strategy, population, state.begun), state)
+        population = jnp.where(state.begun, asked.population, state.population)
+        mirrored = 1 - jnp.abs((population / _BOX_WIDTH + 0.5) % 2 - 1)
+        # A strategy that has broken down has nothing more to ask.
+        needed = jnp.all(jnp.isfinite(mirrored), axis=1)
+        return asked._replace(population=population), Batch(jnp.nan_to_num(mirrored), needed)
+
+    def tell(self, state: State, batch: Batch, y: Array, params: Any) -> tuple[State, Any]:
+        check_values(batch, y)
+        key, draw = jax.random.split(state.key)
+        finite = jnp.isfinite(y)
+        worst = jnp.max(jnp.where(finite, y, -jnp.inf))
+        fitness = jnp.where(finite, y, jnp.where(jnp.any(finite), jnp.nextafter(worst, jnp.inf), 0))
+
+        def told() -> tuple[Any, Any]:
+            return self.strategy.tell(draw, state.population, fitness, state.strategy, params)
+
+        strategy, metrics = one_at_a_time(told, only_for_lapack=True)
+        if self._needs_a_population:
+            first = self.strategy.init(draw, state.population, fitness, params)
+            strategy = optax.tree.where(state.begun, strategy, first)
+        # A generation that failed whole has taught nothing, and is drawn anew.
+        strategy = optax.tree.where(jnp.any(finite), strategy, state.strategy)
+        following = State(key, strategy, state.population, jnp.bool_(True))
+        return pytrees.cast_like(following, state), metrics
+
+    @property
+    def _needs_a_population(self) -> bool:
+        return "fitness" in inspect.signature(self.strategy.init).parameters

@@ -1,0 +1,59 @@
+"""Calling JAX from Python: on which device, how to compile, and how to compile less often."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+# The heavy work is in library calls, so these cut compile time by half or more at little cost.
+_QUICK_COMPILE = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_prefer_vector_width": 512,
+}
+# Summing in a tree doubles the kernels of every sum, for accuracy that only 32 bits need.
+_PLAIN_SUMS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+_ROWS = 64
+
+
+@contextlib.contextmanager
+def double_on_cpu() -> Iterator[None]:
+    """64 bits on the CPU. The first array on a GPU would make JAX reserve most of its memory."""
+    with jax.enable_x64(True), jax.default_device(_cpu()):
+        yield
+
+
+def jit_quickly(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit` with `compiler_options`, which are looked up at the first call, not on import."""
+    jitted = functools.cache(lambda: jax.jit(function, compiler_options=compiler_options()))
+    return functools.wraps(function)(lambda *arguments: jitted()(*arguments))
+
+
+def padded(rows: np.ndarray) -> np.ndarray:
+    """`rows` (n, ...) followed by zeros, up to a size that other calls are likely to share."""
+    return np.pad(rows, [(0, -len(rows) % _ROWS)] + [(0, 0)] * (rows.ndim - 1))
+
+
+@functools.cache
+def compiler_options(x64: bool = True) -> dict[str, Any]:
+    """Options for `jax.jit` on a CPU, as far as this release of XLA knows them."""
+    wanted = _QUICK_COMPILE | (_PLAIN_SUMS if x64 else {})
+    return {name: value for name, value in wanted.items() if _accepted(name, value)}
+
+
+def _cpu() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves it out
+        return None
+
+
+def _accepted(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
