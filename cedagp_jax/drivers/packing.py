@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cedagp_jax.numerics.pytrees import is_key
+from cedagp_jax.numerics.pytrees import Static, is_key, partition
 
 _LARGEST_PACKED = 2**16  # numbers; copying more costs more than passing them
 
@@ -16,7 +16,7 @@ _LARGEST_PACKED = 2**16  # numbers; copying more costs more than passing them
 class Layout(NamedTuple):
     """The `tree`, and each leaf's shape and dtype; a random key has its implementation's name."""
 
-    tree: Any
+    tree: Static
     leaves: tuple[tuple[tuple[int, ...], Any], ...]
 
 
@@ -39,7 +39,8 @@ class Packed:
 
 
 def pack(tree: Any) -> Packed:
-    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, tree))
+    leaves = list(map(jnp.asarray, jax.tree.leaves(tree)))
+    structure = partition(tree, lambda leaf: True)[1]
     kinds = [str(jax.random.key_impl(leaf)) if is_key(leaf) else leaf.dtype for leaf in leaves]
     arrays = [jax.random.key_data(leaf) if is_key(leaf) else leaf for leaf in leaves]
     layout = Layout(structure, tuple((a.shape, k) for a, k in zip(arrays, kinds, strict=True)))
@@ -58,7 +59,7 @@ def unpack(packed: Packed) -> Any:
     sizes = [0 if i in packed.large else math.prod(shape) for i, (shape, _) in enumerate(leaves)]
     pieces = jnp.split(packed.vector, np.cumsum(sizes, dtype=int))[:-1]
     parts = (packed.large.get(i, piece) for i, piece in enumerate(pieces))
-    return tree.unflatten(restored(part, *leaf) for part, leaf in zip(parts, leaves, strict=True))
+    return tree.combine([restored(part, *leaf) for part, leaf in zip(parts, leaves, strict=True)])
 
 
 def _fits(array: Array) -> bool:

@@ -104,7 +104,7 @@ class Proposer:
     def layout(self) -> str:
         """A digest of the names and shapes in the method's state."""
         tree, leaves = self._state.layout
-        return hashlib.sha256(repr(tree.unflatten(leaves)).encode()).hexdigest()[:16]
+        return hashlib.sha256(repr(tree.structure.unflatten(leaves)).encode()).hexdigest()[:16]
 
     def arrays(self) -> list[np.ndarray]:
         """The method's state."""

@@ -101,7 +101,9 @@ def trace(plan: Plan, fun: Callable[..., Any], box: Box, params: Any, jobs: Jobs
 def _trace_record(record: Callable[[Any], Any], method: Any, params: Any) -> Any:
     state = jax.eval_shape(method.init, jax.random.key(0), params)
     try:
-        structure = jax.tree.structure(jax.eval_shape(lambda state: record(state), state))
+        leaves, structure = jax.tree.flatten(jax.eval_shape(lambda state: record(state), state))
+        if any(jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in leaves):
+            raise ValueError("a random key is no array, but its jax.random.key_data is")
         program, numbers = snapshot(record, state)
     except Exception as error:
         rule = "record must be a JAX function of the method's state that returns arrays"

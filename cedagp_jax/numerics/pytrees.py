@@ -46,8 +46,12 @@ class Static:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Static) and self._identity == other._identity
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The structure of an Equinox module does not survive a pickle, though the module does.
+        return _static_like, (self.structure.unflatten([0] * len(self.leaves)), self.leaves)
+
     def __repr__(self) -> str:
-        return "Static(...)"  # without addresses, which differ between processes
+        return f"Static({self.structure})"  # a leaf's address would differ between processes
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -123,6 +127,10 @@ def cast_like(tree: Any, like: Any) -> Any:
     return jax.tree.map(
         lambda new, old: new if is_key(new) else jnp.asarray(new, jnp.result_type(old)), tree, like
     )
+
+
+def _static_like(tree: Any, leaves: tuple[Any, ...]) -> Static:
+    return Static(jax.tree.structure(tree), leaves)
 
 
 def _name(path: Any) -> str:

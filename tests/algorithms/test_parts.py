@@ -88,7 +88,9 @@ def test_a_gradient_reaches_the_numbers_of_each_part():
     nudged = [jax.tree.map(lambda at, h=h: at + h, params.kernel) for h in (1e-4, -1e-4)]
     ahead, behind = (with_slopes(each)[0] for each in nudged)
     assert abs(slopes.share) > 1e-7
-    assert slopes.share + slopes.stretch.sum() == pytest.approx((ahead - behind) / 2e-4, rel=1e-3)
+    assert slopes.share + slopes.stretch.sum() == pytest.approx(
+        float(ahead - behind) / 2e-4, rel=1e-3
+    )
 
 
 def test_params_keep_their_plain_class_until_a_part_brings_numbers():

@@ -1,16 +1,19 @@
 """`compare` and `share_of_targets`, on made-up curves and against counting by hand."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from scipy.stats import mannwhitneyu, wilcoxon
+from scipy.stats import binom, mannwhitneyu, wilcoxon
 
 from cedagp_jax import compare, plot, share_of_targets
 from cedagp_jax.drivers.sweep_result import SweepResult
 
 NAN = np.nan
+# Small samples can be counted by hand.
+pytestmark = pytest.mark.filterwarnings("ignore:no verdict is possible")
 
 
 def made(curves, seeds=None, **grid):
@@ -144,3 +147,51 @@ def test_the_share_of_targets_is_counted_and_drawn():
         assert line.get_label() == label
     usual = share_of_targets(made([[101, 100, 0.9, -1e-16]]))["made"]
     np.testing.assert_allclose(usual, np.array([0, 1, 11, 51]) / 51)
+
+
+def test_too_few_runs_for_any_verdict_are_warned_of():
+    def three(seeds):
+        return {name: made(np.arange(seeds) * size + size) for size, name in enumerate("abc", 1)}
+
+    with pytest.warns(UserWarning, match="no verdict is possible.*0.094"):
+        assert set(compare(three(6))["verdict"]) == {"unclear"}
+    with warnings.catch_warnings(action="error"):
+        assert set(compare(three(7))["verdict"]) == {"better"}
+        assert compare({"a": [[1]] * 4, "b": [[2]] * 4})["verdict"] == "better"
+
+
+def test_quartiles_are_numpys_and_the_interval_is_the_narrowest_that_holds():
+    a, b = np.random.default_rng(0).lognormal(size=(2, 20))
+    found = row(made(a), made(np.r_[b[:14], [NAN] * 6]))
+    assert [found["q1_first"], found["q3_first"]] == pytest.approx(np.quantile(a, [0.25, 0.75]))
+    assert [found["low_first"], found["high_first"]] == np.sort(a)[[5, 14]].tolist()
+    assert 2 * binom.cdf(5, 20, 0.5) <= 0.05 < 2 * binom.cdf(6, 20, 0.5)
+    assert np.isfinite(found["q1_second"]) and found["q3_second"] == found["high_second"] == np.inf
+    few = row(made(a[:5]), made(b[:5]))
+    assert (few["low_first"], few["high_first"]) == (-np.inf, np.inf)
+
+
+def test_plain_curves_stand_beside_sweeps():
+    values = np.random.default_rng(1).lognormal(size=(2, 9, 5))
+    best = np.minimum.accumulate(values, axis=-1)
+    assert row(made(best[0]), values[1]) == row(made(best[0]), made(best[1]), paired=False)
+    assert row(values[0], best[1].tolist(), paired=True) == row(made(best[0]), made(best[1]))
+    assert row([[3, NAN, 1], [2]], [[5, 5, 5]])["median_first"] == 1.5
+    np.testing.assert_equal(*(share_of_targets({"a": each}) for each in (values[0], made(best[0]))))
+    with pytest.raises(ValueError, match="9 runs to pair with 3"):
+        row(values[0], values[1, :3], paired=True)
+    for bad in values[0, 0], values, "curves", [], [["1"]]:
+        with pytest.raises(ValueError, match="a row for each run"):
+            row(values[0], bad)
+
+
+def test_convergence_has_a_line_for_each_contender_and_takes_an_optimum_for_each_seed():
+    optima = np.array([10.0, 20, 30])
+    errors = np.array([[[4, 2], [5, 3], [9, 1]], [[7, 7], [8, 6], [NAN, 5]]])
+    results = {
+        "m": made(errors + optima[:, None], beta=[0, 1]),
+        "other": [[13, 11], [23], [33, 39]],
+    }
+    ax = plot.convergence(results, Figure().subplots(), optimum=optima)
+    drawn = {line.get_label(): line.get_ydata().tolist() for line in ax.lines}
+    assert drawn == {"m, beta=0": [5, 2], "m, beta=1": [8, 6], "other": [3, 3]}

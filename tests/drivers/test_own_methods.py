@@ -7,10 +7,12 @@ import shutil
 
 import jax
 import jax.numpy as jnp
+import loky
 import numpy as np
+import optax
 import pytest
 from evosax import algorithms as evosax
-from own_parts import SMALL, Climber, bowl, climber
+from own_parts import SMALL, Blend, Climber, bowl, climber
 from support import QUICK, SQUARE, Recorded, assert_same_history, sphere
 
 from cedagp_jax import (
@@ -62,6 +64,15 @@ def test_a_sweep_of_a_users_method_is_its_run_whatever_its_pytrees(vectorize, tm
     runs.save(tmp_path / "runs.npz")
     loaded = pickle.loads(pickle.dumps(load_sweep(tmp_path / "runs.npz")))
     np.testing.assert_equal(loaded.diagnostics, runs.diagnostics)
+
+
+def test_other_processes_take_a_users_parts_and_record():
+    how = {"options": SMALL | {"kernel": Blend(0.2, jnp.ones(2)), "optimizer": optax.adam(0.1)}}
+    how["record"] = lambda state: state.model.fitted.theta.noise
+    with loky.ProcessPoolExecutor(1) as pool:
+        there = sweep(bowl, SQUARE, "eda-gp", 1, **how, executor=pool)
+    here = sweep(bowl, SQUARE, "eda-gp", 1, **how)
+    np.testing.assert_allclose(there.recorded[0, 0], here.recorded[0, 0], rtol=1e-6)
 
 
 def test_a_users_sweep_resumes_and_refuses_other_params(tmp_path):
