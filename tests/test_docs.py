@@ -3,6 +3,7 @@
 import doctest
 import re
 
+import numpy as np
 import pytest
 from scipy.optimize import curve_fit
 from support import ROOT, blocks
@@ -21,7 +22,7 @@ def test_the_readme_example_finds_the_minimum():
     assert run_examples("README.md")["result"].fun < 1e-8
 
 
-@pytest.mark.parametrize("page", ["sweep.md", "methods.md", "gradients.md"])
+@pytest.mark.parametrize("page", ["sweep.md", "gradients.md"])
 def test_the_examples_run(page):
     assert "method" in run_examples(f"docs/{page}")
 
@@ -33,6 +34,18 @@ def test_the_examples_of_what_follows_a_sweep_hold(tmp_path, monkeypatch):
     assert names["so_far"].ys.tolist() == names["whole"].ys.tolist() == names["usual"].ys.tolist()
     assert names["found"].x[0] == pytest.approx(names["bbob"].x_opt.tolist(), abs=0.01)
     assert names["fit"].x[0] == pytest.approx([2, 1.3], abs=0.01)
+
+
+def test_the_examples_of_parts_and_methods_hold():
+    names = run_examples("docs/parts.md")
+    assert names["runs"].fun.shape == (2, 2) and names["result"].fun < 0.01
+    assert np.median(names["adapted"].fun) < 1e-8
+
+
+def test_the_examples_of_looking_into_a_result_hold():
+    names = run_examples("docs/models.md")
+    assert np.all(np.abs(names["mean"] - [0.5, 162.5]) < 2 * names["std"])
+    assert names["runs"].recorded["mean"].shape == names["runs"].length_scales.shape == (3, 11, 2)
 
 
 def test_the_docstring_example_holds():

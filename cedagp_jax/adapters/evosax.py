@@ -13,7 +13,6 @@ from jax import Array
 from cedagp_jax.algorithms.contract import Batch, Evaluations, Method, check_values
 from cedagp_jax.checks import check_functions
 from cedagp_jax.numerics import pytrees
-from cedagp_jax.numerics.batching import one_at_a_time
 
 _BOX_WIDTH = 5.0  # in the strategy's units, so that its usual first deviation is a fifth of the box
 _EVALUATIONS_PER_VARIABLE = 1000
@@ -82,9 +81,7 @@ class Evosax:
 
     def ask(self, state: State, params: Any) -> tuple[State, Batch]:
         key, draw = jax.random.split(state.key)
-        population, strategy = one_at_a_time(
-            lambda: self.strategy.ask(draw, state.strategy, params), only_for_lapack=True
-        )
+        population, strategy = self.strategy.ask(draw, state.strategy, params)
         asked = pytrees.cast_like(State(key, strategy, population, state.begun), state)
         population = jnp.where(state.begun, asked.population, state.population)
         mirrored = 1 - jnp.abs((population / _BOX_WIDTH + 0.5) % 2 - 1)
@@ -98,11 +95,9 @@ class Evosax:
         finite = jnp.isfinite(y)
         worst = jnp.max(jnp.where(finite, y, -jnp.inf))
         fitness = jnp.where(finite, y, jnp.where(jnp.any(finite), jnp.nextafter(worst, jnp.inf), 0))
-
-        def told() -> tuple[Any, Any]:
-            return self.strategy.tell(draw, state.population, fitness, state.strategy, params)
-
-        strategy, metrics = one_at_a_time(told, only_for_lapack=True)
+        strategy, metrics = self.strategy.tell(
+            draw, state.population, fitness, state.strategy, params
+        )
         if self._needs_a_population:
             first = self.strategy.init(draw, state.population, fitness, params)
             strategy = optax.tree.where(state.begun, strategy, first)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -83,7 +83,6 @@ def make_method(name: str, dim: int, /, **settings: Any) -> tuple[Method, Any]:
     for setting in settings:
         check_name("setting", setting, valid)
     parts = {key: part for key in PARTS if (part := settings.pop(key, None)) is not None}
-    _check_in_use([*settings, *parts, *inside_parts])
     method, params = _assemble(name, check_count("dim", dim), settings)
 
     statics, numbers = {}, {}
@@ -92,6 +91,8 @@ def make_method(name: str, dim: int, /, **settings: Any) -> tuple[Method, Any]:
         if key not in ("kernel", "score"):  # `run` takes those two unhashed; a driver checks them
             check_hashable(key, statics[key])
     method = dataclasses.replace(method, config=dataclasses.replace(method.config, **statics))
+    for setting in (*settings, *parts):
+        method.check_in_use(setting)
     as_float = functools.partial(jnp.asarray, dtype=jnp.result_type(float))
     params = jax.tree.map(as_float, method.with_numbers(params, numbers))
     return method, configured.with_settings(method, params, inside_parts)
@@ -99,6 +100,7 @@ def make_method(name: str, dim: int, /, **settings: Any) -> tuple[Method, Any]:
 
 def _assemble(name: str, dim: int, settings: dict[str, Any]) -> tuple[Any, Any]:
     assemble, module, _ = _NAMED[name]
+    settings = dict(settings)
     preset = settings.pop("preset", "default")
     check_name("preset", preset, module.PRESETS)
     settings = {**module.PRESETS[preset], **settings}
@@ -106,15 +108,3 @@ def _assemble(name: str, dim: int, settings: dict[str, Any]) -> tuple[Any, Any]:
     choices = {k: check_choice(k, v, declared[k]) for k, v in settings.items() if k in declared}
     continuous = {k: check_continuous(k, v) for k, v in settings.items() if k not in declared}
     return assemble(dim, module.Config(**choices)), module.Params(**continuous)
-
-
-def _check_in_use(given: Iterable[str]) -> None:
-    """Refuse a setting of one of our parts beside the user's part that replaces it."""
-    names = [name.partition(".")[0] for name in given]
-    for part, replaced in ("surrogate", GaussianProcess), ("distribution", GaussianMixture):
-        idle = [name for name in names if name in replaced._fields and name != "relaxed"]
-        if part in names and idle:
-            raise ValueError(
-                f"{idle[0]} is a setting of {replaced.__name__}, which {part} replaces: "
-                f"leave it out, or pass {part}={replaced.__name__}({idle[0]}=...)"
-            )

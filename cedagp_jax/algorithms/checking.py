@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cedagp_jax import checks
+from cedagp_jax.algorithms.configured import ask_and_tell
 from cedagp_jax.algorithms.contract import Batch, Evaluations, Method, name_of
 from cedagp_jax.numerics import pytrees
 
@@ -37,10 +38,11 @@ def check_method(
 
     def one_round(state: Any, failing: Array) -> tuple[Any, Batch]:
         traces.append(None)
-        state, batch = method.ask(state, static.combine(numbers))
+        ask, tell = ask_and_tell(method)
+        state, batch = ask(state, static.combine(numbers))
         failed = ~batch.needed | failing & (jnp.cumsum(batch.needed) % 3 == 0)
         y = jnp.where(failed, jnp.nan, _bumpy(batch.x))
-        return method.tell(state, batch, y, static.combine(numbers))[0], batch
+        return tell(state, batch, y, static.combine(numbers))[0], batch
 
     def asked(step: Any, state: Any, failing: bool = False) -> Batch:
         batches = []

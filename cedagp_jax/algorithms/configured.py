@@ -8,7 +8,7 @@ import collections
 import dataclasses
 import functools
 import inspect
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, ClassVar
 
 import chex
@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from cedagp_jax.algorithms.parts import PARTS, Sizes, call_once
 from cedagp_jax.checks import check_continuous, check_name, is_number
 from cedagp_jax.numerics import pytrees
+from cedagp_jax.numerics.batching import guarded
 from cedagp_jax.numerics.pytrees import Static
 
 _ARGUMENTS = {"kernel": 2, "score": 4}  # that the search passes, ahead of any keywords
@@ -64,6 +65,9 @@ class Configured:
         }
         return dataclasses.replace(self.config, **parts)
 
+    def check_in_use(self, setting: str) -> None:
+        """Refuse a `setting` that a part of the user's has left without effect."""
+
     def users_parts(self) -> list[str]:
         """The names of the parts that are not the config's default."""
         config = self.config
@@ -109,6 +113,13 @@ def split(name: str, part: Any, sizes: Sizes) -> tuple[Any, Any]:
     return static, numbers
 
 
+def ask_and_tell(method: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """Those of any method, safe under `vmap`. Ours factorise only through `numerics.linalg`."""
+    if isinstance(method, Configured):
+        return method.ask, method.tell  # type: ignore[attr-defined]
+    return guarded(method.ask), guarded(method.tell)
+
+
 def settings_of(method: Any, params: Any) -> dict[str, Any]:
     """Every continuous setting of any method that can be named, with its value."""
     leaves = pytrees.named_leaves(params)
@@ -124,7 +135,10 @@ def with_settings(method: Any, params: Any, values: Mapping[str, Any]) -> Any:
         check_name("continuous setting", name, settings)
         if shape := jnp.shape(settings[name]):
             raise ValueError(f"{name} is an array of shape {shape}, and a setting is one number")
-        check_continuous(name, value, signed=not isinstance(method, Configured) or "." in name)
+        ours = isinstance(method, Configured)
+        check_continuous(name, value, signed=not ours or "." in name)
+        if ours:
+            method.check_in_use(name.partition(".")[0])
         if name not in pytrees.named_leaves(params):  # a keyword, which is traced from now on
             part, keyword = name.split(".")
             bound = getattr(params, part, None) or {}

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cedagp_jax.checks import check_functions, check_optimizer, check_shape, check_unchanged
+from cedagp_jax.numerics.batching import guarded
 from cedagp_jax.numerics.pytrees import Filtered, as_arrays
 from cedagp_jax.surrogates import fitting
 
@@ -46,6 +47,16 @@ class Distribution(Protocol):
 
     def sample(self, state: Any, key: Array, count: int) -> Array:
         """Points (count, d). Those outside the box are moved onto its faces."""
+
+
+class Guarded(NamedTuple):
+    """A user's surrogate or distribution, kept from LAPACK's batched calls, which can deadlock."""
+
+    part: Any
+
+    def __getattr__(self, name: str) -> Any:
+        member = getattr(self.part, name)
+        return guarded(member) if callable(member) and not name.startswith("_") else member
 
 
 class Sizes(NamedTuple):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cedagp_jax.algorithms.configured import ask_and_tell
 from cedagp_jax.algorithms.contract import Batch, Method, can
 from cedagp_jax.numerics import flow, pytrees
 from cedagp_jax.numerics.batching import one_at_a_time
@@ -77,14 +78,15 @@ def observed_run(
     params = static.combine(flow.varying(numbers))
     budget = method.budget if max_evals is None else max_evals
     residuals = residual_count(method)
+    ask, tell = ask_and_tell(method)
 
     def one_round(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Any]:
         state, xs, ys, nfev, best = carry
-        state, batch = flow.varying(method.ask(state, params))
+        state, batch = flow.varying(ask(state, params))
         slots = nfev + jnp.cumsum(batch.needed, dtype=jnp.int32) - 1
         paid = batch.needed & (slots < budget)
         y = _evaluate(fun, Batch(batch.x, paid), residuals)
-        state, diagnostics = method.tell(state, batch, y, params)
+        state, diagnostics = tell(state, batch, y, params)
         if residuals:
             best, y = _best_row(jnp.vstack([best, y])), y[:, 0]
         slots = jnp.where(paid, slots, budget)

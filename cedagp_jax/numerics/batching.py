@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 import jax
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive, subjaxprs
 
+from cedagp_jax.numerics.pytrees import Filtered, as_arrays
+
 T = TypeVar("T")
 _LAPACK = {member for member in vars(jax.lax.linalg).values() if isinstance(member, Primitive)}
 
@@ -55,6 +57,15 @@ def one_at_a_time(work: Callable[[], T], only_for_lapack: bool = False) -> T:
     safe = only_for_lapack and not any(s.primitive in _LAPACK for s in equations(traced.jaxpr))
     leaves = (flat if safe else differentiable)(*traced.consts)
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+
+def guarded(function: Callable[..., T]) -> Callable[..., T]:
+    """A user's `function`, which `vmap` takes `one_at_a_time` if it factorises or solves."""
+
+    def call(*arguments: Any) -> T:
+        return one_at_a_time(lambda: Filtered(as_arrays(function(*arguments))), True).value
+
+    return call
 
 
 def equations(program: Jaxpr) -> Iterator[JaxprEqn]:

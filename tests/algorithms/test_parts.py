@@ -208,3 +208,5 @@ def test_a_setting_of_a_part_that_was_replaced_is_refused(options):
     replaced, setting = options
     with pytest.raises(ValueError, match=f"{setting} is a setting of .* which {replaced} replaces"):
         make_method("ceda-gp", 2, **options)
+    with pytest.raises(ValueError, match="length_pull is a setting of GaussianProcess"):
+        sweep(bowl, SQUARE, options={"surrogate": Smoother()}, grid={"length_pull": [1, 2]})

@@ -8,8 +8,10 @@ import sys
 import jax
 import jax.numpy as jnp
 import pytest
+from evosax.algorithms import CMA_ES
+from own_parts import StudentT
 
-from cedagp_jax import METHODS, make_method, run
+from cedagp_jax import METHODS, from_evosax, make_method, run
 from cedagp_jax.numerics import linalg
 
 SMALL = {"population": 20, "elites": 2, "generations": 3, "interval": 2, "training_size": 12}
@@ -59,6 +61,18 @@ def test_nor_is_a_call_in_the_objective():
 
     runs = jax.vmap(lambda key: run(method, params, fun, key).ys)
     assert not any(batched_factorisations(runs, KEYS))
+
+
+def test_no_lapack_call_of_a_users_part_or_method_is_batched():
+    class Full(StudentT):
+        def fit(self, state, x, weights):
+            return x.mean(axis=0), jnp.diag(jnp.linalg.cholesky(jnp.cov(x.T)))
+
+    cma = from_evosax(CMA_ES(population_size=6, solution=jnp.zeros(2)))
+    for method, params in make_method("eda", 2, distribution=Full(), **SMALL), cma:
+        runs = jax.vmap(lambda key, pair=(method, params): run(*pair, jnp.sum, key, 60).ys)
+        found = batched_factorisations(runs, KEYS)
+        assert found and not any(found)
 
 
 def test_accelerators_keep_their_batched_kernels():

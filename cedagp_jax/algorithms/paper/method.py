@@ -10,8 +10,10 @@ from jax.typing import ArrayLike
 from cedagp_jax.algorithms.contract import Batch, Evaluations
 from cedagp_jax.algorithms.diagnostics import Diagnostics
 from cedagp_jax.algorithms.paper import schedule, steps, surrogate
+from cedagp_jax.algorithms.paper.parts import GaussianMixture, GaussianProcess
 from cedagp_jax.algorithms.paper.settings import Params, PartParams, Setup
 from cedagp_jax.algorithms.paper.state import State, first_state
+from cedagp_jax.algorithms.parts import Guarded
 from cedagp_jax.checks import check_points
 from cedagp_jax.surrogates.gp import Prediction
 
@@ -71,6 +73,14 @@ class PaperMethod(Setup):
     def rounds(self, max_evals: int | None) -> int:
         return schedule.rounds(self, max_evals)
 
+    def check_in_use(self, setting: str) -> None:
+        for name, ours in ("surrogate", GaussianProcess), ("distribution", GaussianMixture):
+            if name in self.users_parts() and setting in ours._fields and setting != "relaxed":
+                raise ValueError(
+                    f"{setting} is a setting of {ours.__name__}, which {name} replaces: "
+                    f"leave it out, or pass {name}={ours.__name__}({setting}=...)"
+                )
+
     def _setup(self, params: Params) -> Setup:
         """With the user's parts made whole, and the recipe's in the other places."""
         config, dtype = self.bound_config(params), jnp.result_type(params.alpha)
@@ -80,9 +90,14 @@ class PaperMethod(Setup):
                 return getattr(config, name)
             return jnp.asarray(getattr(params, name), dtype)
 
-        parts = {
-            name: part(*map(setting, part._fields))
-            for name in ("surrogate", "distribution")
-            if getattr(config, name) is None and (part := getattr(self.recipe, name))
-        }
+        def part(name: str) -> Any:
+            given = getattr(config, name)
+            if isinstance(given, GaussianProcess) and config.relaxed:
+                given = given._replace(relaxed=True)  # or the gradient would leave its fit out
+            if given is not None:
+                return Guarded(given)
+            ours = getattr(self.recipe, name)
+            return ours and ours(*map(setting, ours._fields))
+
+        parts = {name: part(name) for name in ("surrogate", "distribution")}
         return Setup(self.dim, dataclasses.replace(config, **parts), self.recipe)
