@@ -15,6 +15,9 @@ class MinimizeResult(OptimizeResult):
 
     __module__ = "cedagp_jax"  # what a pickle names must outlast any move of this file
 
+    def __init__(self, fields: Any = (), /, **more: Any) -> None:
+        super().__init__(fields, **more)  # `inspect` finds no signature for dict's own
+
     @functools.cached_property
     def model(self) -> Model:
         """A GP of the whole history, fitted when it first predicts."""

@@ -120,7 +120,7 @@ def rounding(specs, bounds, constraints=None, log=False):
     names = [f"v{i}" for i in range(len(specs))]
     keywords = {"expensive_constraints": 0, "integrality": None, "noisy": False}
     box, variables = make_box(bounds, log), Variables(names)
-    demands = make_demands(box, names, "ceda-gp-plus", None, constraints=constraints, **keywords)
+    demands = make_demands(box, names, None, constraints=constraints, **keywords)
     fields = [
         variables.field(name, spec, spec)
         for name, several in zip(names, specs, strict=True)

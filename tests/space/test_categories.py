@@ -17,9 +17,7 @@ def demands():
     """An integer from 0 to 2, and categories of three and four choices."""
     box = make_box([(0, 2), *[(0, 1)] * 7], False, None)
     parts = {"constraints": None, "expensive_constraints": 0, "noisy": False}
-    return make_demands(
-        box, list("abcdefgh"), "ceda-gp-plus", None, integrality=True, categories=FLAGS, **parts
-    )
+    return make_demands(box, list("abcdefgh"), None, integrality=True, categories=FLAGS, **parts)
 
 
 def choices(x):

@@ -33,7 +33,7 @@ def region_of(bounds, x0, log_scale=None, integrality=None, constraints=None):
     box, names = make_box(bounds, log_scale, may_be_open=True), "abcd"[: len(bounds)]
     demands = {"constraints": constraints, "expensive_constraints": 0, "noisy": False}
     x0 = np.array(x0, float)
-    return make_demands(box, names, "ceda-gp-plus", x0, integrality=integrality, **demands).region
+    return make_demands(box, names, x0, integrality=integrality, **demands).region
 
 
 @pytest.mark.parametrize(
