@@ -5,7 +5,7 @@
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +16,17 @@ from cedagp_jax.numerics import flow
 from cedagp_jax.numerics.pytrees import cast_like
 
 Optimizer: TypeAlias = optax.GradientTransformation
+Theta = TypeVar("Theta")
 
 _RETREAT = 0.3  # of a move that has left K without a factor
 _NEARLY_FLAT = 0.1  # a gradient that may be all rounding
 _PATIENCE = 10  # steps
 
 
-class Tuning(NamedTuple):
+class Tuning(NamedTuple, Generic[Theta]):
     """Hyperparameters `theta`, and the `state` of their optimiser."""
 
-    theta: Any
+    theta: Theta
     state: optax.OptState
 
 

@@ -6,6 +6,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 from cedagp_jax import METHODS, make_method, run
@@ -134,4 +135,5 @@ def test_every_field_of_a_state_has_a_type(name):
 
     method, params, _ = small(name)
     found = list(annotations(jax.eval_shape(method.init, jax.random.key(0), params)))
-    assert len(found) > 20 and not [each for each in found if "Any" in each]
+    vague = {each for each in found if "Any" in each}
+    assert len(found) > 20 and vague <= {str(optax.OptState)}  # which is the optimiser's to choose

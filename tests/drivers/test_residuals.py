@@ -304,6 +304,7 @@ def scattering(monkeypatch):
     monkeypatch.setattr(Plus, "init", lambda self, key, params: key)
     monkeypatch.setattr(Plus, "ask", ask)
     monkeypatch.setattr(Plus, "tell", tell)
+    monkeypatch.setattr(Plus, "length_scales", lambda self, key, params: None)
 
 
 @pytest.mark.parametrize("elsewhere", [False, True])
