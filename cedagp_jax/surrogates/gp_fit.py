@@ -83,9 +83,15 @@ def fit(
     """
     start = default_hyperparameters(x) if start is None else start
     best, taken, curve = _descend(
-        (x, y, priors, kernel), start, learn_noise, optimizer, steps, learning_rate, tolerance,
+        (x, y, priors, kernel),
+        start,
+        learn_noise,
+        optimizer,
+        steps,
+        learning_rate,
+        tolerance,
         with_curve=full_output,
-    )  # fmt: skip
+    )
     loss = _loss(x, y, priors, kernel, learn_noise)
     slope = jax.grad(lambda coordinates: loss(coordinates)[0])
 
