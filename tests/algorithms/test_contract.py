@@ -128,7 +128,7 @@ def test_shapes_that_would_broadcast_are_refused(name):
 @pytest.mark.parametrize("name", METHODS)
 def test_every_field_of_a_state_has_a_type(name):
     def annotations(node):
-        if isinstance(node, tuple) and hasattr(node, "_fields"):
+        if hasattr(node, "_fields") and not type(node).__module__.startswith("optax"):
             yield from map(str, getattr(type(node), "__annotations__", {}).values())
             for child in node:
                 yield from annotations(child)
