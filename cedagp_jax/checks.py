@@ -34,7 +34,13 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
 
 def check_choice(name: str, value: Any, declared: Any) -> Any:
     """A config field's `value`, checked against its `declared` type."""
-    if typing.get_origin(declared) is Literal:
+    if int in typing.get_args(declared):  # a count, or one of a few other values
+        others = [each for kind in typing.get_args(declared) for each in typing.get_args(kind)]
+        if isinstance(value, str) and others:
+            check_name(name, value, others)
+        elif value is not None:
+            return check_count(name, value)
+    elif typing.get_origin(declared) is Literal:
         check_name(name, value, typing.get_args(declared))
     elif declared is int:
         return check_count(name, value)

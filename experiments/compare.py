@@ -143,9 +143,10 @@ def draw() -> None:
                 "lw": 2.5 if name == OURS else 1.2,
             }
             ax.plot(budgets, [score(table, budget) for budget in budgets], label=name, **style)
-        ax.set(title=f"{title(suite)} variables", ylim=(0, None))
+        ax.set(title=" d = ".join(title(suite).rsplit(" ", 1)), ylim=(0, None))
         ax.set(xlabel="exact evaluations", ylabel="share of targets reached")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    lines = {line.get_label(): line for ax in axes for line in ax.lines}
+    figure.legend(lines.values(), lines, loc="outside upper center", ncols=len(lines))
     figure.savefig(DOCS / "figures" / "comparison.png", dpi=90)
 
 

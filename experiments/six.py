@@ -18,18 +18,6 @@ def any_function(x: jax.Array, problem: tuple[jax.Array, jax.Array]) -> jax.Arra
     return jax.lax.switch(problem[0], [b.fun for b in BENCHMARKS.values()], x - problem[1])
 
 
-def any_rotated(x: jax.Array, problem: tuple[jax.Array, Any]) -> jax.Array:
-    """Function number `problem[0]`, with the shift and rotation `problem[1]`."""
-    return jax.lax.switch(problem[0], [b.rotated for b in BENCHMARKS.values()], x, problem[1])
-
-
-def sweep_rotated(name: str, seeds: Sequence[int], dim: int, **arguments: Any) -> SweepResult:
-    benchmark = BENCHMARKS[name]
-    placements = benchmark.shifts(seeds, dim), benchmark.rotations(seeds, dim)
-    problems = np.full(len(seeds), FUNCTIONS.index(name)), placements
-    return sweep(any_rotated, benchmark.bounds(dim), seeds=seeds, per_seed=problems, **arguments)
-
-
 def sweep_function(
     name: str, seeds: Sequence[int], dim: int = 10, moved: bool = True, **arguments: Any
 ) -> SweepResult:

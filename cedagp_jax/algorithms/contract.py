@@ -44,8 +44,9 @@ class Method(Protocol):
     """A frozen, hashable bundle of pure functions over a state of fixed shapes.
 
     `params` is any pytree, whose floats are the traced continuous settings and have the run's
-    dtype. One `ask` with its `tell` is a round. A method may also have a `name`, and a function
-    `length_scales(state, params)` that gives (d,) lengths in box widths, for a sweep to record.
+    dtype. One `ask` with its `tell` is a round. A method may also have a `name`, a function
+    `length_scales(state, params)` that gives (d,) lengths in box widths, and `origins`, an array
+    (rows,) of whole numbers that label a batch's rows. A sweep records both.
     """
 
     @property

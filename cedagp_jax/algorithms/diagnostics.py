@@ -13,8 +13,9 @@ class Diagnostics(NamedTuple):
 
     `spread`: root-mean-square deviation of population 2's selected set, in box widths.
     `rebuilt`: whether the surrogate was rebuilt. `interval`: generations between rebuilds.
-    `model_error`: |ŷ − y| at the best-predicted offspring, over the mean gap between its y and
-    the other new exact values; zero if there was nothing to compare.
+    `model_error`: |ŷ − y| at population 2's best-predicted new exact point, over the mean gap
+    between its y and the other new exact values, or if it is alone, between its ŷ and the other
+    predictions; zero if there was nothing to compare.
     `repairs`: added jitters and failed fits so far.
     """
 
@@ -33,6 +34,8 @@ def model_error(population: Population, predicted: Array, new: Array) -> Array:
     """The error at the best-predicted of the `new` (n,) exact values, as in `Diagnostics`."""
     usable = new & jnp.isfinite(population.y)
     best = jnp.argmin(jnp.where(usable, predicted, jnp.inf))
-    gaps = jnp.abs(population.y - population.y[best])
-    gap = jnp.sum(jnp.where(usable, gaps, 0)) / jnp.maximum(jnp.sum(usable) - 1, 1)
+    alone = jnp.sum(usable) == 1
+    values, counted = jnp.where(alone, predicted, population.y), alone | usable
+    gaps = jnp.where(counted, jnp.abs(values - values[best]), 0)
+    gap = jnp.sum(gaps) / jnp.maximum(jnp.sum(counted) - 1, 1)
     return jnp.where(gap > 0, jnp.abs(predicted[best] - population.y[best]) / gap, 0)

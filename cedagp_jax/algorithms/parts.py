@@ -4,6 +4,7 @@ A kernel and a score are functions, and an optimizer is optax's. A surrogate and
 objects with three pure functions each. docs/parts.md has examples.
 """
 
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -30,7 +31,10 @@ class Surrogate(Protocol):
         """The model before any value, for a training set shaped like `x` (n, d)."""
 
     def fit(self, model: Any, x: Array, y: Array) -> Any:
-        """The model of the values `y` (n,) at `x` (n, d), given the last one."""
+        """The model of the values `y` (n,) at `x` (n, d), given the last one.
+
+        If `training_size` exceeds the first batch, `used` (n,) follows: the rows that hold a point.
+        """
 
     def predict(self, model: Any, x: Array) -> tuple[Array, Array]:
         """ŷ (m,) and σ̂ (m,) at `x` (m, d)."""
@@ -60,12 +64,20 @@ class Guarded(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """How many points a surrogate is `trained` on, a distribution `fitted` to, and each `asked`."""
+    """How many points a surrogate is `trained` on, a distribution `fitted` to, and each `asked`.
+
+    The `first` batch may be too small to fill the training set.
+    """
 
     dim: int
     trained: int = 5
     fitted: int = 5
     asked: int = 3
+    first: int = 5
+
+    @property
+    def unfilled(self) -> bool:
+        return self.trained > self.first
 
 
 def call_once(name: str, part: Any, sizes: Sizes) -> list[Array]:
@@ -99,7 +111,13 @@ def _call_surrogate(surrogate: Any, sizes: Sizes) -> Any:
     check_functions(surrogate, "init", "fit", "predict")
     x, new = _points(sizes.trained, sizes.dim), _points(sizes.asked, sizes.dim)
     first = as_arrays(surrogate.init(jax.random.key(0), x))
-    model = as_arrays(surrogate.fit(first, x, x[:, 0]))
+    used = (x[:, 0] >= 0,) if sizes.unfilled else ()
+    if used and "used" not in inspect.signature(surrogate.fit).parameters:
+        raise ValueError(
+            f"training_size {sizes.trained} exceeds the first batch's {sizes.first} points: lower "
+            "it, or give fit a last argument `used`, which marks the rows that hold a point"
+        )
+    model = as_arrays(surrogate.fit(first, x, x[:, 0], *used))
     check_unchanged("fit", Filtered(model), Filtered(first))
     found = {"predict": surrogate.predict(model, new)}
     if hasattr(surrogate, "predict_in_context"):

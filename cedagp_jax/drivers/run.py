@@ -44,11 +44,15 @@ class Run(NamedTuple):
 
 
 class ObservedRun(NamedTuple):
-    """A `run`, what was `observed` in its rounds, and in a fit its best point's `residuals`."""
+    """A `run`, what was `observed` in its rounds, and in a fit its best point's `residuals`.
+
+    `origins` (max_evals,) are the method's own for each evaluation's row, if it has any.
+    """
 
     run: Run
     observed: Any
     residuals: Array | None
+    origins: Array | None
 
 
 def run(
@@ -79,30 +83,35 @@ def observed_run(
     budget = method.budget if max_evals is None else max_evals
     residuals = residual_count(method)
     ask, tell = ask_and_tell(method)
+    origins = getattr(method, "origins", None)
 
     def one_round(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Any]:
-        state, xs, ys, nfev, best = carry
+        state, history, nfev, best = carry
         state, batch = flow.varying(ask(state, params))
         slots = nfev + jnp.cumsum(batch.needed, dtype=jnp.int32) - 1
         paid = batch.needed & (slots < budget)
-        y = _evaluate(fun, Batch(batch.x, paid), residuals)
+        batch = Batch(batch.x, paid)  # a row past the budget is no failure
+        y = _evaluate(fun, batch, residuals)
         state, diagnostics = tell(state, batch, y, params)
         if residuals:
             best, y = _best_row(jnp.vstack([best, y])), y[:, 0]
         slots = jnp.where(paid, slots, budget)
-        xs, ys = xs.at[slots].set(batch.x, mode="drop"), ys.at[slots].set(y, mode="drop")
+        history = jax.tree.map(
+            lambda kept, new: kept.at[slots].set(new, mode="drop"), history, (batch.x, y, origins)
+        )
         nfev = nfev + jnp.sum(paid, dtype=jnp.int32)
-        return (state, xs, ys, nfev, best), (nfev, diagnostics, observe(state))
+        return (state, history, nfev, best), (nfev, diagnostics, observe(state))
 
     dtype = pytrees.float_dtype(params)
     empty = jnp.zeros((budget, method.dim), dtype), jnp.full(budget, jnp.nan, dtype)
     best = jnp.full(1 + residuals, jnp.nan, dtype) if residuals else None
-    start = (method.init(key, params), *empty, jnp.int32(0), best)
-    (state, xs, ys, nfev, best), (spent, diagnostics, observed) = flow.scan(
+    no_origins = None if origins is None else jnp.zeros(budget, origins.dtype)
+    start = (method.init(key, params), (*empty, no_origins), jnp.int32(0), best)
+    (state, (xs, ys, came_from), nfev, best), (spent, diagnostics, observed) = flow.scan(
         one_round, start, length=method.rounds(max_evals)
     )
     result = Run(xs, ys, nfev, spent, diagnostics, state)
-    return ObservedRun(result, observed, None if best is None else best[1:])
+    return ObservedRun(result, observed, None if best is None else best[1:], came_from)
 
 
 def residual_count(method: Any) -> int:

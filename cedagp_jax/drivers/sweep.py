@@ -160,6 +160,7 @@ def _outcomes(outcome: Outcome, keep_points: bool) -> dict[str, np.ndarray]:
         "spent": runs.spent,
         "residuals": outcome.residuals,
         "length_scales": outcome.length_scales,
+        "origins": outcome.origins,
     }
     return {name: array for name, array in arrays.items() if array is not None}
 

@@ -45,6 +45,7 @@ class Outcome(NamedTuple):
     residuals: Any
     length_scales: Any
     recorded: Any
+    origins: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -220,14 +221,14 @@ def _jitted(plan: Plan, objective: Program) -> Any:
 
         params = with_leaves(params, job.settings)
         key = jax.random.key(job.seeds)
-        result, (lengths, recorded), residuals = observed_run(
+        result, (lengths, recorded), residuals, origins = observed_run(
             plan.method, params, fun, key, plan.max_evals, observe
         )
         best = jnp.argmin(jnp.where(jnp.isfinite(result.ys), result.ys, jnp.inf))
         xs = box.from_unit(result.xs, jnp)
         result = result._replace(xs=xs if plan.keep_points else xs[:0], state=None)
         lengths = None if lengths is None else box.lengths_from_unit(lengths, jnp)
-        return Outcome(result, xs[best], residuals, lengths, recorded)
+        return Outcome(result, xs[best], residuals, lengths, recorded, origins)
 
     def chunk(box: Box, params: Any, numbers: list[Any], jobs: Jobs) -> Outcome:
         each = functools.partial(one_run, box, params, numbers)

@@ -34,6 +34,7 @@ class SweepResult:
     method's pytree of (..., rounds) arrays; `recorded` is the same for a `record` function.
     `length_scales` (..., rounds, d) are the GP's, in the variables' units, or in decades where
     `log_scale` (d,) is set. In a fit, `residuals` (..., m) are those at `x`.
+    In the paper's methods, `origins` (..., max_evals) is each evaluation's population, 1 or 2.
     """
 
     method: str
@@ -51,6 +52,7 @@ class SweepResult:
     length_scales: np.ndarray | None = None
     recorded: Any = None
     log_scale: np.ndarray | None = None
+    origins: np.ndarray | None = None
 
     @functools.cached_property
     def model(self) -> Model:
@@ -68,7 +70,7 @@ class SweepResult:
             columns = {"fun": self.fun, "nfev": self.nfev, "nfail": self.nfail}
         elif per == "evaluation":
             kept = np.arange(self.ys.shape[-1]) < self.nfev[..., None]
-            columns = {"x": self.xs, "y": self.ys, "best": self.curves}
+            columns = {"x": self.xs, "y": self.ys, "best": self.curves, "origin": self.origins}
         else:
             kept = np.ones(self.spent.shape, bool)
             best = np.take_along_axis(self.curves, np.maximum(self.spent - 1, 0), axis=-1)

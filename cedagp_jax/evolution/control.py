@@ -29,6 +29,17 @@ def advance(control: Control) -> Control:
     return control._replace(age=jnp.where(rebuild_due(control), 1, control.age + 1))
 
 
+def check(control: Control, misled: Array, longest: int) -> Control:
+    """Section 3.1: a model that was `misled` at the best point is rebuilt in the next generation.
+
+    Any other is rebuilt after the `longest` interval.
+    """
+    following = advance(control)
+    return following._replace(
+        interval=jnp.where(misled & ~rebuild_due(control), following.age, longest)
+    )
+
+
 def adapt(control: Control, error: Array, longest: int) -> Control:
     """Adaptive control: a trust-region rule, applied at each rebuild.
 

@@ -41,3 +41,14 @@ def remember(archive: Population, population: Population, new: Array) -> Populat
     """Put the `new` (n,) rows at the front of a fixed-size archive; the oldest drop out."""
     keep = jnp.concatenate([new, jnp.ones_like(archive.exact)])
     return join(population, archive).take(jnp.nonzero(keep, size=len(archive.y))[0])
+
+
+def coincide(a: Array, b: Array) -> Array:
+    """Which of the points (n, d) and (m, d) of the unit box differ only by rounding: (n, m)."""
+    return jnp.max(jnp.abs(a[:, None] - b[None]), axis=2) <= 8 * jnp.finfo(a.dtype).eps
+
+
+def recall(population: Population, archive: Population) -> Population:
+    """Give its exact value to each individual that is in the `archive`."""
+    same = coincide(population.x, archive.x) & archive.exact[None]
+    return population.told(jnp.any(same, axis=1), archive.y[jnp.argmax(same, axis=1)])

@@ -117,7 +117,7 @@ def populations(method: PaperMethod, state: State, bounds: Any, ax: Axes | None 
         ax.plot(*box.from_unit(first).T, ".", ms=4, color="C1", label="population 1, selected")
     if isinstance(state.whole.fitted, Mixture):
         _draw_mixture(ax, state.whole.fitted, box.lower, box.upper - box.lower)
-    ax.plot(*box.from_unit(np.asarray(state.context.x)).T, "r*", markersize=12, label="best")
+    ax.plot(*box.from_unit(np.asarray(state.best.x)).T, "r*", markersize=12, label="best")
     ax.set(xlabel="x[0]", ylabel="x[1]")
     ax.legend()
     return ax

@@ -24,8 +24,9 @@ SHAPES = {
     "spent": ("rounds",),
     "residuals": ("residuals",),
     "length_scales": ("rounds", "variables"),
+    "origins": ("evaluations",),
 }
-_OPTIONAL = ("xs", "residuals", "length_scales")
+_OPTIONAL = ("xs", "residuals", "length_scales", "origins")
 
 
 def check_arrays(path: Path, arrays: Mapping[str, np.ndarray], runs: tuple[int, ...]) -> None:

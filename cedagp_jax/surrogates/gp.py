@@ -89,10 +89,13 @@ def covariance(
 
 
 def noisy_covariance(
-    theta: Hyperparameters, x: Array, kernel: Kernel = squared_exponential
+    theta: Hyperparameters,
+    x: Array,
+    kernel: Kernel = squared_exponential,
+    used: Array | None = None,
 ) -> Array:
-    """K: Eq. 5 among (n, d) points, with σ_n² on the diagonal."""
-    return core.with_noise(covariance(theta, x, x, kernel), theta.noise)
+    """K: Eq. 5 among (n, d) points, with σ_n² on the diagonal. Unused rows are the identity's."""
+    return core.with_noise(covariance(theta, x, x, kernel), theta.noise, used)
 
 
 def log_likelihood(
@@ -123,11 +126,19 @@ def sensitivity(weights: Array, whitener: Array) -> Array:
 
 
 def condition(
-    theta: Hyperparameters, x: Array, y: Array, kernel: Kernel = squared_exponential
+    theta: Hyperparameters,
+    x: Array,
+    y: Array,
+    kernel: Kernel = squared_exponential,
+    used: Array | None = None,
 ) -> Posterior:
-    """Factor K once for inputs (n, d) and targets (n,), so that predictions are cheap."""
-    factor, jitters = linalg.jittered_cholesky(noisy_covariance(theta, x, kernel))
+    """Factor K once for inputs (n, d) and targets (n,), so that predictions are cheap.
+
+    Rows that are not `used` (n,) are left out; they must still be finite.
+    """
+    factor, jitters = linalg.jittered_cholesky(noisy_covariance(theta, x, kernel, used))
     whitener = linalg.invert_factor(factor)
+    whitener = whitener if used is None else jnp.where(used[None], whitener, 0)
     weights = core.weights(core.from_whitener(whitener), y)
     return Posterior(theta, x, weights, whitener, jitters, kernel)
 

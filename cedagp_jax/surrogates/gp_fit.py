@@ -71,19 +71,21 @@ def fit(
     tolerance: Array | float = 1e-20,
     optimizer: Optimizer | None = None,
     full_output: bool = False,
+    used: Array | None = None,
 ) -> Any:
     """The most probable Θ for inputs (n, d) and targets (n,); with `full_output`, (Θ, `FitInfo`).
 
     Any optax `optimizer`, by default L-BFGS, steps from `start` with its updates scaled by
     `learning_rate`. It stops after `steps`, or once the gradient promises under `tolerance` nats.
-    Without `learn_noise`, σ_n² is the floor alone: the paper's jitter term.
+    Without `learn_noise`, σ_n² is the floor alone: the paper's jitter term. Rows that are not
+    `used` (n,) are left out; they must still be finite.
 
     Derivatives with respect to `x`, `y`, `priors` and the kernel's numbers come from the implicit
     function theorem. That holds only at the optimum, so they are NaN unless the fit has converged.
     """
     start = default_hyperparameters(x) if start is None else start
     best, taken, curve = _descend(
-        (x, y, priors, kernel),
+        (x, y, used, priors, kernel),
         start,
         learn_noise,
         optimizer,
@@ -92,7 +94,7 @@ def fit(
         tolerance,
         with_curve=full_output,
     )
-    loss = _loss(x, y, priors, kernel, learn_noise)
+    loss = _loss(x, y, used, priors, kernel, learn_noise)
     slope = jax.grad(lambda coordinates: loss(coordinates)[0])
 
     def solve_with_hessian(hessian_times: Callable[[Array], Array], vector: Array) -> Array:
@@ -120,12 +122,13 @@ def recondition(
     steps: int,
     learning_rate: Array | float,
     optimizer: Optimizer | None = None,
+    used: Array | None = None,
 ) -> tuple[Posterior, Curvature]:
     """The GP after a rough `fit`, without derivatives. `curvature` passes through unused.
 
     It keeps the factor of the fit's best step. If K had none at `start`, the weights are NaN.
     """
-    data = x, y, priors, kernel
+    data = x, y, used, priors, kernel
     best = _descend(data, start, learn_noise, optimizer, steps, learning_rate, _ROUGH).best
     posterior = best.byproduct[0]
     weights = jnp.where(jnp.isfinite(best.loss), posterior.weights, jnp.nan)
@@ -140,7 +143,7 @@ def refit(*data: Any, **settings: Any) -> tuple[Hyperparameters, Curvature]:
 
 
 def _descend(
-    data: tuple[Array, Array, Priors, Kernel],
+    data: tuple[Array, Array, Array | None, Priors, Kernel],
     start: Hyperparameters,
     learn_noise: bool,
     optimizer: Optimizer | None,
@@ -150,12 +153,12 @@ def _descend(
     with_curve: bool = False,
 ) -> Descent:
     """Step down `_loss`. No derivative passes through the steps."""
-    x, y, priors, kernel = data
+    x, y, used, priors, kernel = data
     given = x, y, priors, Filtered(kernel), start, learning_rate
     x, y, priors, held, start, learning_rate = jax.lax.stop_gradient(given)
     descent = fitting.descend(
         _LBFGS if optimizer is None else check_optimizer(optimizer),
-        _loss(x, y, priors, held.value, learn_noise),
+        _loss(x, y, used, priors, held.value, learn_noise),
         _encode(start, learn_noise).astype(x.dtype),
         steps,
         # The curvature is about n / 4, so a gradient g promises 2 g² / n nats.
@@ -174,21 +177,23 @@ def _converged(hessian: Array, gradient: Array, dim: int) -> Array:
 
 
 def _loss(
-    x: Array, y: Array, priors: Priors, kernel: Kernel, learn_noise: bool
+    x: Array, y: Array, used: Array | None, priors: Priors, kernel: Kernel, learn_noise: bool
 ) -> Callable[[Array], tuple[Array, tuple[Posterior, Array]]]:
     """The priors' penalty minus Eq. 6, as a function of `_encode`; and that GP with its Eq. 6."""
     # Any lower, and rounding would leave K without a factor.
     floor = jnp.maximum(priors.noise_floor, 8 * len(x) * jnp.finfo(x.dtype).eps).astype(x.dtype)
     d = x.shape[1]
     centre = _decode(_encode(default_hyperparameters(x), learn_noise), d)
-    count = len(x) + priors.scale_pull
+    n = len(x) if used is None else jnp.sum(used, dtype=x.dtype)
+    count = n + priors.scale_pull
 
     def loss(coordinates: Array) -> tuple[Array, tuple[Posterior, Array]]:
         logs = _decode(coordinates, d)
         lengths = jnp.exp(logs[:d])
         share = floor + (jnp.exp(logs[d]) if learn_noise else 0)
-        k = gp.noisy_covariance(Hyperparameters(jnp.ones_like(floor), lengths, share), x, kernel)
-        factor = core.factorise(k)
+        unscaled = Hyperparameters(jnp.ones_like(floor), lengths, share)
+        k = gp.noisy_covariance(unscaled, x, kernel, used)
+        factor = core.factorise(k, used)
         misfit, log_determinant = core.likelihood_terms(k, y, factor)
         variance = (misfit + priors.scale_pull) / count
         uneven = jnp.sum((logs[:d] - jnp.mean(logs[:d])) ** 2)
@@ -198,7 +203,7 @@ def _loss(
         theta = Hyperparameters(variance, lengths, share * variance)
         weights = core.weights(factor, y) / variance
         posterior = Posterior(theta, x, weights, factor.whitener * variance**-0.5, jnp.int32(0))
-        volume = log_determinant + len(x) * jnp.log(2 * math.pi * variance)
+        volume = log_determinant + n * jnp.log(2 * math.pi * variance)
         return value, (posterior, -(misfit / variance + volume) / 2)
 
     return loss

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cedagp_jax.numerics import linalg
+from cedagp_jax.surrogates import core
 from cedagp_jax.surrogates.kernels import squared_exponential
 
 WIDTHS = (0.7, 2.0, 6.0, 18.0)
@@ -21,13 +22,18 @@ class Network(NamedTuple):
     weights: Array
 
 
-def fit(x: Array, y: Array) -> Network:
-    """One unit for each standardised input (n, d); width and ridge minimise leave-one-out error."""
+def fit(x: Array, y: Array, used: Array | None = None) -> Network:
+    """One unit for each standardised input (n, d); width and ridge minimise leave-one-out error.
+
+    Rows that are not `used` (n,) are left out.
+    """
     n, d = x.shape
+    y = y if used is None else jnp.where(used, y, 0)
     ridges = jnp.maximum(jnp.asarray(RIDGES, x.dtype), 8 * n * jnp.finfo(x.dtype).eps)
 
     def best_ridge(width: Array) -> tuple[Array, Array]:
-        values, vectors = linalg.eigh(squared_exponential(x / width, x / width))
+        units = squared_exponential(x / width, x / width)
+        values, vectors = linalg.eigh(core.with_noise(units, jnp.zeros_like(width), used))
         gains = 1 / (jnp.maximum(values, 0)[:, None] + ridges[None, :])
         weights = vectors @ (gains * (y @ vectors)[:, None])
         left_out_errors = jnp.mean((weights / (vectors**2 @ gains)) ** 2, axis=0)

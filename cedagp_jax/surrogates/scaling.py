@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 _OUTLIER_FACTOR = 1e3
+_JUMP = 100
 
 
 class Scaling(NamedTuple):
@@ -21,15 +22,19 @@ class Scaling(NamedTuple):
         return self.centre + self.spread * standard
 
 
-def fit_scaling(data: Array) -> Scaling:
-    """The scaling of (n,) or (n, d) data. It survives constant columns and values near overflow."""
-    shifted = data - data[:1]
+def fit_scaling(data: Array, used: Array | None = None) -> Scaling:
+    """The scaling of (n,) or (n, d) data, or of their leading rows that are `used` (n,).
+
+    It survives constant columns and values near overflow.
+    """
+    where = None if used is None else jnp.expand_dims(used, range(1, data.ndim))
+    shifted = data - data[:1] if where is None else jnp.where(where, data - data[:1], 0)
     size = jnp.max(jnp.abs(shifted), axis=0)
     constant = size == 0
     size = jnp.where(constant, jnp.finfo(data.dtype).eps, size)
     relative = shifted / size[None]
-    spread = jnp.sqrt(jnp.where(constant, 1, jnp.var(relative, axis=0)))
-    return Scaling(data[0] + size * jnp.mean(relative, axis=0), size * spread)
+    spread = jnp.sqrt(jnp.where(constant, 1, jnp.var(relative, axis=0, where=where)))
+    return Scaling(data[0] + size * jnp.mean(relative, axis=0, where=where), size * spread)
 
 
 def tame(y: Array) -> Array:
@@ -37,6 +42,29 @@ def tame(y: Array) -> Array:
     finite = jnp.isfinite(y)
     best, typical = jnp.min(jnp.where(finite, y, jnp.inf)), lower_median(y, finite)
     sane = finite & ((y - typical <= _OUTLIER_FACTOR * (typical - best)) | (typical == best))
+    return _capped(y, sane)
+
+
+def without_penalties(x: Array, y: Array) -> Array:
+    """As `tame`, but the values (n,) of a steep function at `x` (n, d) stay as they are.
+
+    A penalty lies beyond an empty range: above the median, some gap to the best value is `_JUMP`
+    times the one before it. A point r times as far from the best one as any below that range may
+    have r² times the gap.
+    """
+    finite = jnp.isfinite(y)
+    best = jnp.argmin(jnp.where(finite, y, jnp.inf))
+    gaps = jnp.where(finite, y / 2 - y[best] / 2, jnp.inf)  # halved, so that none overflows
+    ordered, typical = jnp.sort(gaps), lower_median(gaps, finite & (gaps > 0))
+    ends = (ordered >= typical) & (jnp.append(ordered[1:], jnp.inf) / _JUMP > ordered)
+    highest = jnp.min(jnp.where(ends, ordered, jnp.inf))
+    distances = jnp.sum((x - x[best]) ** 2, axis=1)
+    reach = jnp.max(jnp.where(gaps <= highest, distances, 0))
+    allowed = highest * jnp.maximum(distances / jnp.where(reach > 0, reach, jnp.inf), 1)
+    return _capped(y, finite & (gaps / _JUMP <= allowed))
+
+
+def _capped(y: Array, sane: Array) -> Array:
     worst = jnp.max(jnp.where(sane, y, -jnp.inf))
     return jnp.where(sane, y, jnp.where(jnp.any(sane), worst, 0))
 

@@ -1,53 +1,63 @@
-"""Rewrite the tables and figures of docs/paper.md. It resumes where it stopped.
+"""Rewrite the tables and figures of docs/paper.md. It resumes, and copies of it share the work.
 
 python -m experiments.paper [--quick]
 """
 
 import argparse
-import resource
+import functools
+import itertools
 
 import jax
 from threadpoolctl import threadpool_limits
 
-from experiments.paper import figures, readings, tables
-from experiments.paper.runs import FULL, QUICK
+from experiments.paper import coevolution, figures, readings, tables
+from experiments.paper.runs import FULL, QUICK, Runs, Scale, compute
+from experiments.paper.tables import Block
 from experiments.store import DOCS, RUNS, publish
 
-TABLES = {
-    "moved": (True, "default"),
-    "published": (False, "default"),
-    "literal": (False, "literal"),
-}
 FIGURES = {
-    3: figures.gp_on_a_draw,
-    4: figures.evolution_control,
-    5: figures.convergence,
-    6: figures.cost,
-    7: figures.surrogate_quality,
+    "fig3": figures.gp_on_a_draw,
+    "fig4": figures.evolution_control,
+    "fig5": figures.convergence,
+    "fig6": figures.cost,
+    "fig7": figures.surrogate_quality,
+    "overview": figures.overview,
 }
+
+
+def tables_of(scale: Scale) -> dict[str, list[Block]]:
+    """By their markers on the page. Each row compiles, so a quick run leaves the longest out."""
+    found = {preset: tables.table_2(scale, preset) for preset in ("literal", "default")}
+    found |= {"coevolution": coevolution.on_the_six(scale), "precision": tables.precision(scale)}
+    if scale is QUICK:
+        return found | {"coevolution": found["coevolution"][:1]}
+    return found | {
+        "separable": coevolution.partly_separable(scale),
+        "readings": readings.blocks(scale),
+    }
+
+
+def all_runs(scale: Scale) -> list[Runs]:
+    blocks = itertools.chain(*tables_of(scale).values())
+    return [runs for block in blocks for runs in block.rows.values()] + figures.all_runs(scale)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="tiny sizes; leaves the docs alone")
     quick = parser.parse_args().quick
-    scale, folder = (QUICK, RUNS / "quick") if quick else (FULL, DOCS / "figures")
-    report = (
-        (lambda marker, table: print(table))
-        if quick
-        else lambda *found: publish("paper.md", *found)
-    )
-    for marker, (moved, preset) in TABLES.items():
-        report(marker, tables.comparison(scale, moved, preset))
-    if not quick:
-        report("readings", readings.table(scale))
-    report("precision", tables.precision(scale))
-    for number, draw in FIGURES.items():
+    scale, folder = (QUICK, RUNS / "paper") if quick else (FULL, DOCS / "figures")
+    report = print if quick else functools.partial(publish, "paper.md")
+    compute(all_runs(scale))
+    blocks = tables_of(scale)
+    for marker in blocks:
+        report(marker, tables.medians(blocks[marker]))
+    report("gains", coevolution.gains(blocks["coevolution"] + blocks.get("separable", [])))
+    for name, draw in FIGURES.items():
         figure, table = draw(scale)
-        figure.savefig(folder / f"fig{number}.png", dpi=80)
+        figure.savefig(folder / f"{name}.png", dpi=90)
         if table:
-            report(f"fig{number}", table)
-    print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GiB")
+            report(name, table)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The counterparts of Figs. 3-7. Each function returns its figure and, if it has one, a table."""
 
+import functools
 import itertools
 
 import jax
@@ -12,14 +13,26 @@ from scipy.stats import spearmanr
 from cedagp_jax import make_method, plot
 from cedagp_jax.problems import BENCHMARKS
 from cedagp_jax.surrogates import gp, gp_fit
-from experiments.paper.runs import METHODS, QUICK, SOLVED, Outcome, Scale, outcome
+from experiments.paper.problems import FUNCTIONS, Suite
+from experiments.paper.runs import METHODS, SOLVED, Outcome, Runs, Scale, outcomes
 from experiments.paper.tables import verdicts
-from experiments.six import FUNCTIONS
 from experiments.store import markdown, stored
 
-PRESETS = ("default", "literal")
-CONTROLS = {"every 5": {}, "every 25": {"interval": 25}, "adaptive": {"control": "adaptive"}}
+PRESETS = ("literal", "default")
+# Each with the length, in usual runs, whose budget pays for both the usual generations and cost.
+CONTROLS = {
+    "every 5": ({}, 1),
+    "every 25": ({"interval": 25}, 3.5),
+    "adaptive": ({"control": "adaptive"}, 2.5),
+    "checked": ({"control": "checked"}, 2.5),
+    "individuals": ({"control": "individuals"}, 1),
+}
 GENERATIONS = (3, 7, 17)
+
+
+def all_runs(scale: Scale) -> list[Runs]:
+    """Those that no table needs."""
+    return [*(runs for p in PRESETS for runs in _controls(scale, p).values()), _plus(scale)]
 
 
 def gp_on_a_draw(_: Scale) -> tuple[Figure, str]:
@@ -45,40 +58,59 @@ def gp_on_a_draw(_: Scale) -> tuple[Figure, str]:
 
 
 def evolution_control(scale: Scale) -> tuple[Figure, str]:
-    """Fig. 4: fixed and adaptive control on Rosenbrock."""
-    figure, cells, pairs = Figure((9, 3.4), layout="constrained"), [], []
-    for ax, preset in zip(figure.subplots(1, 2), PRESETS, strict=True):
-        runs = {
-            name: outcome(scale, "ceda-gp", "rosenbrock", False, preset=preset, **options)
-            for name, options in CONTROLS.items()
-        }
-        _curves(ax, runs, preset).legend()
-        cells += [(preset, name, run) for name, run in runs.items()]
-        pairs += [(run.fun, runs["every 5"].fun) for name, run in runs.items() if name != "every 5"]
-    marks = iter(verdicts(pairs))
-    rows = [
-        [preset, name, f"{np.median(run.nfev):,.0f}", f"{np.median(run.fun):.3g}"]
-        + ["" if name == "every 5" else next(marks)]
-        for preset, name, run in cells
-    ]
-    return figure, markdown(["Reading", "Rebuild", "Evaluations", "Error", "Against every 5"], rows)
+    """Fig. 4: kinds of control on Rosenbrock, after as many generations and at equal cost."""
+    usual = make_method("ceda-gp", scale.dim, **scale.options)[0]
+    last, figure, rows = usual.config.generations, Figure((10, 3.8), layout="constrained"), []
+    for ax, preset in zip(figure.subplots(1, 2, sharey=True), PRESETS, strict=True):
+        runs = {k: outcomes(runs)["rosenbrock"] for k, runs in _controls(scale, preset).items()}
+        for name, run in runs.items():
+            _band(ax, np.arange(last + 1), run.best[:, : last + 1], label=name)
+        ax.set(title=preset, yscale="log", xlabel="generation", ylabel="best error")
+        columns = []
+        for errors in (
+            [run.best[:, last] for run in runs.values()],
+            [np.where(r.spent <= usual.budget, r.best, np.inf).min(axis=1) for r in runs.values()],
+        ):
+            marks = ["", *verdicts([(each, errors[0]) for each in errors[1:]])]
+            cells = zip(errors, marks, strict=True)
+            columns.append([f"{np.median(each):.3g} {mark}".strip() for each, mark in cells])
+        costs = [f"{np.median(run.spent[:, last]):,.0f}" for run in runs.values()]
+        rows += [[preset, *row] for row in zip(runs, costs, *columns, strict=True)]
+    _legend_above(figure)
+    header = [f"Evaluations in {last} generations", "Error then", f"Error at {usual.budget:,}"]
+    return figure, markdown(["Reading", "Control", *header], rows)
 
 
 def convergence(scale: Scale) -> tuple[Figure, str]:
-    """Fig. 5, for both readings."""
-    figure = Figure((11, 10), layout="constrained")
+    """Fig. 5 on the moved functions, for both readings."""
+    figure = Figure((11, 10.5), layout="constrained")
     panels = itertools.product(PRESETS, FUNCTIONS)
     for ax, (preset, function) in zip(figure.subplots(4, 3).flat, panels, strict=True):
-        runs = {m: outcome(scale, m, function, False, preset=preset) for m in METHODS}
-        _curves(ax, runs, f"{function}, {preset}").set(xscale="log", xlim=(100, None))
-    figure.axes[0].legend()
+        _curves(ax, {m: outcomes(scale.runs(m, "moved", preset))[function] for m in METHODS})
+        ax.set(title=f"{function}, {preset}", xlim=(100, None))
+    _legend_above(figure)
+    return figure, ""
+
+
+def overview(scale: Scale) -> tuple[Figure, str]:
+    """The README's picture."""
+    runs = {
+        "eda: no surrogate": scale.runs("eda", "moved"),
+        "ceda-gp: the paper's method": scale.runs("ceda-gp", "moved"),
+        "ceda-gp-plus: its successor": _plus(scale),
+    }
+    figure = Figure((7.5, 3.6), layout="constrained")
+    ax = figure.subplots()
+    _curves(ax, {label: outcomes(each)["ackley"] for label, each in runs.items()})
+    ax.set(title=f"Ackley's function in {scale.dim} variables, optimum moved; {scale.seeds} seeds")
+    ax.legend(loc="center left")
     return figure, ""
 
 
 def cost(scale: Scale) -> tuple[Figure, str]:
     """Fig. 6: exact evaluations."""
     figure = Figure((5, 2.4), layout="constrained")
-    counts = [outcome(scale, m, "quadric", False, preset="default").nfev.max() for m in METHODS]
+    counts = [outcomes(scale.runs(m, "moved", "literal"))["quadric"].nfev.max() for m in METHODS]
     ax = figure.subplots()
     ax.bar_label(ax.barh(METHODS, counts), fmt="{:,.0f}", padding=3)
     ax.set(xlabel="exact evaluations in 100 generations", xlim=(0, 1.18 * max(counts)))
@@ -90,14 +122,13 @@ def surrogate_quality(scale: Scale) -> tuple[Figure, str]:
     figure, rows = Figure((10, 11), layout="constrained"), []
     panels = itertools.product(PRESETS, ("ceda-gp", "ceda-rbf"))
     for axes, (preset, name) in zip(figure.subplots(4, 3), panels, strict=True):
-        label = f"{scale.name}/offspring-{name}-{preset}"
-        pairs = np.array(
-            stored(label, lambda n=name, p=preset: _offspring(scale, n, p), scale is QUICK)
-        )
+        label = f"paper/offspring-{name}-{preset}-{scale.seeds}"
+        pairs = np.array(stored(label, functools.partial(_offspring, scale, name, preset)))
         rows.append([preset, f"`{name}`"])
         for ax, generation, seeds in zip(axes, GENERATIONS, pairs.swapaxes(0, 1), strict=True):
             title = f"{name}, {preset}, gen. {generation}"
-            plot.predicted_against_exact(*seeds[0], ax).set_title(title)
+            plot.predicted_against_exact(*seeds[0], ax).set_title(title, pad=14)
+            ax.locator_params(nbins=4)
             error = np.median([np.mean(np.abs(guess - y)) / np.std(y) for guess, y in seeds])
             agreement = np.nanmedian([spearmanr(*pair).statistic for pair in seeds])
             rows[-1].append(f"{error:.2g} ({agreement:.2f})")
@@ -123,13 +154,39 @@ def _offspring(scale: Scale, name: str, preset: str) -> list:
     return [one_seed(jax.random.key(seed)).tolist() for seed in range(scale.seeds)]
 
 
-def _curves(ax: Axes, runs: dict[str, Outcome], title: str) -> Axes:
+def _controls(scale: Scale, preset: str) -> dict[str, Runs]:
+    usual = make_method("ceda-gp", scale.dim, **scale.options)[0].config.generations
+    suite = Suite("published", scale.dim, ("rosenbrock",))
+    return {
+        name: scale.runs(
+            "ceda-gp", None, preset, **options, generations=round(length * usual)
+        )._replace(suite=suite)
+        for name, (options, length) in CONTROLS.items()
+    }
+
+
+def _plus(scale: Scale) -> Runs:
+    return Runs("ceda-gp-plus", Suite("moved", scale.dim, ("ackley",)), range(scale.seeds))
+
+
+def _curves(ax: Axes, runs: dict[str, Outcome]) -> None:
     for label, run in runs.items():
-        shown = run.at <= run.nfev.max()
-        low, median, high = np.quantile(
-            np.maximum(run.curves[:, shown], SOLVED), (0.25, 0.5, 0.75), axis=0
-        )
-        ax.plot(run.at[shown], median, label=label)
-        ax.fill_between(run.at[shown], low, high, alpha=0.2, linewidth=0)
-    ax.set(title=title, yscale="log", xlabel="exact evaluations", ylabel="best error")
-    return ax
+        _band(ax, run.at, np.maximum(run.curves, SOLVED), label=label)
+    ax.set(xscale="log", yscale="log", xlabel="exact evaluations", ylabel="best error")
+    if ax.dataLim.ymin <= SOLVED:
+        ax.axhline(SOLVED, color="grey", linestyle=":")
+        words = f" errors below {SOLVED:.0e} are drawn here".replace("e-0", "e-")
+        ax.text(0, SOLVED, words, transform=ax.get_yaxis_transform(), va="top", color="grey")
+        ax.set_ylim(bottom=SOLVED / 30)
+
+
+def _band(ax: Axes, x: np.ndarray, errors: np.ndarray, label: str) -> None:
+    """The median and quartiles of `errors` (seeds, n) at `x` (n,)."""
+    low, median, high = np.quantile(errors, (0.25, 0.5, 0.75), axis=0)
+    ax.plot(x, median, label=label)
+    ax.fill_between(x, low, high, alpha=0.2, linewidth=0)
+
+
+def _legend_above(figure: Figure) -> None:
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=len(labels))

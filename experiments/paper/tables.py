@@ -1,11 +1,20 @@
-"""Table 2's counterpart, with rank tests."""
+"""Tables of median errors, with rank tests: Table 2's counterpart and all that look like it."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from cedagp_jax.analysis.rank_tests import holm, unpaired_test
-from experiments.paper.runs import METHODS, QUICK, SOLVED, Scale, outcome
-from experiments.six import FUNCTIONS, sweep_function
-from experiments.store import markdown, stored
+from experiments.paper.runs import METHODS, SOLVED, Runs, Scale, outcomes
+from experiments.store import markdown
+
+
+class Block(NamedTuple):
+    """Labelled `rows` of a table, which are tested against the first. A `title` precedes them."""
+
+    rows: Mapping[str, Runs]
+    title: str = ""
 
 
 def verdicts(pairs: list[tuple[np.ndarray, np.ndarray]]) -> list[str]:
@@ -15,31 +24,30 @@ def verdicts(pairs: list[tuple[np.ndarray, np.ndarray]]) -> list[str]:
     return ["−+"[test.ahead] if s else "=" for s, test in zip(significant, tests, strict=True)]
 
 
-def comparison(scale: Scale, moved: bool, preset: str) -> str:
-    """Median errors, each marked against `ceda-gp`'s on the same function."""
-    runs = {(m, f): outcome(scale, m, f, moved, preset=preset) for m in METHODS for f in FUNCTIONS}
-    rivals = [(m, f) for m, f in runs if m != "ceda-gp"]
-    pairs = [(runs[m, f].fun, runs["ceda-gp", f].fun) for m, f in rivals]
-    marks = dict(zip(rivals, verdicts(pairs), strict=True))
-    rows = [
-        [f"`{m}`", f"{runs[m, FUNCTIONS[0]].nfev.max():,}"]
-        + [f"{np.median(runs[m, f].fun):.2g} {marks.get((m, f), '')}".strip() for f in FUNCTIONS]
-        for m in METHODS
+def medians(blocks: Sequence[Block]) -> str:
+    """Holm's correction covers one block."""
+    lines = []
+    for rows, title in blocks:
+        found = {label: outcomes(runs) for label, runs in rows.items()}
+        first, *others = found
+        functions = list(found[first])
+        cells = [(label, function) for label in others for function in functions]
+        pairs = [(found[label][f].fun, found[first][f].fun) for label, f in cells]
+        marks = dict(zip(cells, verdicts(pairs), strict=True))
+        lines += [[f"**{title}**", "", *[""] * len(functions)]] * bool(title)
+        for label, each in found.items():
+            errors = (f"{np.median(each[f].fun):.2g} {marks.get((label, f), '')}" for f in each)
+            lines.append([label, f"{each[functions[0]].nfev.max():,}", *map(str.strip, errors)])
+    return markdown(["", "Evaluations", *functions], lines)
+
+
+def table_2(scale: Scale, preset: str) -> list[Block]:
+    return [
+        Block({f"`{m}`": scale.runs(m, placement, preset) for m in reversed(METHODS)}, title)
+        for placement, title in (("published", "As published"), ("moved", "Moved"))
     ]
-    return markdown(["Method", "Evaluations", *FUNCTIONS], rows)
 
 
-def precision(scale: Scale) -> str:
-    """`ceda-gp`'s median errors in 32 and in 64 bits."""
-    seeds = range(scale.seeds)
-
-    def in_32_bits() -> list[list[float]]:
-        arguments = {"dtype": "float32", "options": scale.options}
-        return [sweep_function(f, seeds, scale.dim, **arguments).fun.tolist() for f in FUNCTIONS]
-
-    errors = {
-        64: [outcome(scale, "ceda-gp", f, True, preset="default").fun for f in FUNCTIONS],
-        32: stored(f"{scale.name}/float32", in_32_bits, redo=scale is QUICK),
-    }
-    rows = [[bits, *(f"{np.median(fun):.2g}" for fun in funs)] for bits, funs in errors.items()]
-    return markdown(["Bits", *FUNCTIONS], rows)
+def precision(scale: Scale) -> list[Block]:
+    runs = scale.runs("ceda-gp", "moved")
+    return [Block({"64 bits": runs, "32 bits": runs._replace(arguments={"dtype": "float32"})})]

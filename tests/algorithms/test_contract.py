@@ -103,8 +103,7 @@ def test_a_thousand_generations_past_convergence_leave_a_sound_state(name):
         state, batch = method.ask(state, params)
         y = jnp.sum((batch.x - 0.3) ** 2, axis=1)
         state, diagnostics = method.tell(state, batch, y, params)
-        best = state.context if name == "ceda-gp" else state.best
-        return state, (best.y[0], batch.x, diagnostics)
+        return state, (state.best.y[0], batch.x, diagnostics)
 
     start = jax.jit(method.init)(jax.random.key(0), params)
     best, *rest = jax.lax.scan(step, start, length=1100)[1]

@@ -30,7 +30,7 @@ def test_the_default_gp_learns_ripples_that_eq_5_alone_takes_for_noise():
         state, batch = jax.jit(lambda: method.ask(method.init(jax.random.key(0), params), params))()
         y = jax.vmap(rastrigin)(4 * batch.x - 1)
         state = jax.jit(method.tell)(state, batch, y, params)[0]
-        unseen = slice(-100, None)  # the training set is the first 270
+        unseen = slice(-100, None)  # the training set has the first 135 of each population
         return jnp.std(method.predict(state, batch.x[unseen]).mean - y[unseen])
 
     assert error("default") < error("plain") / 2

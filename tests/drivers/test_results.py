@@ -86,7 +86,7 @@ def test_the_model_takes_any_scale_of_values(scale):
 def swept():
     def record(state):
         lengths = state.model.fitted.theta.lengths
-        return {"lengths": lengths * state.model.inputs.spread, "best": state.context.y[0]}
+        return {"lengths": lengths * state.model.inputs.spread, "best": state.best.y[0]}
 
     how = {"options": SMALL, "grid": {"beta": [0, 1]}, "keep_points": True, "record": record}
     return sweep(lambda x: hills(x, jnp), method="eda-gp", seeds=[4, 9], **BOX, **how)

@@ -148,3 +148,28 @@ def test_the_kernel_of_whole_and_parts_matches_scikit_learn(d, detail):
     parts = np.mean([part(a[:, [i]], b[:4, [i]]) for i in range(d)], axis=0)
     expected = (RBF(0.5**0.5)(a, b[:4]) + 0.4 * parts) / 1.4
     np.testing.assert_allclose(jax.jit(kernels.whole_and_parts)(a, b[:4], 0.4, 3.0), expected)
+
+
+def test_a_steep_function_keeps_its_values_and_a_penalty_does_not():
+    x = np.geomspace(1e-3, 1, 40)[:, None]
+    steep, capped = x[:, 0] ** 6, jax.jit(scaling.without_penalties)
+    np.testing.assert_array_equal(capped(x, steep), steep)
+    for penalty in 1e3, 1e308, np.nan, -np.inf:
+        y = np.where(np.arange(40) % 3, steep, penalty)
+        np.testing.assert_array_equal(capped(x, y), np.where(np.arange(40) % 3, steep, steep[-2]))
+    apart = np.r_[np.linspace(0, 1e-4, 30), np.linspace(0.5, 1, 10)]  # as two populations can be
+    np.testing.assert_array_equal(capped(apart[:, None], apart**2), apart**2)
+    for y in np.full(40, 7.0), np.full(40, np.nan):
+        assert np.isfinite(capped(x, y)).all()
+
+
+def test_rows_that_are_not_used_change_no_model():
+    def everything(x, y, used=None):
+        posterior = gp.condition(gp_fit.fit(x, y, used=used), x, y, used=used)
+        network = rbf.predict(rbf.fit(x, y, used), X_NEW)
+        return *gp.predict(posterior, X_NEW), network, *scaling.fit_scaling(x, used)
+
+    used = np.arange(len(X)) < 50
+    masked = jax.jit(everything)(X, np.where(used, Y, 1e3), used)
+    for found, expected in zip(masked, jax.jit(everything)(X[:50], Y[:50]), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-5)

@@ -31,6 +31,10 @@ class Judge(NamedTuple):
             return relaxed_truncate(scores, self.config.selected, self.params.temperature)
         return truncate(scores, self.config.selected)
 
+    def waiting(self, population: Population, prediction: Prediction) -> Array:
+        """The rows (n,) in their order for an exact value: best first, but the exact last."""
+        return jnp.lexsort((self.scores(population, prediction), population.exact))
+
 
 def no_prediction(population: Population) -> Prediction:
     """A placeholder for individuals that are all exact."""

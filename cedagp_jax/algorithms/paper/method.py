@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -15,6 +16,7 @@ from cedagp_jax.algorithms.paper.settings import Params, PartParams, Setup
 from cedagp_jax.algorithms.paper.state import State, first_state
 from cedagp_jax.algorithms.parts import Guarded
 from cedagp_jax.checks import check_points
+from cedagp_jax.evolution.control import rebuild_due
 from cedagp_jax.surrogates.gp import Prediction
 
 
@@ -40,27 +42,35 @@ class PaperMethod(Setup):
         self, state: State, batch: Batch, y: Array, params: Params
     ) -> tuple[State, Diagnostics]:
         setup = self._setup(params)
-        state, error = steps.take_exact_values(state, batch, y)
+        state, error = steps.take_exact_values(setup, state, batch, y)
+        paid = jnp.all(batch.needed | ~steps.needed(setup, state))  # unless the budget ran out
+        due = paid & rebuild_due(state.control)
         if self.has_surrogate:
-            state = steps.rebuild_surrogate_if_due(setup, state)  # Eq. 5-7
-        if self.coevolution:
-            state = steps.regroup_sub_vectors_if_due(setup, state, params)  # PCA
+            state = steps.rebuild_surrogate_if_due(setup, state, due)  # Eq. 5-7
         state = steps.select_whole_vectors(setup, state, params)  # Eq. 1, then EM
-        if self.coevolution:  # population 2 receives population 1's best
+        if self.coevolution:
+            state = steps.select_sub_vectors(setup, state, params)  # Eq. 1
+            state = steps.regroup_sub_vectors_if_due(setup, state, due)  # PCA
+        if self.coevolution and self.config.exchange:  # population 2 receives population 1's best
             state = steps.share_best_solution(state)
-        return steps.control_evolution(setup, state, error)  # section 3.4.2
+        return steps.control_evolution(setup, state, error, paid, params)  # section 3.4.2
 
     def predict(self, state: State, x: ArrayLike) -> Prediction:
         """The current surrogate's ŷ and σ̂ at (m, d) points of the unit box, or at one (d,)."""
         if state.model is None:
             raise ValueError("this method has no surrogate")
-        mean, std = surrogate.predict(state.model, check_points(x, self.dim))
+        mean, std = state.predict(check_points(x, self.dim))
         shape = jnp.asarray(x).shape[:-1]
         return Prediction(mean.reshape(shape), std.reshape(shape))
 
     def length_scales(self, state: State, params: Params) -> Array | None:
         """The surrogate's (d,), in box widths, if it has any."""
-        return None if state.model is None else surrogate.length_scales(state.model)
+        return None if state.model is None else state.with_model(surrogate.length_scales)
+
+    @property
+    def origins(self) -> np.ndarray:
+        """The population, 2 or 1, that each row of a batch comes from: (rows,)."""
+        return np.repeat(np.array([2, 1], np.int8), self.config.population)[: self.rows]
 
     @property
     def name(self) -> str:

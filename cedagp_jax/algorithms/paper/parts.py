@@ -37,7 +37,9 @@ class GaussianProcess(NamedTuple):
         theta, zeros = gp_fit.default_hyperparameters(x), jnp.zeros_like(x[:, 0])
         return gp.Posterior(theta, x, zeros, jnp.diag(zeros + 1), jnp.int32(0), self.kernel)
 
-    def fit(self, model: gp.Posterior, x: Array, y: Array) -> gp.Posterior:
+    def fit(
+        self, model: gp.Posterior, x: Array, y: Array, used: Array | None = None
+    ) -> gp.Posterior:
         priors = gp_fit.Priors(self.length_pull, self.scale_pull, self.noise_floor)
         settings: dict[str, Any] = {
             # At the noise floor the likelihood is flat in σ_n², and a warm start would stay there.
@@ -46,10 +48,11 @@ class GaussianProcess(NamedTuple):
             "learn_noise": self.learn_noise,
             "optimizer": self.optimizer,
             "learning_rate": self.learning_rate,
+            "used": used,
         }
         if self.relaxed:  # implicit derivatives hold only at the optimum
             theta = gp_fit.fit(x, y, priors, steps=max(self.fit_steps, gp_fit.STEPS), **settings)
-            return gp.condition(theta, x, y, self.kernel)
+            return gp.condition(theta, x, y, self.kernel, used)
         return gp_fit.recondition(x, y, priors, None, steps=self.fit_steps, **settings)[0]
 
     def predict(self, model: gp.Posterior, x: Array) -> gp.Prediction:
@@ -65,8 +68,8 @@ class RBFNetwork(NamedTuple):
     def init(self, key: Array, x: Array) -> rbf.Network:
         return rbf.Network(x, jnp.ones((), x.dtype), jnp.zeros_like(x[:, 0]))
 
-    def fit(self, model: rbf.Network, x: Array, y: Array) -> rbf.Network:
-        return rbf.fit(x, y)
+    def fit(self, model: rbf.Network, x: Array, y: Array, used: Array | None = None) -> rbf.Network:
+        return rbf.fit(x, y, used)
 
     def predict(self, model: rbf.Network, x: Array) -> gp.Prediction:
         return gp.Prediction(rbf.predict(model, x), jnp.zeros_like(x[:, 0]))

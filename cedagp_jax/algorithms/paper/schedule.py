@@ -12,36 +12,39 @@ _LONGEST_INTERVAL = 4  # for adaptive control, in multiples of the starting inte
 
 def needed(setup: Setup, due: Array) -> Array:
     """The rows of a batch to pay for. They depend on the schedule alone, so vmap can share them."""
-    config, row = setup.config, jnp.arange(setup.config.population)
-    if not setup.coevolution:
-        return due & (row < config.offspring)
-    second, first = 1 + due * config.selected, setup.turns + due * config.elites
-    return jnp.concatenate([row < second, row < first])
+    row = jnp.arange(setup.config.population)
+    counts = zip(setup.paid_always, _extra(setup), strict=True)
+    return jnp.concatenate([row < always + due * extra for always, extra in counts])[: setup.rows]
 
 
 def budget(setup: Setup) -> int:
     """With the paper's settings, CEDA's is 600 + 100 × 3 + 20 × (90 + 30) = 3,300."""
-    generations, (each, rebuild) = setup.config.generations, _costs(setup)
-    return setup.rows + generations * each + generations // first_interval(setup) * rebuild
+    generations = setup.config.generations
+    rebuilds = generations // first_interval(setup)
+    return setup.rows + generations * sum(setup.paid_always) + rebuilds * sum(_extra(setup))
 
 
 def rounds(setup: Setup, max_evals: int | None) -> int:
     if max_evals is None:
         return 1 + setup.config.generations
-    (each, rebuild), interval = _costs(setup), longest_interval(setup)
-    return 1 + interval * math.ceil(max(max_evals - setup.rows, 0) / (interval * each + rebuild))
+    interval = longest_interval(setup)
+    cost = interval * sum(setup.paid_always) + sum(_extra(setup))
+    return 1 + interval * math.ceil(max(max_evals - setup.rows, 0) / cost)
 
 
 def first_interval(setup: Setup) -> int:
-    return setup.config.interval if setup.has_surrogate else 1
+    return 1 if setup.control == "individuals" else setup.config.interval
 
 
 def longest_interval(setup: Setup) -> int:
-    return first_interval(setup) * (_LONGEST_INTERVAL if setup.adaptive else 1)
+    return first_interval(setup) * (_LONGEST_INTERVAL if setup.control == "adaptive" else 1)
 
 
-def _costs(setup: Setup) -> tuple[int, int]:
-    """Exact evaluations in every generation, and the extra ones at a rebuild."""
-    if setup.coevolution:
-        return 1 + setup.turns, setup.config.selected + setup.config.elites
-    return 0, setup.config.offspring
+def _extra(setup: Setup) -> list[int]:
+    """What a rebuild adds to each population's evaluations.
+
+    Control by individuals rebuilds in every generation, and spreads that cost over the interval.
+    """
+    parts = setup.config.interval // first_interval(setup) if setup.has_surrogate else 1
+    counts = zip(setup.paid_at_rebuild, setup.paid_always, strict=True)
+    return [math.ceil((whole - always) / parts) for whole, always in counts]

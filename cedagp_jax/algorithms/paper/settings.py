@@ -12,6 +12,8 @@ from cedagp_jax.evolution.subvectors import Decomposition
 from cedagp_jax.surrogates.fitting import Optimizer
 from cedagp_jax.surrogates.kernels import Kernel, squared_exponential, whole_and_parts
 
+_USUAL_TRAINING_SIZE = 270
+
 
 @dataclasses.dataclass(frozen=True)
 class Config:
@@ -25,10 +27,10 @@ class Config:
     em_steps: int = 5
     subvectors: int = 2
     decomposition: Decomposition = "loadings"
-    control: Literal["fixed", "adaptive"] = "fixed"
+    control: Literal["fixed", "adaptive", "checked", "individuals"] = "fixed"
     interval: int = 5
     rebuild_on: Literal["fresh", "selected"] = "fresh"
-    training_size: int = 270
+    training_size: int | Literal["rebuild"] | None = None
     fit_steps: int = 20
     learn_noise: bool = True
     relaxed: bool = False
@@ -38,6 +40,9 @@ class Config:
     optimizer: Optimizer | None = None
     surrogate: Surrogate | None = None
     distribution: Distribution | None = None
+    rebuild_size: int | None = None
+    exchange: bool = True
+    context: Literal["best", "own"] = "best"
 
     @property
     def selected(self) -> int:
@@ -59,6 +64,11 @@ class Config:
             raise ValueError(
                 f"population {self.population} must exceed its {self.elites} elites "
                 f"plus the {self.selected} that truncation selects"
+            )
+        if (self.rebuild_size or 0) > self.offspring:
+            raise ValueError(
+                f"rebuild_size {self.rebuild_size} exceeds population 2's {self.offspring} "
+                "offspring: that many evaluate all of it"
             )
 
 
@@ -96,7 +106,27 @@ class Setup(Configured):
     def sizes(self) -> Sizes:
         config = self.config
         fitted = config.population if config.relaxed else config.selected
-        return Sizes(self.dim, min(config.training_size, self.rows), fitted, config.offspring)
+        return Sizes(self.dim, self.training_size, fitted, config.offspring, self.rows)
+
+    @property
+    def training_size(self) -> int:
+        if self.config.training_size == "rebuild":
+            return sum(self.paid_at_rebuild)
+        return self.config.training_size or min(_USUAL_TRAINING_SIZE, self.rows)
+
+    @property
+    def paid_always(self) -> tuple[int, int]:
+        """The exact evaluations of populations 2 and 1 in every generation: their best points."""
+        return int(self.has_surrogate), self.turns * self.coevolution
+
+    @property
+    def paid_at_rebuild(self) -> tuple[int, int]:
+        """The same when the surrogate is rebuilt (section 4.2)."""
+        config = self.config
+        if not self.has_surrogate:
+            return config.offspring, 0
+        size = config.rebuild_size or (config.selected if self.coevolution else config.offspring)
+        return min(1 + size, config.offspring), (self.turns + config.elites) * self.coevolution
 
     @property
     def rows(self) -> int:
@@ -107,8 +137,13 @@ class Setup(Configured):
         return min(self.config.subvectors, self.dim)
 
     @property
-    def adaptive(self) -> bool:
-        return self.config.control == "adaptive" and self.has_surrogate
+    def paid_in_context(self) -> int:
+        """How many of population 1's points in a batch are from its turns; any more are draws."""
+        return self.turns + self.config.elites * (self.config.pay_for == "elites")
+
+    @property
+    def control(self) -> str:
+        return self.config.control if self.has_surrogate else "individuals"
 
 
 class Params(NamedTuple):
@@ -123,6 +158,7 @@ class Params(NamedTuple):
     noise_floor: Array | float = 1e-10
     learning_rate: Array | float = 1.0
     temperature: Array | float = 0.1
+    tolerance: Array | float = 0.5
 
 
 PartParams = with_room_for_parts(Params)
@@ -138,6 +174,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "noise_floor": 1e-8,
         "length_pull": 0.0,
         "rebuild_on": "selected",
-        "training_size": 120,
+        "training_size": "rebuild",
+        "context": "own",
     },
 }

@@ -1,6 +1,7 @@
 """The state of the paper's methods, and how it starts."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +14,18 @@ from cedagp_jax.algorithms.paper.settings import Params, Setup
 from cedagp_jax.evolution import control
 from cedagp_jax.evolution.population import Population, join, newborn
 from cedagp_jax.evolution.selection import truncate
+from cedagp_jax.numerics import flow
 from cedagp_jax.surrogates.gp import Prediction
+
+T = TypeVar("T")
 
 
 class State(NamedTuple):
     """`pending` is the batch: population 2, then population 1's complete vectors.
 
-    Its first `known` rows came with values. `prediction` covers population 2's rows.
+    Its first `known` rows came with values. `prediction` covers population 2's rows. `best` is the
+    best exact point so far, and `best_1` that of population 1. If each model learns from its own
+    build's points, the first has more than `model` has room for: it is the `first_model`.
     """
 
     key: Array
@@ -30,13 +36,35 @@ class State(NamedTuple):
     prediction: Prediction
     whole: whole_vectors.WholeVectors
     sub: sub_vectors.SubVectors | None
-    context: Population
+    turns: sub_vectors.Turns | None
+    best: Population
+    best_1: Population | None
     training: Population
     model: surrogate.Model | None
+    first_model: surrogate.Model | None
+    builds: Array
+
+    def with_model(self, use: Callable[[surrogate.Model], T]) -> T:
+        """What `use` makes of the latest model."""
+        model, first = self.model, self.first_model
+        assert model is not None
+        if first is None:
+            return use(model)
+        return flow.cond(self.builds > 1, lambda: use(model), lambda: use(first))
+
+    def predict(self, x: Array) -> Prediction:
+        return self.with_model(lambda model: surrogate.predict(model, x))
+
+    def predict_in_context(self, x: Array, active: Array) -> Prediction:
+        return self.with_model(lambda model: surrogate.predict_in_context(model, x, active))
 
     @property
     def population_2(self) -> Population:
         return self.pending.take(slice(len(self.prediction.mean)))
+
+    @property
+    def population_1(self) -> Population:
+        return self.pending.take(slice(len(self.prediction.mean), None))
 
 
 def first_state(setup: Setup, key: Array, params: Params, known: Evaluations | None) -> State:
@@ -51,11 +79,13 @@ def first_state(setup: Setup, key: Array, params: Params, known: Evaluations | N
         best = newborn(x[rows]).told(jnp.ones(len(rows), bool), y[rows])
         pending = join(best, pending).take(slice(setup.rows))
     population_2 = pending.take(slice(config.population))
-    training = pending.take(slice(config.training_size))
+    training = newborn(jnp.resize(pending.x, (setup.training_size, setup.dim)))
     first = pending.x[: config.population if config.relaxed else config.selected]
-    model = None
+    model = first_model = None
     if config.surrogate is not None:
         model = surrogate.blank(config.surrogate, for_surrogate, training)
+        if config.training_size == "rebuild":
+            first_model = surrogate.blank(config.surrogate, for_surrogate, pending)
     return State(
         key=key,
         generation=jnp.int32(0),
@@ -65,7 +95,11 @@ def first_state(setup: Setup, key: Array, params: Params, known: Evaluations | N
         prediction=no_prediction(population_2),
         whole=whole_vectors.blank(config, population_2.x),
         sub=sub_vectors.blank(first) if setup.coevolution else None,
-        context=pending.take(slice(1)),
+        turns=sub_vectors.blank_turns(setup, population_2) if setup.coevolution else None,
+        best=pending.take(slice(1)),
+        best_1=pending.take(slice(-1, None)) if setup.coevolution else None,
         training=training,
         model=model,
+        first_model=first_model,
+        builds=jnp.int32(0),
     )

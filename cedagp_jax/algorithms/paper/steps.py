@@ -1,9 +1,11 @@
 """The boxes of Fig. 1, in order, each from state to state."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -15,7 +17,7 @@ from cedagp_jax.algorithms.paper.parts import standard_normal
 from cedagp_jax.algorithms.paper.settings import Params, Setup
 from cedagp_jax.algorithms.paper.state import State
 from cedagp_jax.evolution import control
-from cedagp_jax.evolution.exchange import share_best
+from cedagp_jax.evolution.exchange import share_best, share_elites
 from cedagp_jax.evolution.population import Population, join, newborn, remember
 from cedagp_jax.numerics import flow
 from cedagp_jax.numerics.batching import one_at_a_time
@@ -29,89 +31,106 @@ def sample_whole_vectors(setup: Setup, state: State) -> State:
 
 
 def score_whole_vectors(setup: Setup, state: State, params: Params) -> State:
-    """Predict, and lead with the best offspring, then those that a rebuild would evaluate."""
-    assert state.model is not None
-    config, bred, rows = setup.config, state.pending, jnp.arange(setup.config.population)
-    mean, std = prediction = surrogate.predict(state.model, bred.x)
-    scores = Judge(config, params).scores(bred, prediction)[: config.offspring]
-    if config.rebuild_on == "selected":
-        rows = rows.at[: config.offspring].set(jnp.argsort(scores))
-    else:
-        best = jnp.argmin(scores)
-        rows = rows.at[best].set(0).at[0].set(best)
+    """Predict, and lead with the best that has no exact value, then those for a rebuild."""
+    bred = state.pending
+    mean, std = prediction = state.predict(bred.x)
+    rows = Judge(setup.config, params).waiting(bred, prediction)
+    if setup.config.rebuild_on == "fresh":  # the others stay as they were drawn
+        rows = jnp.arange(len(rows)).at[rows[0]].set(0).at[0].set(rows[0])
     return state._replace(pending=bred.take(rows), prediction=Prediction(mean[rows], std[rows]))
 
 
 def let_sub_vectors_take_turns(setup: Setup, state: State, params: Params) -> State:
-    """Population 1 joins the batch: each turn's best, then those that a rebuild would evaluate."""
-    assert state.model is not None and state.sub is not None
-    context, elites, judge = state.context.x[0], state.whole.elites.x, Judge(setup.config, params)
+    """Population 1 joins the batch: each turn's best, then those for a rebuild."""
+    assert state.sub is not None and state.best_1 is not None
+    config, sub = setup.config, state.sub
     key, draw = jax.random.split(state.key)
-    noise = standard_normal(draw, (setup.config.offspring, setup.dim), context.dtype)
-    predict = functools.partial(surrogate.predict_in_context, state.model)
-    sub, bests = sub_vectors.take_turns(noise, state.sub, context, elites, predict, judge)
-    if setup.config.pay_for == "draws":  # those whose places population 2's elites took
-        paid = sub_vectors.draw(state.sub, noise[: len(elites)]) @ sub.split.axes.T
-    else:
-        paid = sub_vectors.complete_vectors(sub)
-    complete = jnp.concatenate([bests, paid])
-    population_1 = newborn(jnp.resize(complete, state.pending.x.shape))
-    return state._replace(key=key, pending=join(state.pending, population_1), sub=sub)
+    noise = standard_normal(draw, (config.offspring + config.elites, setup.dim), sub.x.dtype)
+    spare, offspring = jnp.split(sub_vectors.draw(sub, noise), [config.elites])
+    if config.exchange:
+        offspring = share_elites(offspring, state.whole.elites.x @ sub.split.axes)
+    individuals = jnp.concatenate([offspring, sub.x[: config.elites]])
+
+    best = state.best if config.exchange else state.best_1
+    context = (best.x if config.context == "best" else sub_vectors.complete_vectors(sub))[0]
+    known, judge = join(state.best, state.best_1, state.training), Judge(config, params)
+    turns = sub_vectors.take_turns(
+        setup, sub.split, individuals, context, known, state.predict_in_context, judge
+    )
+
+    asked = sub_vectors.worth_evaluating(turns, setup.paid_in_context, judge)
+    if config.pay_for == "draws":
+        asked = jnp.concatenate([asked, spare @ sub.split.axes.T])
+    population_1 = newborn(jnp.resize(asked, state.pending.x.shape))
+    return state._replace(key=key, pending=join(state.pending, population_1), turns=turns)
 
 
 def choose_exact_evaluations(setup: Setup, state: State, first: Population) -> tuple[State, Batch]:
-    """Generation 0 pays for the `first` populations instead, as far as they are not known."""
-    starting, unknown = state.generation == 0, jnp.arange(setup.rows) >= state.known
-    pending = optax.tree.where(starting, first, state.pending)
-    needed = schedule.needed(setup, control.rebuild_due(state.control))
-    return state._replace(pending=pending), Batch(pending.x, jnp.where(starting, unknown, needed))
+    """Generation 0 pays for the `first` populations instead."""
+    pending = optax.tree.where(state.generation == 0, first, state.pending)
+    return state._replace(pending=pending), Batch(pending.x, needed(setup, state))
 
 
-def take_exact_values(state: State, batch: Batch, y: Array) -> tuple[State, Array]:
-    """Update the context and the training set. Also gives the surrogate's `model_error`."""
+def needed(setup: Setup, state: State) -> Array:
+    """The rows (rows,) that this generation pays for; in generation 0, all that are not known."""
+    scheduled = schedule.needed(setup, control.rebuild_due(state.control))
+    return jnp.where(state.generation == 0, jnp.arange(setup.rows) >= state.known, scheduled)
+
+
+def take_exact_values(setup: Setup, state: State, batch: Batch, y: Array) -> tuple[State, Array]:
+    """Give individuals their values, and add them to the training set. Also gives `model_error`."""
     check_values(batch, y)
-    told = state.pending._replace(x=batch.x).told(batch.needed, y)
-    state = state._replace(pending=told, context=join(state.context, told).best())
+    asked, told = state.population_1, state.pending._replace(x=batch.x).told(batch.needed, y)
+    state = state._replace(pending=told, best=join(state.best, told).best())
+    if state.turns is not None and state.best_1 is not None:
+        best_1 = join(state.best_1, state.population_1).best()
+        # A driver may have rounded the points, and the turns hold them as they were asked.
+        evaluated = state.population_1._replace(x=asked.x).take(slice(setup.paid_in_context))
+        state = state._replace(turns=state.turns.told(evaluated), best_1=best_1)
     if state.model is None:
         return state, jnp.zeros((), told.y.dtype)
     starting, mean = state.generation == 0, state.prediction.mean
     error = model_error(state.population_2, mean, batch.needed[: len(mean)] & ~starting)
-    return state._replace(training=remember(state.training, told, batch.needed | starting)), error
+    # The populations alternate, so that a small training set has points of both (section 3.4.1).
+    rows = jnp.asarray(np.arange(setup.rows).reshape(-1, len(mean)).T.ravel())
+    new = batch.needed | (starting & told.exact)
+    return state._replace(training=remember(state.training, told.take(rows), new[rows])), error
 
 
-def rebuild_surrogate_if_due(setup: Setup, state: State) -> State:
-    """Refit, and predict population 2 anew. If the fit fails, the last model stays."""
+def rebuild_surrogate_if_due(setup: Setup, state: State, due: Array) -> State:
+    """Refit to the training set, or the `first_model` to both first populations."""
+    state = state._replace(builds=state.builds + due)
+    if state.first_model is not None:
+        starting = state.generation == 0
+        state, model = _refit(setup, state, state.first_model, state.pending, due & starting)
+        state, due = state._replace(first_model=model), due & ~starting
     assert state.model is not None
-    config, due = setup.config, control.rebuild_due(state.control)
-    held = Filtered(config.surrogate)
-    given = state.model, state.prediction, state.training, state.population_2.x, held
-    # Truncation passes no derivative on, so then each seed of a vmap can take its own fit.
-    last, old, training, x, held = given if config.relaxed else jax.lax.stop_gradient(given)
+    state, model = _refit(setup, state, state.model, state.training, due)
+    return state._replace(model=model)
 
-    def rebuilt() -> tuple[surrogate.Model, Prediction]:
-        model = surrogate.rebuild(held.value, last, training)
-        prediction = surrogate.predict(model, x)
-        kept = last._replace(repairs=last.repairs + 1)
-        return optax.tree.where(
-            jnp.any(jnp.isnan(prediction.mean)), (kept, old), (model, prediction)
-        )
+
+def _refit(
+    setup: Setup, state: State, last: surrogate.Model, training: Population, due: Array
+) -> tuple[State, surrogate.Model]:
+    """The state with both populations predicted anew, and the model. A failed fit keeps `last`."""
+    config, given = setup.config, (state, last, training, Filtered(setup.config.surrogate))
+    # Truncation passes no derivative on, so then each seed of a vmap can take its own fit.
+    now, last, training, held = given if config.relaxed else jax.lax.stop_gradient(given)
+    old = now.prediction, now.turns and now.turns.prediction
+
+    def rebuilt() -> tuple[surrogate.Model, Any]:
+        model = surrogate.rebuild(held.value, last, training, setup.sizes.unfilled)
+        second, first = surrogate.predict(model, now.population_2.x), None
+        if now.sub is not None and now.turns is not None:
+            predict = functools.partial(surrogate.predict_in_context, model)
+            first = sub_vectors.predict_anew(config, now.sub.split, now.turns.complete.x, predict)
+        kept, failed = last._replace(repairs=last.repairs + 1), jnp.any(jnp.isnan(second.mean))
+        return optax.tree.where(failed, (kept, old), (model, (second, first)))
 
     if_due = functools.partial(flow.cond, due, rebuilt, lambda: (last, old))
-    model, prediction = if_due() if config.relaxed else one_at_a_time(if_due)
-    return state._replace(model=model, prediction=prediction)
-
-
-def regroup_sub_vectors_if_due(setup: Setup, state: State, params: Params) -> State:
-    assert state.sub is not None
-    config, due, old = setup.config, control.rebuild_due(state.control), state.sub
-
-    def regrouped() -> sub_vectors.SubVectors:
-        population_1 = state.pending.take(slice(config.population, None))
-        first = sub_vectors.from_exact_values(population_1, Judge(config, params))
-        sub = optax.tree.where(state.generation == 0, first, old)
-        return sub_vectors.regroup(sub, state.whole.selected, config)
-
-    return state._replace(sub=flow.cond(due, regrouped, lambda: old))
+    model, (second, first) = if_due() if config.relaxed else one_at_a_time(if_due)
+    turns = None if state.turns is None else state.turns._replace(prediction=first)
+    return state._replace(prediction=second, turns=turns), model
 
 
 def select_whole_vectors(setup: Setup, state: State, params: Params) -> State:
@@ -120,22 +139,43 @@ def select_whole_vectors(setup: Setup, state: State, params: Params) -> State:
     return state._replace(whole=whole)
 
 
+def select_sub_vectors(setup: Setup, state: State, params: Params) -> State:
+    assert state.sub is not None and state.turns is not None
+    judge = Judge(setup.config, params)
+    first = sub_vectors.from_exact_values(state.population_1, judge)
+    later = sub_vectors.select(state.sub, state.turns, judge)
+    return state._replace(sub=optax.tree.where(state.generation == 0, first, later))
+
+
+def regroup_sub_vectors_if_due(setup: Setup, state: State, due: Array) -> State:
+    sub = state.sub
+    assert sub is not None
+    return state._replace(sub=flow.cond(due, lambda: sub_vectors.regroup(setup, sub), lambda: sub))
+
+
 def share_best_solution(state: State) -> State:
-    elites = share_best(state.whole.elites, state.context)
+    assert state.best_1 is not None
+    elites = share_best(state.whole.elites, state.best_1)
     return state._replace(whole=state.whole._replace(elites=elites))
 
 
-def control_evolution(setup: Setup, state: State, error: Array) -> tuple[State, Diagnostics]:
+def control_evolution(
+    setup: Setup, state: State, error: Array, paid: Array, params: Params
+) -> tuple[State, Diagnostics]:
     """Set when the next rebuild is due, and close the generation."""
-    following = control.advance(state.control)
-    if setup.adaptive:
-        adapted = control.adapt(state.control, error, schedule.longest_interval(setup))
+    now, longest = state.control, schedule.longest_interval(setup)
+    following = control.advance(now)
+    if setup.control == "adaptive":
+        adapted = control.adapt(now, error, longest)
         following = optax.tree.where(state.generation == 0, following, adapted)
+    elif setup.control == "checked":
+        following = control.check(now, error > params.tolerance, longest)
+    following = optax.tree.where(paid, following, now)
     diagnostics = Diagnostics(
         spread=spread(state.whole.selected),
-        rebuilt=control.rebuild_due(state.control) & (state.model is not None),
+        rebuilt=control.rebuild_due(now) & paid & (state.model is not None),
         interval=following.interval,
         model_error=error,
-        repairs=jnp.int32(0) if state.model is None else state.model.repairs,
+        repairs=sum((m.repairs for m in (state.model, state.first_model) if m), jnp.int32(0)),
     )
     return state._replace(generation=state.generation + 1, control=following), diagnostics

@@ -8,13 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from cedagp_jax.algorithms.paper.judge import Judge, no_prediction
-from cedagp_jax.algorithms.paper.settings import Config
+from cedagp_jax.algorithms.paper.settings import Config, Setup
 from cedagp_jax.distributions import univariate
-from cedagp_jax.evolution.exchange import share_elites
-from cedagp_jax.evolution.population import Population, newborn
+from cedagp_jax.evolution.population import Population, coincide, join, newborn, recall
 from cedagp_jax.evolution.subvectors import Split, in_context, split
 from cedagp_jax.numerics import flow
 from cedagp_jax.surrogates.gp import Prediction
+
+Predict = Callable[
+    [Array, Array], Prediction
+]  # of points (n, d) that differ in some variables (d,)
 
 
 class SubVectors(NamedTuple):
@@ -28,27 +31,31 @@ class SubVectors(NamedTuple):
     weights: Array
 
 
+class Turns(NamedTuple):
+    """A generation: each sub-vector's individuals as `complete` vectors (m, n, d) in its context.
+
+    They have a `prediction` (m, n).
+    """
+
+    complete: Population
+    prediction: Prediction
+
+    def told(self, evaluated: Population) -> "Turns":
+        return self._replace(complete=jax.vmap(recall, (0, None))(self.complete, evaluated))
+
+
 def blank(x: Array) -> SubVectors:
     """Points (s, d) as one sub-vector on the original axes."""
     return SubVectors(split(x, 1, "contiguous"), x, jnp.ones_like(x))
 
 
-def from_exact_values(population: Population, judge: Judge) -> SubVectors:
-    """The selected set of a population whose complete vectors were all evaluated."""
-    rows, weights = judge.select(population, no_prediction(population))
-    state = blank(population.x[rows])
-    return state._replace(weights=state.weights * weights[:, None])
-
-
-def regroup(state: SubVectors, guide: Array, config: Config) -> SubVectors:
-    """Split the variables anew, by the principal components of the points `guide` (n, d)."""
-    count = min(config.subvectors, guide.shape[1])
-    grouping = split(jax.lax.stop_gradient(guide), count, config.decomposition)
-    return SubVectors(grouping, complete_vectors(state) @ grouping.axes, state.weights)
+def blank_turns(setup: Setup, population: Population) -> Turns:
+    complete = jax.tree.map(lambda rows: jnp.repeat(rows[None], setup.turns, axis=0), population)
+    return Turns(complete, no_prediction(complete))
 
 
 def complete_vectors(state: SubVectors) -> Array:
-    """The selected set as ordinary points: (s, d)."""
+    """The selected set as ordinary points: (s, d). The first is Fig. 2's complete solution."""
     return state.x @ state.split.axes.T
 
 
@@ -58,40 +65,79 @@ def draw(state: SubVectors, noise: Array) -> Array:
 
 
 def take_turns(
-    noise: Array,
-    state: SubVectors,
+    setup: Setup,
+    grouping: Split,
+    individuals: Array,
     context: Array,
-    elites_2: Array,
-    predict: Callable[[Array, Array, Array], Prediction],
+    known: Population,
+    predict: Predict,
     judge: Judge,
-) -> tuple[SubVectors, Array]:
-    """One generation: resample from Eq. 2-3, then score and select each sub-vector in turn.
+) -> Turns:
+    """Score each sub-vector of the `individuals` (n, d) inside the `context` (d,), in turn.
 
-    Returns the new state and each turn's best new complete vector (m, d), which is also the
-    context of the next turn. `predict` takes points, their context and which variables move.
+    A turn's best is the context of the next. Only elites, which lead and end the population, can
+    be among the `known` exact points.
     """
-    config, d = judge.config, len(context)
-    offspring = share_elites(draw(state, noise), elites_2 @ state.split.axes)
-    candidates = jnp.concatenate([offspring, state.x[: config.elites]])
+    elites = setup.config.elites
 
-    def turn(
-        carry: tuple[SubVectors, Array], index: Array
-    ) -> tuple[tuple[SubVectors, Array], Array]:
-        state, context = carry
-        complete = newborn(in_context(state.split, index, candidates, context))
-        active = state.split.group == index
-        # On rotated axes a sub-vector moves every variable.
-        prediction = predict(complete.x, context, active | (config.decomposition == "rotation"))
-        rows, weights = judge.select(complete, prediction)
-        state = state._replace(
-            x=jnp.where(active[None], complete.x[rows] @ state.split.axes, state.x),
-            weights=jnp.where(active[None], weights[:, None], state.weights),
+    def turn(context: Array, index: Array) -> tuple[Array, tuple[Population, Prediction]]:
+        new = newborn(in_context(grouping, index, individuals, context))
+        received, kept = (
+            recall(new.take(at), known) for at in (slice(elites), slice(-elites, None))
         )
-        # Old elites have had their chance of an exact value.
-        new = slice(len(elites_2), config.offspring)
-        best = complete.x[new][jnp.argmin(judge.scores(complete, prediction)[new])]
-        return (state, best), best
+        complete = join(received, new.take(slice(elites, -elites)), kept)
+        prediction = predict(complete.x, _moving(setup.config, grouping, index))
+        best = jnp.argmin(judge.scores(complete, prediction))
+        return complete.x[best], (complete, prediction)
 
-    turns = jnp.arange(min(config.subvectors, d))
-    (state, _), bests = flow.scan(turn, (state, context), turns)
-    return state, bests
+    return Turns(*flow.scan(turn, context, jnp.arange(setup.turns))[1])
+
+
+def worth_evaluating(turns: Turns, count: int, judge: Judge) -> Array:
+    """`count` complete vectors (count, d): the best of each turn, then the second best, and so on.
+
+    They pass over exact values and repeats, such as a turn's context, which the last turn chose.
+    """
+    rows = jax.vmap(judge.waiting)(*turns)[:, : 2 * count // len(turns.complete.x) + 2]
+    x = jnp.take_along_axis(turns.complete.x, rows[..., None], axis=1)
+    flat = x.reshape(-1, x.shape[2])
+    repeats = jnp.any(jnp.tril(coincide(flat, flat), -1), axis=1).reshape(rows.shape)
+    ranks = jnp.where(repeats, rows.size, jnp.cumsum(~repeats, axis=1))
+    return flat[jnp.argsort(ranks.ravel())[:count]]
+
+
+def predict_anew(config: Config, grouping: Split, complete: Array, predict: Predict) -> Prediction:
+    """The prediction (m, n) for the `complete` vectors (m, n, d) of all turns."""
+
+    def turn(_: None, index: Array) -> tuple[None, Prediction]:
+        return None, predict(complete[index], _moving(config, grouping, index))
+
+    return flow.scan(turn, None, jnp.arange(len(complete)))[1]
+
+
+def select(state: SubVectors, turns: Turns, judge: Judge) -> SubVectors:
+    """Each sub-vector keeps its own best individuals, by Eq. 1."""
+    rows, weights = jax.vmap(judge.select)(turns.complete, turns.prediction)
+    selected = jnp.take_along_axis(turns.complete.x, rows[..., None], axis=1) @ state.split.axes
+    group = state.split.group
+    return SubVectors(state.split, selected[group, :, jnp.arange(len(group))].T, weights[group].T)
+
+
+def from_exact_values(population: Population, judge: Judge) -> SubVectors:
+    """The selected set of a population whose complete vectors were all evaluated."""
+    rows, weights = judge.select(population, no_prediction(population))
+    state = blank(population.x[rows])
+    return state._replace(weights=state.weights * weights[:, None])
+
+
+def regroup(setup: Setup, state: SubVectors) -> SubVectors:
+    """Split the variables anew, by the principal components of the selected set."""
+    x = complete_vectors(state)
+    selected = jax.lax.stop_gradient(x[: setup.config.selected])
+    grouping = split(selected, setup.turns, setup.config.decomposition)
+    return SubVectors(grouping, x @ grouping.axes, state.weights)
+
+
+def _moving(config: Config, grouping: Split, turn: Array) -> Array:
+    """The variables (d,) that a sub-vector moves. On rotated axes that is all of them."""
+    return (grouping.group == turn) | (config.decomposition == "rotation")

@@ -10,7 +10,7 @@ from cedagp_jax.algorithms.parts import Surrogate
 from cedagp_jax.evolution.population import Population
 from cedagp_jax.numerics.pytrees import Filtered, as_arrays, cast_like
 from cedagp_jax.surrogates.gp import Posterior, Prediction
-from cedagp_jax.surrogates.scaling import Scaling, fit_scaling, tame
+from cedagp_jax.surrogates.scaling import Scaling, fit_scaling, without_penalties
 
 
 class Model(NamedTuple):
@@ -40,11 +40,13 @@ def blank(surrogate: Surrogate, key: Array, training: Population) -> Model:
     return Model(Scaling(x[0], x[0] + 1), Scaling(x[0, 0], x[0, 0] + 1), held, jnp.int32(0))
 
 
-def rebuild(surrogate: Surrogate, last: Model, training: Population) -> Model:
-    """Section 3.4.1: the model of the `training` set."""
-    values = tame(training.y)
-    inputs, outputs = fit_scaling(training.x), fit_scaling(values)
-    fitted = surrogate.fit(last.fitted, jax.vmap(inputs.apply)(training.x), outputs.apply(values))
+def rebuild(surrogate: Any, last: Model, training: Population, unfilled: bool) -> Model:
+    """Section 3.4.1: the model of the `training` set. If that is `unfilled`, of its exact rows."""
+    used = (training.exact,) if unfilled else ()
+    values = without_penalties(training.x, training.y)
+    inputs, outputs = fit_scaling(training.x, *used), fit_scaling(values, *used)
+    x, y = jax.vmap(inputs.apply)(training.x), outputs.apply(values)
+    fitted = surrogate.fit(last.fitted, x, y, *used)
     held = cast_like(Filtered((surrogate, as_arrays(fitted))), last.held)
     jitters = fitted.jitters if isinstance(fitted, Posterior) else 0
     return Model(inputs, outputs, held, last.repairs + jitters)
@@ -55,12 +57,12 @@ def predict(model: Model, x: Array) -> Prediction:
     return _unscaled(model, *model.surrogate.predict(model.fitted, jax.vmap(model.inputs.apply)(x)))
 
 
-def predict_in_context(model: Model, x: Array, context: Array, active: Array) -> Prediction:
-    """`predict`, at points that equal `context` (d,) outside the `active` (d,) variables."""
+def predict_in_context(model: Model, x: Array, active: Array) -> Prediction:
+    """`predict`, at points that differ only in the `active` (d,) variables."""
     if not hasattr(model.surrogate, "predict_in_context"):
         return predict(model, x)
-    x, context = jax.vmap(model.inputs.apply)(x), model.inputs.apply(context)
-    return _unscaled(model, *model.surrogate.predict_in_context(model.fitted, x, context, active))
+    x = jax.vmap(model.inputs.apply)(x)
+    return _unscaled(model, *model.surrogate.predict_in_context(model.fitted, x, x[0], active))
 
 
 def length_scales(model: Model) -> Array | None:

@@ -1,0 +1,48 @@
+"""Is `ceda-gp` worse than at an earlier commit? Rank tests on the six moved functions, 40 seeds.
+
+python -m experiments.regression e36bbd5
+"""
+
+import argparse
+import functools
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from cedagp_jax.analysis.rank_tests import unpaired_test
+from experiments.paper.runs import FULL, SOLVED, outcomes
+from experiments.store import markdown, stored
+
+ROOT = Path(__file__).parents[1]
+_PROGRAM = "from experiments.six import *; print(sweep_function({!r}, range(40)).fun.tolist())"
+
+
+def errors(folder: str, function: str) -> list[float]:
+    """The final errors with the code in `folder`."""
+    command = [sys.executable, "-c", _PROGRAM.format(function)]
+    return json.loads(subprocess.check_output(command, cwd=folder))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit")
+    resolve = ["git", "rev-parse", "--short=7", parser.parse_args().commit]
+    commit, rows = subprocess.check_output(resolve, cwd=ROOT, text=True).strip(), []
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        current = outcomes(FULL.runs("ceda-gp", "moved")._replace(seeds=range(40)))
+        for name, (now, *_) in current.items():
+            then = stored(f"{commit}/{name}", functools.partial(errors, folder, name), ours=False)
+            test = unpaired_test(np.maximum(now, SOLVED), np.maximum(then, SOLVED))
+            medians = (f"{np.median(each):.2g}" for each in (now, then))
+            rows.append([name, *medians, f"{test.effect:.2f}", f"{test.p:.2g}"])
+    print(markdown(["Function", "Median now", f"At {commit}", "Chance that now wins", "p"], rows))
+
+
+if __name__ == "__main__":
+    main()
