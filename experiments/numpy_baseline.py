@@ -13,7 +13,7 @@ from scipy.special import softmax
 
 from cedagp_jax.algorithms.paper.settings import PRESETS, Config, Params
 
-CONFIG = Config()
+CONFIG = Config(training_size=270)
 PARAMS = Params(**{k: v for k, v in PRESETS["plain"].items() if k in Params._fields})
 SIZE, ELITES, SELECTED = CONFIG.population, CONFIG.elites, CONFIG.selected
 

@@ -39,9 +39,13 @@ def main() -> None:
         for name, (now, *_) in current.items():
             then = stored(f"{commit}/{name}", functools.partial(errors, folder, name), ours=False)
             test = unpaired_test(np.maximum(now, SOLVED), np.maximum(then, SOLVED))
+            unfloored = unpaired_test(now, np.array(then))
             medians = (f"{np.median(each):.2g}" for each in (now, then))
-            rows.append([name, *medians, f"{test.effect:.2f}", f"{test.p:.2g}"])
-    print(markdown(["Function", "Median now", f"At {commit}", "Chance that now wins", "p"], rows))
+            rows.append(
+                [name, *medians, f"{test.effect:.2f}", f"{test.p:.2g}", f"{unfloored.p:.2g}"]
+            )
+    tests = ["Chance that now wins", "p", "p without ties below 1e-8"]
+    print(markdown(["Function", "Median now", f"At {commit}", *tests], rows))
 
 
 if __name__ == "__main__":

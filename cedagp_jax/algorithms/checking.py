@@ -105,6 +105,9 @@ def call_once(method: Any, params: Any) -> list[Array]:
         lengths = getattr(method, "length_scales", lambda *_: None)(state, params)
         if lengths is not None:
             checks.check_shape("its result", lengths, (method.dim,))
+    if (origins := getattr(method, "origins", None)) is not None:
+        with _blaming(method):
+            checks.check_shape("origins", origins, (rows,))
     return jax.tree.leaves((first, batch, state, diagnostics, lengths))
 
 

@@ -33,7 +33,8 @@ class Surrogate(Protocol):
     def fit(self, model: Any, x: Array, y: Array) -> Any:
         """The model of the values `y` (n,) at `x` (n, d), given the last one.
 
-        If `training_size` exceeds the first batch, `used` (n,) follows: the rows that hold a point.
+        If `training_size` exceeds the first batch, points repeat until there are enough. A `fit`
+        with a last argument `used` is then given the rows (n,) that are no repeats.
         """
 
     def predict(self, model: Any, x: Array) -> tuple[Array, Array]:
@@ -80,6 +81,12 @@ class Sizes(NamedTuple):
         return self.trained > self.first
 
 
+def takes_mask(surrogate: Any) -> bool:
+    """Whether its `fit` has the argument `used`."""
+    part = surrogate.part if isinstance(surrogate, Guarded) else surrogate
+    return "used" in inspect.signature(part.fit).parameters
+
+
 def call_once(name: str, part: Any, sizes: Sizes) -> list[Array]:
     """Call each function of the part `name`, and give all that they return. It is for tracing.
 
@@ -111,12 +118,7 @@ def _call_surrogate(surrogate: Any, sizes: Sizes) -> Any:
     check_functions(surrogate, "init", "fit", "predict")
     x, new = _points(sizes.trained, sizes.dim), _points(sizes.asked, sizes.dim)
     first = as_arrays(surrogate.init(jax.random.key(0), x))
-    used = (x[:, 0] >= 0,) if sizes.unfilled else ()
-    if used and "used" not in inspect.signature(surrogate.fit).parameters:
-        raise ValueError(
-            f"training_size {sizes.trained} exceeds the first batch's {sizes.first} points: lower "
-            "it, or give fit a last argument `used`, which marks the rows that hold a point"
-        )
+    used = (x[:, 0] >= 0,) if sizes.unfilled and takes_mask(surrogate) else ()
     model = as_arrays(surrogate.fit(first, x, x[:, 0], *used))
     check_unchanged("fit", Filtered(model), Filtered(first))
     found = {"predict": surrogate.predict(model, new)}

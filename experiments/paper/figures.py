@@ -19,14 +19,7 @@ from experiments.paper.tables import verdicts
 from experiments.store import markdown, stored
 
 PRESETS = ("literal", "default")
-# Each with the length, in usual runs, whose budget pays for both the usual generations and cost.
-CONTROLS = {
-    "every 5": ({}, 1),
-    "every 25": ({"interval": 25}, 3.5),
-    "adaptive": ({"control": "adaptive"}, 2.5),
-    "checked": ({"control": "checked"}, 2.5),
-    "individuals": ({"control": "individuals"}, 1),
-}
+CONTROLS = {"every 5": {}, "every 25": {"interval": 25}, "adaptive": {"control": "adaptive"}}
 GENERATIONS = (3, 7, 17)
 
 
@@ -58,27 +51,25 @@ def gp_on_a_draw(_: Scale) -> tuple[Figure, str]:
 
 
 def evolution_control(scale: Scale) -> tuple[Figure, str]:
-    """Fig. 4: kinds of control on Rosenbrock, after as many generations and at equal cost."""
-    usual = make_method("ceda-gp", scale.dim, **scale.options)[0]
-    last, figure, rows = usual.config.generations, Figure((10, 3.8), layout="constrained"), []
+    """Fig. 4: fixed and adaptive control on Rosenbrock, each beside the usual at equal cost."""
+    figure, rows = Figure((10, 3.8), layout="constrained"), []
     for ax, preset in zip(figure.subplots(1, 2, sharey=True), PRESETS, strict=True):
-        runs = {k: outcomes(runs)["rosenbrock"] for k, runs in _controls(scale, preset).items()}
+        runs = {k: outcomes(each)["rosenbrock"] for k, each in _controls(scale, preset).items()}
+        usual, pairs = runs["every 5"], []
         for name, run in runs.items():
-            _band(ax, np.arange(last + 1), run.best[:, : last + 1], label=name)
+            # A run whose budget is spent keeps its last error.
+            _band(ax, np.arange(run.best.shape[1]), run.best, label=name)
+            affordable = np.where(usual.spent <= run.nfev[:, None], usual.best, np.inf)
+            pairs.append((run.fun, affordable.min(axis=1)))
         ax.set(title=preset, yscale="log", xlabel="generation", ylabel="best error")
-        columns = []
-        for errors in (
-            [run.best[:, last] for run in runs.values()],
-            [np.where(r.spent <= usual.budget, r.best, np.inf).min(axis=1) for r in runs.values()],
-        ):
-            marks = ["", *verdicts([(each, errors[0]) for each in errors[1:]])]
-            cells = zip(errors, marks, strict=True)
-            columns.append([f"{np.median(each):.3g} {mark}".strip() for each, mark in cells])
-        costs = [f"{np.median(run.spent[:, last]):,.0f}" for run in runs.values()]
-        rows += [[preset, *row] for row in zip(runs, costs, *columns, strict=True)]
+        marks = ["", *verdicts(pairs[1:])]
+        for (name, run), (own, other), mark in zip(runs.items(), pairs, marks, strict=True):
+            counts = (f"{np.median(n):,.0f}" for n in (run.spent.argmax(axis=1), run.nfev))
+            errors = f"{np.median(own):.3g} {mark}".strip(), f"{np.median(other):.3g}" * bool(mark)
+            rows.append([preset, name, *counts, *errors])
     _legend_above(figure)
-    header = [f"Evaluations in {last} generations", "Error then", f"Error at {usual.budget:,}"]
-    return figure, markdown(["Reading", "Control", *header], rows)
+    header = ["Reading", "Rebuild", "Generations", "Evaluations", "Error", "Every 5, at that cost"]
+    return figure, markdown(header, rows)
 
 
 def convergence(scale: Scale) -> tuple[Figure, str]:
@@ -155,13 +146,10 @@ def _offspring(scale: Scale, name: str, preset: str) -> list:
 
 
 def _controls(scale: Scale, preset: str) -> dict[str, Runs]:
-    usual = make_method("ceda-gp", scale.dim, **scale.options)[0].config.generations
     suite = Suite("published", scale.dim, ("rosenbrock",))
     return {
-        name: scale.runs(
-            "ceda-gp", None, preset, **options, generations=round(length * usual)
-        )._replace(suite=suite)
-        for name, (options, length) in CONTROLS.items()
+        name: scale.runs("ceda-gp", "published", preset, **options)._replace(suite=suite)
+        for name, options in CONTROLS.items()
     }
 
 

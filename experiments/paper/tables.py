@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cedagp_jax.analysis.rank_tests import holm, unpaired_test
+from experiments.paper.problems import Suite
 from experiments.paper.runs import METHODS, SOLVED, Runs, Scale, outcomes
 from experiments.store import markdown
 
@@ -25,29 +26,33 @@ def verdicts(pairs: list[tuple[np.ndarray, np.ndarray]]) -> list[str]:
 
 
 def medians(blocks: Sequence[Block]) -> str:
-    """Holm's correction covers one block."""
+    """On the functions of each block's last row. Holm's correction covers one block."""
     lines = []
     for rows, title in blocks:
         found = {label: outcomes(runs) for label, runs in rows.items()}
         first, *others = found
-        functions = list(found[first])
+        functions = list(found[others[-1]])
         cells = [(label, function) for label in others for function in functions]
         pairs = [(found[label][f].fun, found[first][f].fun) for label, f in cells]
         marks = dict(zip(cells, verdicts(pairs), strict=True))
         lines += [[f"**{title}**", "", *[""] * len(functions)]] * bool(title)
         for label, each in found.items():
-            errors = (f"{np.median(each[f].fun):.2g} {marks.get((label, f), '')}" for f in each)
+            errors = (
+                f"{np.median(each[f].fun):.2g} {marks.get((label, f), '')}" for f in functions
+            )
             lines.append([label, f"{each[functions[0]].nfev.max():,}", *map(str.strip, errors)])
     return markdown(["", "Evaluations", *functions], lines)
 
 
 def table_2(scale: Scale, preset: str) -> list[Block]:
+    """Only the literal reading is run as published, too: a centred optimum flatters any EDA."""
     return [
-        Block({f"`{m}`": scale.runs(m, placement, preset) for m in reversed(METHODS)}, title)
-        for placement, title in (("published", "As published"), ("moved", "Moved"))
+        Block({f"`{m}`": scale.runs(m, placed, preset) for m in reversed(METHODS)}, placed.title())
+        for placed in (("published", "moved") if preset == "literal" else ("moved",))
     ]
 
 
 def precision(scale: Scale) -> list[Block]:
-    runs = scale.runs("ceda-gp", "moved")
-    return [Block({"64 bits": runs, "32 bits": runs._replace(arguments={"dtype": "float32"})})]
+    runs, suite = scale.runs("ceda-gp", "moved"), Suite("moved", scale.dim, ("quadric", "ackley"))
+    single = runs._replace(suite=suite, arguments={"dtype": "float32"})
+    return [Block({"64 bits": runs, "32 bits": single})]

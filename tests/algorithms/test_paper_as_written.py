@@ -27,11 +27,7 @@ class Stepped:
     def __init__(self, name, **settings):
         self.method, self.params = make_method(name, DIM, **SMALL | settings)
         self.ask = jax.jit(lambda state: self.method.ask(state, self.params))
-        self._tell = jax.jit(self.method.tell)
-
-    def tell(self, state, batch, y, **changes):
-        changed = self.params._replace(**{k: jnp.asarray(v) for k, v in changes.items()})
-        return self._tell(state, batch, y, changed)
+        self.tell = jax.jit(lambda state, batch, y: self.method.tell(state, batch, y, self.params))
 
     def asked(self, generation, seed=0, fun=bowl):
         """The state and the batch that wait for this generation's values."""
@@ -90,14 +86,14 @@ def test_a_training_set_larger_than_the_first_batch_fills_up():
     assert np.abs(search.method.predict(state, unseen).mean - bowl(unseen)).mean() < 0.1
 
 
-def test_a_surrogate_that_cannot_leave_rows_out_refuses_such_a_training_set():
+def test_a_surrogate_that_takes_no_mask_sees_points_repeated():
     class Unmasked(RBFNetwork):
         def fit(self, model, x, y):
             return super().fit(model, x, y)
 
-    with pytest.raises(ValueError, match="training_size 70 exceeds the first batch's 30 points"):
-        make_method("eda-gp", DIM, **SMALL, surrogate=Unmasked(), training_size=70)
-    assert make_method("eda-gp", DIM, **SMALL, surrogate=Unmasked())[0].training_size == N
+    state, batch = Stepped("eda-gp", surrogate=Unmasked(), training_size=70).told(0)
+    learned = learned_points(state.model)
+    assert len(learned) == 70 and among(learned, batch.x).all() and among(batch.x, learned).all()
 
 
 def test_the_network_of_fig_7_learns_rosenbrocks_steep_values_as_they_are():
@@ -197,16 +193,16 @@ def test_without_exchange_neither_population_receives_anything():
 
 
 def test_a_check_of_the_best_point_triggers_a_rebuild():
-    search = stepped("ceda-rbf", control="checked")
+    search = stepped("ceda-rbf", control="checked", tolerance=0.3)
     state, batch = search.asked(1)
 
-    def paid_next(miss, tolerance=0.5):
+    def paid_next(miss):
         y = bowl(batch.x).at[0].set(state.prediction.mean[0] + miss)
-        return search.ask(search.tell(state, batch, y, tolerance=tolerance)[0])[1].needed.sum()
+        return search.ask(search.tell(state, batch, y)[0])[1].needed.sum()
 
     gap = np.abs(state.prediction.mean[1:] - state.prediction.mean[0]).mean()
-    assert paid_next(0.4 * gap) == paid_next(0.6 * gap, tolerance=1.0) == 3
-    assert paid_next(0.6 * gap) == 3 + SELECTED + ELITES
+    assert paid_next(0.25 * gap) == paid_next(-0.25 * gap) == 3
+    assert paid_next(0.35 * gap) == 3 + SELECTED + ELITES
 
 
 def test_a_rebuild_can_evaluate_all_of_population_2():

@@ -43,7 +43,7 @@ class PaperMethod(Setup):
     ) -> tuple[State, Diagnostics]:
         setup = self._setup(params)
         state, error = steps.take_exact_values(setup, state, batch, y)
-        paid = jnp.all(batch.needed | ~steps.needed(setup, state))  # unless the budget ran out
+        paid = steps.paid_in_full(setup, state, batch)
         due = paid & rebuild_due(state.control)
         if self.has_surrogate:
             state = steps.rebuild_surrogate_if_due(setup, state, due)  # Eq. 5-7
@@ -53,7 +53,7 @@ class PaperMethod(Setup):
             state = steps.regroup_sub_vectors_if_due(setup, state, due)  # PCA
         if self.coevolution and self.config.exchange:  # population 2 receives population 1's best
             state = steps.share_best_solution(state)
-        return steps.control_evolution(setup, state, error, paid, params)  # section 3.4.2
+        return steps.control_evolution(setup, state, error, paid)  # section 3.4.2
 
     def predict(self, state: State, x: ArrayLike) -> Prediction:
         """The current surrogate's ŷ and σ̂ at (m, d) points of the unit box, or at one (d,)."""

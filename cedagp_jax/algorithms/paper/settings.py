@@ -43,6 +43,7 @@ class Config:
     rebuild_size: int | None = None
     exchange: bool = True
     context: Literal["best", "own"] = "best"
+    tolerance: float = 0.5
 
     @property
     def selected(self) -> int:
@@ -89,6 +90,9 @@ class Setup(Configured):
     recipe: Recipe
 
     def __post_init__(self) -> None:
+        if self.config.training_size is None:
+            size = min(_USUAL_TRAINING_SIZE, self.rows)
+            object.__setattr__(self, "config", dataclasses.replace(self.config, training_size=size))
         if self.coevolution and self.turns + self.config.elites > self.config.population:
             raise ValueError("population must be at least subvectors plus elites")
         if self.coevolution and self.config.offspring <= self.config.elites:
@@ -110,9 +114,8 @@ class Setup(Configured):
 
     @property
     def training_size(self) -> int:
-        if self.config.training_size == "rebuild":
-            return sum(self.paid_at_rebuild)
-        return self.config.training_size or min(_USUAL_TRAINING_SIZE, self.rows)
+        size = self.config.training_size
+        return size if isinstance(size, int) else sum(self.paid_at_rebuild)
 
     @property
     def paid_always(self) -> tuple[int, int]:
@@ -143,6 +146,7 @@ class Setup(Configured):
 
     @property
     def control(self) -> str:
+        """Without a surrogate there is none, and every generation pays alike."""
         return self.config.control if self.has_surrogate else "individuals"
 
 
@@ -158,7 +162,6 @@ class Params(NamedTuple):
     noise_floor: Array | float = 1e-10
     learning_rate: Array | float = 1.0
     temperature: Array | float = 0.1
-    tolerance: Array | float = 0.5
 
 
 PartParams = with_room_for_parts(Params)

@@ -66,15 +66,17 @@ def let_sub_vectors_take_turns(setup: Setup, state: State, params: Params) -> St
 
 
 def choose_exact_evaluations(setup: Setup, state: State, first: Population) -> tuple[State, Batch]:
-    """Generation 0 pays for the `first` populations instead."""
-    pending = optax.tree.where(state.generation == 0, first, state.pending)
-    return state._replace(pending=pending), Batch(pending.x, needed(setup, state))
+    """Generation 0 pays for the `first` populations instead, as far as they are not known."""
+    starting, unknown = state.generation == 0, jnp.arange(setup.rows) >= state.known
+    pending = optax.tree.where(starting, first, state.pending)
+    needed = schedule.needed(setup, control.rebuild_due(state.control))
+    return state._replace(pending=pending), Batch(pending.x, jnp.where(starting, unknown, needed))
 
 
-def needed(setup: Setup, state: State) -> Array:
-    """The rows (rows,) that this generation pays for; in generation 0, all that are not known."""
-    scheduled = schedule.needed(setup, control.rebuild_due(state.control))
-    return jnp.where(state.generation == 0, jnp.arange(setup.rows) >= state.known, scheduled)
+def paid_in_full(setup: Setup, state: State, batch: Batch) -> Array:
+    """False once the budget has cut a batch short. Generation 0 makes do with what it gets."""
+    needed = schedule.needed(setup, control.rebuild_due(state.control))
+    return (state.generation == 0) | jnp.all(batch.needed | ~needed)
 
 
 def take_exact_values(setup: Setup, state: State, batch: Batch, y: Array) -> tuple[State, Array]:
@@ -116,7 +118,7 @@ def _refit(
     config, given = setup.config, (state, last, training, Filtered(setup.config.surrogate))
     # Truncation passes no derivative on, so then each seed of a vmap can take its own fit.
     now, last, training, held = given if config.relaxed else jax.lax.stop_gradient(given)
-    old = now.prediction, now.turns and now.turns.prediction
+    old = now.prediction, None if now.turns is None else now.turns.prediction
 
     def rebuilt() -> tuple[surrogate.Model, Any]:
         model = surrogate.rebuild(held.value, last, training, setup.sizes.unfilled)
@@ -129,8 +131,9 @@ def _refit(
 
     if_due = functools.partial(flow.cond, due, rebuilt, lambda: (last, old))
     model, (second, first) = if_due() if config.relaxed else one_at_a_time(if_due)
-    turns = None if state.turns is None else state.turns._replace(prediction=first)
-    return state._replace(prediction=second, turns=turns), model
+    if state.turns is not None and first is not None:
+        state = state._replace(turns=state.turns._replace(prediction=first))
+    return state._replace(prediction=second), model
 
 
 def select_whole_vectors(setup: Setup, state: State, params: Params) -> State:
@@ -160,7 +163,7 @@ def share_best_solution(state: State) -> State:
 
 
 def control_evolution(
-    setup: Setup, state: State, error: Array, paid: Array, params: Params
+    setup: Setup, state: State, error: Array, paid: Array
 ) -> tuple[State, Diagnostics]:
     """Set when the next rebuild is due, and close the generation."""
     now, longest = state.control, schedule.longest_interval(setup)
@@ -169,7 +172,7 @@ def control_evolution(
         adapted = control.adapt(now, error, longest)
         following = optax.tree.where(state.generation == 0, following, adapted)
     elif setup.control == "checked":
-        following = control.check(now, error > params.tolerance, longest)
+        following = control.check(now, error > setup.config.tolerance, longest)
     following = optax.tree.where(paid, following, now)
     diagnostics = Diagnostics(
         spread=spread(state.whole.selected),

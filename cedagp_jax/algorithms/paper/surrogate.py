@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cedagp_jax.algorithms.parts import Surrogate
+from cedagp_jax.algorithms.parts import Surrogate, takes_mask
 from cedagp_jax.evolution.population import Population
 from cedagp_jax.numerics.pytrees import Filtered, as_arrays, cast_like
 from cedagp_jax.surrogates.gp import Posterior, Prediction
@@ -41,8 +41,10 @@ def blank(surrogate: Surrogate, key: Array, training: Population) -> Model:
 
 
 def rebuild(surrogate: Any, last: Model, training: Population, unfilled: bool) -> Model:
-    """Section 3.4.1: the model of the `training` set. If that is `unfilled`, of its exact rows."""
-    used = (training.exact,) if unfilled else ()
+    """Section 3.4.1: the model of the `training` set, which may as yet be `unfilled`."""
+    used = (training.exact,) if unfilled and takes_mask(surrogate) else ()
+    if unfilled:
+        training = training.take(jnp.arange(len(training.y)) % jnp.sum(training.exact))
     values = without_penalties(training.x, training.y)
     inputs, outputs = fit_scaling(training.x, *used), fit_scaling(values, *used)
     x, y = jax.vmap(inputs.apply)(training.x), outputs.apply(values)
