@@ -133,9 +133,9 @@ def batches() -> str:
 
 
 def draw() -> None:
-    figure = Figure((14, 6), layout="constrained")
-    axes = figure.subplots(2, 4).ravel()
-    for ax, suite in zip(axes, BUDGETS, strict=True):
+    figure = Figure((9, 6), layout="constrained")
+    axes = figure.subplots(2, 2).ravel()
+    for ax, suite in zip(axes, (BBOB_10, SIX_10, FITS, NOISY), strict=True):
         budgets = np.unique(np.geomspace(5, suite.budget, 200).astype(int))
         for name, table in entrants(suite).items():
             style = {

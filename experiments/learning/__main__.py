@@ -103,17 +103,12 @@ def repeats() -> str:
 
 
 def draw(results: Mapping[str, Mapping[str, Any]]) -> None:
-    """A step's runs are nudged, which makes them worse than the settings that they teach."""
-    figure = Figure((12, 3.6), layout="constrained")
+    figure = Figure((12, 3.4), layout="constrained")
     for ax, (family, found) in zip(figure.subplots(1, len(results)), results.items(), strict=True):
-        medians = {name: 10 ** np.median(each["decades"]) for name, each in found.items()}
-        for name, mark in ("Learned", "o"), ("Learned from the bad start", "x"):
-            curve = np.maximum(found[name]["curve"], FLOOR)
-            (line,) = ax.semilogy(curve, linewidth=0.8, label=f"{name}: nudged training runs")
-            style = {"color": line.get_color(), "markersize": 9, "markeredgewidth": 2}
-            ax.plot(1.1 * len(curve), medians[name], mark, **style, label=f"{name}: held out")
-        ax.axhline(medians["Defaults"], color="grey", label="Defaults: held out")
-        ax.set(title=family.replace("`", ""), xlabel="step", ylabel="median error")
+        for name in ("Learned", "Learned from the bad start"):
+            ax.semilogy(np.maximum(found[name]["curve"], FLOOR), label=name)
+        ax.axhline(10 ** np.median(found["Defaults"]["decades"]), color="grey", label="Defaults")
+        ax.set(title=family.replace("`", ""), xlabel="step", ylabel="median error of its runs")
     figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     figure.savefig(DOCS / "figures" / "learning.png", dpi=80)
 

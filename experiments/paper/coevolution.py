@@ -12,32 +12,30 @@ from experiments.paper.runs import Runs, Scale, outcomes
 from experiments.paper.tables import Block
 from experiments.store import markdown
 
-PRESETS = ("literal", "plain", "default")
 GROUP, SEPARABLE = 5, ("quadric", "rastrigin")
 GROUPINGS = {"loadings": "by PCA", "contiguous": "the true groups"}
 
 
 def on_the_six(scale: Scale) -> list[Block]:
-    return [
-        Block(
-            _parts_left_out(scale, Suite(placed, scale.dim), preset), f"{preset.title()}, {placed}"
-        )
-        for preset in PRESETS
-        for placed in ("moved", "rotated")
-    ]
+    blocks = []
+    for preset, placed in itertools.product(("literal", "plain"), ("moved", "rotated")):
+        rows = _parts_left_out(scale, Suite(placed, scale.dim), preset)
+        if preset == "plain":
+            del rows["Population 2 alone"]
+        blocks.append(Block(rows, f"{preset.title()}, {placed}"))
+    return blocks
 
 
 def partly_separable(scale: Scale) -> list[Block]:
     """The functions' groups are neighbours, so only "contiguous" is told where they are."""
     blocks = []
-    for dim, preset in itertools.product(scale.high_dims, PRESETS[1:]):
+    for dim in scale.high_dims:
         suite, groups = Suite("rotated", dim, SEPARABLE, GROUP), dim // GROUP
-        rows = _parts_left_out(scale, suite, preset)
-        for count, grouping in (groups, "loadings"), (groups, "contiguous"):
-            options = {"preset": preset, "subvectors": count, "decomposition": grouping}
-            label = f"{count} sub-vectors, {GROUPINGS[grouping]}"
-            rows[label] = _runs(scale, "ceda-gp", suite, **options)
-        blocks.append(Block(rows, f"{preset.title()}, d = {dim}"))
+        rows = _parts_left_out(scale, suite, "plain")
+        for grouping, words in GROUPINGS.items():
+            options = {"preset": "plain", "subvectors": groups, "decomposition": grouping}
+            rows[f"{groups} sub-vectors, {words}"] = _runs(scale, "ceda-gp", suite, **options)
+        blocks.append(Block(rows, f"Plain, d = {dim}"))
     return blocks
 
 

@@ -164,8 +164,8 @@ def _curves(ax: Axes, runs: dict[str, Outcome]) -> None:
     if ax.dataLim.ymin <= SOLVED:
         ax.axhline(SOLVED, color="grey", linestyle=":")
         words = f" errors below {SOLVED:.0e} are drawn here".replace("e-0", "e-")
-        ax.text(0, SOLVED, words, transform=ax.get_yaxis_transform(), va="top", color="grey")
-        ax.set_ylim(bottom=SOLVED / 30)
+        ax.text(0, SOLVED / 2, words, transform=ax.get_yaxis_transform(), va="top", color="grey")
+        ax.set_ylim(bottom=SOLVED / 100)
 
 
 def _band(ax: Axes, x: np.ndarray, errors: np.ndarray, label: str) -> None:
