@@ -57,7 +57,7 @@ class Scale(NamedTuple):
 
 
 FULL = Scale(20, 10, (30, 100), {})
-QUICK = Scale(3, 3, (10,), {"population": 30, "elites": 3, "generations": 20})
+QUICK = Scale(3, 3, (10,), {"population": 40, "elites": 4, "generations": 20})
 
 
 class Outcome(NamedTuple):

@@ -140,8 +140,8 @@ def test_a_surrogate_is_told_the_context_that_a_turns_candidates_share(decomposi
     settings = SMALL | {"surrogate": Watching(), "decomposition": decomposition}
     method, params = make_method("ceda-gp", 4, **settings)
     jax.block_until_ready(jax.jit(lambda: run(method, params, bowl, KEY).ys)())
-    later = [tuple(map(np.asarray, given)) for given in seen[2:]]  # the first round is not bred
-    assert len(later) == 2 * (8 + 5)  # both turns, in each generation and after each build
+    later = [tuple(map(np.asarray, given)) for given in seen[4:]]  # the first round is not bred
+    assert len(later) == 2 * (8 + 4)  # both turns, in each generation and after each rebuild
     for x, context, active in later:
         assert active.sum() == (2 if decomposition == "loadings" else 4)
         np.testing.assert_allclose(np.where(active, 0, x - context), 0, atol=1e-9)

@@ -15,9 +15,8 @@ from cedagp_jax.evolution.subvectors import Split, in_context, split
 from cedagp_jax.numerics import flow
 from cedagp_jax.surrogates.gp import Prediction
 
-Predict = Callable[
-    [Array, Array], Prediction
-]  # of points (n, d) that differ in some variables (d,)
+# Of points (n, d), and the variables (d,) in which they differ.
+Predict = Callable[[Array, Array], Prediction]
 
 
 class SubVectors(NamedTuple):
@@ -82,10 +81,11 @@ def take_turns(
 
     def turn(context: Array, index: Array) -> tuple[Array, tuple[Population, Prediction]]:
         new = newborn(in_context(grouping, index, individuals, context))
-        received, kept = (
-            recall(new.take(at), known) for at in (slice(elites), slice(-elites, None))
+        complete = join(
+            recall(new.take(slice(elites)), known),
+            new.take(slice(elites, -elites)),
+            recall(new.take(slice(-elites, None)), known),
         )
-        complete = join(received, new.take(slice(elites, -elites)), kept)
         prediction = predict(complete.x, _moving(setup.config, grouping, index))
         best = jnp.argmin(judge.scores(complete, prediction))
         return complete.x[best], (complete, prediction)
