@@ -85,6 +85,7 @@ _SLOW = (
     "algorithms/test_fit.py::test_an_integer_and_both_kinds",
     "algorithms/test_fit.py::test_under_noise",
     "algorithms/test_noise.py::test_a_noisy_run_leaves",
+    "algorithms/test_paper_as_written.py::",
     "algorithms/test_parts.py::test_a_gradient",
     "algorithms/test_parts.py::test_a_grid",
     "algorithms/test_parts.py::test_plus_takes",

@@ -44,9 +44,11 @@ def gp_on_a_draw(_: Scale) -> tuple[Figure, str]:
         theta = jax.jit(gp_fit.fit, static_argnames="learn_noise")(x, y, priors, learn_noise=learn)
         prediction = gp.predict(gp.condition(theta, x, y), grid)
         plot.gp_bands(grid, prediction, ax, data=(x, y)).set_title(preset)
+        ax.get_legend().remove()
         widths = prediction.std[dense].mean(), prediction.std[~dense].mean()
         numbers = theta.variance, theta.lengths[0], theta.noise**0.5, *widths
         rows.append([preset, *(f"{number:.2f}" for number in numbers)])
+    _legend_above(figure)
     return figure, markdown(["Reading", "v0", "λ", "σ_n", "σ̂ where dense", "σ̂ elsewhere"], rows)
 
 
@@ -87,7 +89,7 @@ def overview(scale: Scale) -> tuple[Figure, str]:
     """The README's picture."""
     runs = {
         "eda: no surrogate": scale.runs("eda", "moved"),
-        "ceda-gp: the paper's method": scale.runs("ceda-gp", "moved"),
+        "ceda-gp: after the paper": scale.runs("ceda-gp", "moved"),
         "ceda-gp-plus: its successor": _plus(scale),
     }
     figure = Figure((7.5, 3.6), layout="constrained")
