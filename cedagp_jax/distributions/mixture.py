@@ -7,7 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cedagp_jax.distributions.univariate import least_variance
 from cedagp_jax.numerics import flow, linalg
+from cedagp_jax.numerics.signatures import shapes
+
+_MIXTURE, _SHRINKAGE = ("p", "p d", "p d d"), ("", "d d")
 
 
 class Mixture(NamedTuple):
@@ -25,11 +29,13 @@ class Shrinkage(NamedTuple):
     target: Array
 
 
+@shapes(mixture=_MIXTURE, x="n d")
 def log_density(mixture: Mixture, x: Array) -> Array:
     """The logarithm of Eq. 4 at (n, d) points: (n,)."""
     return jax.nn.logsumexp(_log_joint(mixture, x), axis=0)
 
 
+@shapes(mixture=_MIXTURE, x="n d", weights="n", shrinkage=_SHRINKAGE)
 def em_step(
     mixture: Mixture, x: Array, weights: Array | None = None, shrinkage: Shrinkage | None = None
 ) -> Mixture:
@@ -38,6 +44,7 @@ def em_step(
     return _maximise(responsibilities, x, weights, shrinkage)
 
 
+@shapes(x="n d", weights="n", shrinkage=_SHRINKAGE)
 def fit(
     x: Array,
     components: int = 2,
@@ -48,7 +55,7 @@ def fit(
 ) -> Mixture:
     """EM on (n, d) points, started from soft slices across their most variable coordinate."""
     deviations = x - jnp.average(x, axis=0, weights=weights)[None]
-    variances = jnp.average(deviations**2, axis=0, weights=weights) + jnp.finfo(x.dtype).eps ** 2
+    variances = jnp.average(deviations**2, axis=0, weights=weights) + least_variance(x[0])
     along = deviations[:, jnp.argmax(variances)] / jnp.sqrt(jnp.max(variances))
     slices = jnp.linspace(-1, 1, components, dtype=x.dtype)
     responsibilities = jax.nn.softmax(-2 * (along[None] - slices[:, None]) ** 2, axis=0)
@@ -56,17 +63,20 @@ def fit(
     return flow.repeat(steps, lambda now: em_step(now, x, weights, shrinkage), start)
 
 
+@shapes(x="n d", about="d", weights="n")
 def scatter(x: Array, about: Array, weights: Array) -> Array:
     """Σ w_i (x_i − about)(x_i − about)ᵀ for (n, d) points: (d, d)."""
     deviations = x - about[None]
     return (weights[:, None] * deviations).T @ deviations
 
 
+@shapes(mixture=_MIXTURE)
 def mean(mixture: Mixture) -> Array:
     """Σ ω_i μ_i: (d,)."""
     return mixture.weights @ mixture.means
 
 
+@shapes(mixture=_MIXTURE, noise="n d", picks="n")
 def sample(mixture: Mixture, noise: Array, picks: Array) -> Array:
     """Draws (n, d) from standard normal `noise` (n, d) and uniform `picks` (n,) of a component."""
     component = jnp.sum(picks[:, None] > jnp.cumsum(mixture.weights)[None, :-1], axis=1)
@@ -78,7 +88,9 @@ def _factors(mixture: Mixture) -> Array:
     """Cholesky factors (p, d, d), with a ridge at rounding level for collapsed components."""
     eps, d = jnp.finfo(mixture.means.dtype).eps, mixture.means.shape[1]
     identity = jnp.eye(d, dtype=mixture.means.dtype)[None]
-    ridge = identity * (100 * d * eps * mixture.covariances + eps**2)
+    ridge = identity * (
+        100 * d * eps * mixture.covariances + least_variance(mixture.means)[:, None]
+    )
     return jax.vmap(linalg.cholesky)(mixture.covariances + ridge)
 
 
@@ -97,8 +109,9 @@ def _log_joint(mixture: Mixture, x: Array) -> Array:
 def _maximise(
     responsibilities: Array, x: Array, weights: Array | None, shrinkage: Shrinkage | None
 ) -> Mixture:
-    # The tiny share keeps an empty component alive, at the data's mean.
-    shares = responsibilities + jnp.finfo(x.dtype).eps
+    # The tiny share keeps an empty component alive, at the data's mean. Any larger, and the points
+    # of a distant cluster would widen a component by more than their own rounding.
+    shares = responsibilities + jnp.finfo(x.dtype).eps ** 2
     shares = shares if weights is None else shares * weights[None]
     counts = jnp.sum(shares, axis=1)
     means = shares @ x / counts[:, None]

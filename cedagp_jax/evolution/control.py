@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from cedagp_jax.numerics.signatures import shapes
+
 TRUSTED, MISLED = 0.25, 0.75
 
 
@@ -29,6 +31,7 @@ def advance(control: Control) -> Control:
     return control._replace(age=jnp.where(rebuild_due(control), 1, control.age + 1))
 
 
+@shapes(misled="")
 def check(control: Control, misled: Array, longest: int) -> Control:
     """Section 3.1: a model that was `misled` at the best point is rebuilt in the next generation.
 
@@ -40,6 +43,7 @@ def check(control: Control, misled: Array, longest: int) -> Control:
     )
 
 
+@shapes(error="")
 def adapt(control: Control, error: Array, longest: int) -> Control:
     """Adaptive control: a trust-region rule, applied at each rebuild.
 

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from cedagp_jax.numerics import flow, linalg
+from cedagp_jax.numerics.signatures import shapes
 
 Decomposition = Literal["loadings", "rotation", "contiguous"]
 
@@ -18,6 +19,7 @@ class Split(NamedTuple):
     group: Array
 
 
+@shapes(x="n d")
 def split(x: Array, count: int, how: Decomposition = "loadings") -> Split:
     """Divide the d variables of a selected set (n, d) into `count` nearly equal sub-vectors.
 
@@ -42,6 +44,7 @@ def split(x: Array, count: int, how: Decomposition = "loadings") -> Split:
     return Split(identity, flow.scan(claim, jnp.full(d, -1, jnp.int32), blocks)[0])
 
 
+@shapes(split=("d d", "d"), turn="", candidates="n d", context="d")
 def in_context(split: Split, turn: Array | int, candidates: Array, context: Array) -> Array:
     """Complete vectors (n, d): sub-vector `turn` of the candidates, the rest frozen (Fig. 2).
 

@@ -17,12 +17,28 @@ _QUICK_COMPILE = {
 # Summing in a tree doubles the kernels of every sum, for accuracy that only 32 bits need.
 _PLAIN_SUMS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
 _ROWS = 64
+_AS_IT_IS = contextlib.nullcontext()
 
 
 @contextlib.contextmanager
 def double_on_cpu() -> Iterator[None]:
-    """64 bits on the CPU. The first array on a GPU would make JAX reserve most of its memory."""
-    with jax.enable_x64(True), jax.default_device(_cpu()):
+    """64 bits on the CPU, and JAX's defaults, whatever the caller has set for code of their own.
+
+    The first array on a GPU would make JAX reserve most of its memory.
+    """
+    with (
+        jax.enable_x64(True),
+        jax.set_mesh(None) if jax.sharding.get_abstract_mesh().axis_names else _AS_IT_IS,
+        jax.default_device(_cpu()),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.debug_infs(False),
+        jax.debug_nans(False),
+        jax.disable_jit(False),
+        jax.transfer_guard("allow"),
+        jax.default_prng_impl("threefry2x32"),
+        jax.threefry_partitionable(True),
+    ):
         yield
 
 

@@ -12,6 +12,7 @@ from jax import Array
 
 from cedagp_jax.numerics import flow
 from cedagp_jax.numerics.batching import looped
+from cedagp_jax.numerics.signatures import full_precision
 
 JITTER_ATTEMPTS = 5
 _SMALLEST_BLOCK = 72
@@ -26,6 +27,7 @@ def cholesky(matrix: Array) -> Array:
 
 
 @cholesky.defjvp
+@full_precision
 def _cholesky_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     factor = cholesky(*primals)
     whitener, identity = invert_factor(factor), jnp.eye(len(factor), dtype=factor.dtype)
@@ -46,8 +48,13 @@ def invert(matrix: Array) -> Array:
     return jnp.linalg.inv(matrix)
 
 
-invert_factor.defjvps(lambda change, inverse, _: -inverse @ jnp.tril(change) @ inverse)
-invert.defjvps(lambda change, inverse, _: -inverse @ change @ inverse)
+@full_precision
+def _inverse_slope(change: Array, inverse: Array, _: Array) -> Array:
+    return -inverse @ change @ inverse
+
+
+invert_factor.defjvps(lambda change, *primals: _inverse_slope(jnp.tril(change), *primals))
+invert.defjvps(_inverse_slope)
 
 
 @jax.custom_jvp
@@ -59,6 +66,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 @eigh.defjvp
+@full_precision
 def _eigh_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
     values, vectors = eigh(*primals)
     turned = vectors.T @ (tangents[0] + tangents[0].T) @ vectors / 2
@@ -73,6 +81,13 @@ def qr(matrix: Array) -> tuple[Array, Array]:
     """Q (m, n) and R (n, n) of a tall `matrix` (m, n). It has no derivative rule."""
     orthonormal, upper = jnp.linalg.qr(matrix)
     return orthonormal, upper
+
+
+@looped
+def svd(matrix: Array) -> tuple[Array, Array]:
+    """U (n, n) and the falling singular values (n,) of a wide `matrix` (n, m). No derivative."""
+    left, values, _ = jnp.linalg.svd(matrix, full_matrices=False)
+    return left, values
 
 
 @looped
@@ -128,6 +143,7 @@ def gram(lower: Array) -> Array:
     return jnp.concatenate([jnp.hstack([top, bottom[:, :half].T]), bottom])
 
 
+@full_precision
 def _invert_by_halves(factor: Array) -> Array:
     """Halving skips the zeros that one big solve would not."""
     n = len(factor)

@@ -7,35 +7,43 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cedagp_jax.numerics.signatures import shapes
 
+
+@shapes(x="d")
 def quadric(x: Array) -> Array:
     """Σ_i (Σ_{j≤i} x_j)²"""
     return jnp.sum(jnp.cumsum(x) ** 2)
 
 
+@shapes(x="d")
 def rosenbrock(x: Array) -> Array:
     """Σ 100 (x_{i+1} − x_i²)² + (1 − x_i)². With one variable, (1 − x)²."""
     head, tail = (x[:-1], x[1:]) if len(x) > 1 else (x, x**2)
     return jnp.sum(100 * (tail - head**2) ** 2 + (1 - head) ** 2)
 
 
+@shapes(x="d")
 def ackley(x: Array) -> Array:
     """20 + e − 20 exp(−0.2 √mean(x²)) − exp(mean(cos 2πx)), without cancellation near 0."""
     funnel = -20 * jnp.expm1(-0.2 * jnp.sqrt(jnp.mean(x**2)))
     return funnel - jnp.e * jnp.expm1(jnp.mean(jnp.cos(2 * jnp.pi * x)) - 1)
 
 
+@shapes(x="d")
 def griewank(x: Array) -> Array:
     """1 + Σ x²/4000 − Π cos(x_i/√i)"""
     index = jnp.arange(1, len(x) + 1, dtype=x.dtype)
     return 1 - jnp.prod(jnp.cos(x / jnp.sqrt(index))) + jnp.sum(x**2) / 4000
 
 
+@shapes(x="d")
 def rastrigin(x: Array) -> Array:
     """Σ x² − 10 cos 2πx + 10"""
     return jnp.sum(x**2 + 10 * (1 - jnp.cos(2 * jnp.pi * x)))
 
 
+@shapes(x="d")
 def schaffer_f7(x: Array) -> Array:
     """Σ s^0.25 (sin²(50 s^0.1) + 1), s = x_i² + x_{i+1}². With one variable, s = x²."""
     s = x[:-1] ** 2 + x[1:] ** 2 if len(x) > 1 else x**2
@@ -51,6 +59,7 @@ class Benchmark(NamedTuple):
     def bounds(self, dim: int) -> list[tuple[float, float]]:
         return [(-self.half_width, self.half_width)] * dim
 
+    @shapes(x="d", shift="d|1|")
     def moved(self, x: Array, shift: Array) -> Array:
         """f(x − shift): the function with its optimum moved."""
         return self.fun(x - shift)

@@ -22,9 +22,8 @@ class Box(NamedTuple):
 
     def from_unit(self, unit: Any, xp: ModuleType = np) -> Any:
         """Map (..., k) to (..., d), never outside the bounds. `xp` is NumPy or `jax.numpy`."""
-        d = len(self.lower)
-        spread = (self.free[:, None] == xp.arange(d)).astype(unit.dtype)
-        share = unit @ spread
+        share = xp.concatenate([unit, xp.zeros((*unit.shape[:-1], 1), unit.dtype)], axis=-1)
+        share = share[..., self._columns(xp)]
         low, high = self._warp(self.lower, xp), self._warp(self.upper, xp)
         x = low + share * (high - low)
         x = xp.where(self.log, xp.exp(xp.where(self.log, x, 0)), x)
@@ -36,8 +35,8 @@ class Box(NamedTuple):
         """Lengths (..., k) in box widths as (..., d): in decades on a log scale, NaN if pinned."""
         widths = self._warp(self.upper, xp) - self._warp(self.lower, xp)
         widths = xp.where(self.log, widths / math.log(10), widths)
-        columns = xp.maximum(xp.cumsum(self.lower < self.upper) - 1, 0)
-        return xp.where(widths > 0, lengths[..., columns] * widths, xp.nan).astype(lengths.dtype)
+        scaled = lengths[..., self._columns(xp)] * widths
+        return xp.where(widths > 0, scaled, xp.nan).astype(lengths.dtype)
 
     def to_unit(self, x: np.ndarray) -> np.ndarray:
         """Map (..., d) inside the bounds to (..., k)."""
@@ -56,6 +55,11 @@ class Box(NamedTuple):
     def open_sides(self) -> tuple[np.ndarray, np.ndarray]:
         """Which variables (d,) have no lower bound, and which no upper. 0 has no logarithm."""
         return np.isinf(self.lower) | (self.log & (self.lower == 0)), np.isinf(self.upper)
+
+    def _columns(self, xp: ModuleType) -> Any:
+        """Each variable's place (d,) among the free ones, or −1."""
+        places = xp.arange(1, len(self.free) + 1)[:, None]
+        return xp.sum(places * (self.free[:, None] == xp.arange(len(self.lower))[None]), axis=0) - 1
 
     def _warp(self, x: Any, xp: ModuleType) -> Any:
         return xp.where(self.log, xp.log(xp.where(self.log, x, 1)), x)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cedagp_jax.numerics import linalg
+from cedagp_jax.numerics.signatures import full_precision
 
 
 class Factor(NamedTuple):
@@ -82,6 +83,7 @@ def coefficients(factor: Factor, y: Array) -> Array:
 
 
 @jax.custom_jvp
+@full_precision
 def likelihood_terms(k: Array, y: Array, factor: Factor) -> tuple[Array, Array]:
     """The terms of Eq. 6: the misfit yᵀK⁻¹y of each output, () or (k,), and log|K|.
 
@@ -91,6 +93,7 @@ def likelihood_terms(k: Array, y: Array, factor: Factor) -> tuple[Array, Array]:
 
 
 @likelihood_terms.defjvp
+@full_precision
 def _equation_7(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """Eq. 7's terms, −yᵀK⁻¹ dK K⁻¹y and tr(K⁻¹ dK): cheaper than differentiating the factor."""
     _, y, factor = primals

@@ -10,6 +10,7 @@ from jax import Array
 from cedagp_jax.checks import check_points
 from cedagp_jax.numerics import linalg
 from cedagp_jax.numerics.pytrees import Filtered
+from cedagp_jax.numerics.signatures import full_precision, shapes
 from cedagp_jax.surrogates import core
 from cedagp_jax.surrogates.kernels import Kernel, squared_exponential
 
@@ -20,6 +21,9 @@ class Hyperparameters(NamedTuple):
     variance: Array
     lengths: Array
     noise: Array
+
+
+SHAPES_OF_THETA = "|1", "d|1|", "|1|n"
 
 
 class _Fields(NamedTuple):
@@ -81,6 +85,7 @@ class Prediction(NamedTuple):
     std: Array
 
 
+@shapes(a="n d", b="m d", theta=SHAPES_OF_THETA[:2])
 def covariance(
     theta: Hyperparameters, a: Array, b: Array, kernel: Kernel = squared_exponential
 ) -> Array:
@@ -88,6 +93,7 @@ def covariance(
     return theta.variance * kernel(a / theta.lengths, b / theta.lengths)
 
 
+@shapes(x="n d", used="n", theta=SHAPES_OF_THETA)
 def noisy_covariance(
     theta: Hyperparameters,
     x: Array,
@@ -98,6 +104,7 @@ def noisy_covariance(
     return core.with_noise(covariance(theta, x, x, kernel), theta.noise, used)
 
 
+@shapes(x="n d", y="n", theta=SHAPES_OF_THETA)
 def log_likelihood(
     theta: Hyperparameters, x: Array, y: Array, kernel: Kernel = squared_exponential
 ) -> Array:
@@ -106,16 +113,19 @@ def log_likelihood(
     return -(misfit + log_determinant + len(y) * math.log(2 * math.pi)) / 2
 
 
+@shapes(k="n n", y="n")
 def likelihood_terms(k: Array, y: Array) -> tuple[Array, Array]:
     """The two terms of Eq. 6 that depend on K (n, n): yᵀK⁻¹y and log|K|."""
     return core.likelihood_terms(k, y, core.factorise(k))
 
 
+@shapes(k="n n", y="n", whitener="n n")
 def terms_from_whitener(k: Array, y: Array, whitener: Array) -> tuple[Array, Array]:
     """`likelihood_terms`, for a caller who has K's `whitener` L⁻¹ (n, n) and wants to keep it."""
     return core.likelihood_terms(k, y, core.from_whitener(whitener))
 
 
+@shapes(whitener="n n", weights="n|m n")
 def sensitivity(weights: Array, whitener: Array) -> Array:
     """∂L/∂K = ½ (K⁻¹y yᵀK⁻¹ − K⁻¹), from `weights` K⁻¹y (n,) and `whitener` L⁻¹ (n, n).
 
@@ -125,6 +135,7 @@ def sensitivity(weights: Array, whitener: Array) -> Array:
     return (rows.T @ rows - linalg.gram(whitener)) / 2
 
 
+@shapes(x="n d", y="n", theta=SHAPES_OF_THETA, used="n")
 def condition(
     theta: Hyperparameters,
     x: Array,
@@ -143,6 +154,7 @@ def condition(
     return Posterior(theta, x, weights, whitener, jitters, kernel)
 
 
+@full_precision
 def predict(gp: Posterior, x: Array, kernel: Kernel | None = None) -> Prediction:
     """Eq. 9 and 10 at (m, d) points: mean k*ᵀK⁻¹y, variance k(x*, x*) − k*ᵀK⁻¹k*.
 

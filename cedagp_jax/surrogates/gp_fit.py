@@ -3,6 +3,7 @@
 import functools
 import math
 import operator
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -13,10 +14,12 @@ from jax import Array
 from cedagp_jax.checks import check_optimizer
 from cedagp_jax.numerics import linalg
 from cedagp_jax.numerics.pytrees import Filtered
+from cedagp_jax.numerics.signatures import full_precision, shapes
 from cedagp_jax.surrogates import core, fitting, gp
 from cedagp_jax.surrogates.fitting import Descent, Optimizer
 from cedagp_jax.surrogates.gp import Hyperparameters, Posterior
 from cedagp_jax.surrogates.kernels import Kernel, squared_exponential
+from cedagp_jax.surrogates.scaling import fit_scaling
 
 Curvature: TypeAlias = Any  # whatever the caller of `recondition` passes, which is not used
 
@@ -24,6 +27,8 @@ STEPS = 200
 _LBFGS = fitting.lbfgs()
 _ROUGH = 0.5  # a tolerance in nats, below what changes a ranking
 _NOISE_UNIT = 5.0  # of log σ_n², in the optimiser's coordinates
+_STANDARD, _OFF_CENTRE = 5.0, 10.0  # a factor from 1, and deviations from 0
+_checked = shapes(x="n d", y="n", used="n", priors=("", "", ""), start=gp.SHAPES_OF_THETA)
 
 
 class Priors(NamedTuple):
@@ -52,12 +57,14 @@ class FitInfo(NamedTuple):
     log_likelihoods: Array
 
 
+@shapes(x="n d")
 def default_hyperparameters(x: Array) -> Hyperparameters:
     """A guess for standardised inputs (n, d): typical points are correlated by about 1/e."""
     d, one = x.shape[1], jnp.ones((), x.dtype)
     return Hyperparameters(one, jnp.full(d, (2 * d) ** 0.5, x.dtype), 0.01 * one)
 
 
+@_checked
 def fit(
     x: Array,
     y: Array,
@@ -82,8 +89,13 @@ def fit(
 
     Derivatives with respect to `x`, `y`, `priors` and the kernel's numbers come from the implicit
     function theorem. That holds only at the optimum, so they are NaN unless the fit has converged.
+
+    The priors are for data of unit scale, so `y` or a column of `x` that is far from it is fitted
+    in units of its own size. The GP's mean is 0: subtract that of `y`, if it dwarfs the deviation.
     """
-    start = default_hyperparameters(x) if start is None else start
+    x_unit, y_unit = _units(x, y, used)
+    x, y = x / x_unit[None], y / y_unit
+    start = default_hyperparameters(x) if start is None else _scaled(start, 1 / x_unit, 1 / y_unit)
     best, taken, curve = _descend(
         (x, y, used, priors, kernel),
         start,
@@ -97,19 +109,22 @@ def fit(
     loss = _loss(x, y, used, priors, kernel, learn_noise)
     slope = jax.grad(lambda coordinates: loss(coordinates)[0])
 
+    @full_precision
     def solve_with_hessian(hessian_times: Callable[[Array], Array], vector: Array) -> Array:
         hessian = jax.jacfwd(hessian_times)(jnp.zeros_like(vector))
         holds = jnp.where(_converged(hessian, best.gradient, x.shape[1]), 1, jnp.nan)
         return holds * linalg.invert(hessian) @ vector
 
     optimum = jax.lax.custom_root(slope, best.theta, lambda _, found: found, solve_with_hessian)
-    theta = loss(optimum)[1][0].theta
+    theta = _scaled(loss(optimum)[1][0].theta, x_unit, y_unit)
     if not full_output:
         return theta
     converged = _converged(jax.jacfwd(slope)(best.theta), best.gradient, x.shape[1])
-    return theta, FitInfo(converged, taken, curve)
+    count = len(x) if used is None else jnp.sum(used, dtype=x.dtype)
+    return theta, FitInfo(converged, taken, curve - count * jnp.log(y_unit))
 
 
+@_checked
 def recondition(
     x: Array,
     y: Array,
@@ -140,6 +155,27 @@ def refit(*data: Any, **settings: Any) -> tuple[Hyperparameters, Curvature]:
     """`recondition`, for a caller who wants Θ in place of the GP."""
     posterior, curvature = recondition(*data, **settings)
     return posterior.theta, curvature
+
+
+def _units(x: Array, y: Array, used: Array | None) -> tuple[Array, Array]:
+    """The deviations (d,) of `x` and the root mean square of `y`, or 1 where they are near it."""
+    inputs, outputs = fit_scaling(x, used), fit_scaling(y, used)
+    size = jnp.hypot(*outputs)
+    if not isinstance(size, jax.core.Tracer) and size > _OFF_CENTRE * outputs.spread:
+        warnings.warn(
+            f"y has the mean {outputs.centre:.3g} and the deviation {outputs.spread:.3g}, and the "
+            "GP's mean is 0: subtract that mean, and add it to the predictions",
+            stacklevel=5,
+        )
+    sizes = jnp.append(inputs.spread, size)
+    constant = sizes == jnp.finfo(sizes.dtype).eps
+    units = jnp.where((jnp.abs(jnp.log(sizes)) < math.log(_STANDARD)) | constant, 1, sizes)
+    return units[:-1], units[-1]
+
+
+def _scaled(theta: Hyperparameters, x_unit: Array, y_unit: Array) -> Hyperparameters:
+    variance, lengths, noise = theta
+    return Hyperparameters(variance * y_unit**2, lengths * x_unit, noise * y_unit**2)
 
 
 def _descend(
@@ -187,6 +223,7 @@ def _loss(
     n = len(x) if used is None else jnp.sum(used, dtype=x.dtype)
     count = n + priors.scale_pull
 
+    @full_precision
     def loss(coordinates: Array) -> tuple[Array, tuple[Posterior, Array]]:
         logs = _decode(coordinates, d)
         lengths = jnp.exp(logs[:d])

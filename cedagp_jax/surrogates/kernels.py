@@ -11,25 +11,37 @@ import jax.numpy as jnp
 from jax import Array
 
 from cedagp_jax.numerics import flow
+from cedagp_jax.numerics.signatures import shapes
 
 Kernel = Callable[[Array, Array], Array]
-_BLOCK = 10
+_BLOCK, _FEW = 10, 3  # variables
+
+
+@shapes(a="n d", b="m d")
+def squared_distances(a: Array, b: Array) -> Array:
+    """|a_i − b_j|² for (n, d) and (m, d) points: (n, m).
+
+    One matrix product is quickest, but loses ε r² for points r apart. In 32 bits, 100 length scales
+    would cost the third digit. In few variables the product saves nothing.
+    """
+    if a.shape[1] > _FEW and jnp.result_type(a, b) == jnp.float64:
+        return _by_product(a, b)
+    return _sum_over_variables(jnp.square, a, b)
 
 
 @jax.custom_jvp
-def squared_distances(a: Array, b: Array) -> Array:
-    """|a_i − b_j|² for (n, d) and (m, d) points, as one matrix product."""
+def _by_product(a: Array, b: Array) -> Array:
     # The spare row keeps XLA from updating the product in place, where exp is not vectorised.
     left, right = _factors(jnp.concatenate([a, a[:1]]), b)
     return jnp.abs(jax.lax.optimization_barrier(left @ right.T)[:-1])  # rounding can cross zero
 
 
-@squared_distances.defjvp
+@_by_product.defjvp
 def _slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """Laid out so that reverse mode transposes no (n, m) matrix."""
     (left, right), (by_a, by_b) = jax.jvp(_factors, primals, tangents)
     left, by_b = jax.lax.optimization_barrier(left.T), jax.lax.optimization_barrier(by_b.T)
-    return squared_distances(*primals), by_a @ right.T + jnp.einsum("ki,kj->ij", left, by_b)
+    return _by_product(*primals), by_a @ right.T + jnp.einsum("ki,kj->ij", left, by_b)
 
 
 def _factors(a: Array, b: Array) -> tuple[Array, Array]:
@@ -45,6 +57,7 @@ def squared_exponential(a: Array, b: Array) -> Array:
     return jnp.exp(-squared_distances(a, b))
 
 
+@shapes(a="n d", b="m d")
 def whole_and_parts(
     a: Array, b: Array, share: Array | float = 0.15, detail: Array | float = 16.0
 ) -> Array:
@@ -55,23 +68,23 @@ def whole_and_parts(
     """
     # In few variables Eq. 5 resolves such detail itself, and a rough term would only blur it.
     detail = detail * min(1, a.shape[1] / 10) ** 1.5
-    parts = _each_variable(detail * a, detail * b)
+    parts = _sum_over_variables(lambda u: 1 / (1 + u**2), detail * a, detail * b) / a.shape[1]
     return (squared_exponential(a, b) + share * parts) / (1 + share)
 
 
-def _each_variable(a: Array, b: Array) -> Array:
-    """The mean of 1 / (1 + u²), in blocks of variables: each is one pass, and compiles quickly."""
-    d = a.shape[1]
+def _sum_over_variables(term: Callable[[Array], Array], a: Array, b: Array) -> Array:
+    """Σ `term`(a_i − b_j), in blocks of variables: each is one pass, and compiles quickly."""
+    d, zero = a.shape[1], jnp.zeros((len(a), len(b)), jnp.result_type(a, b, 0.0))
     blocks = math.ceil(d / _BLOCK)
-    padding = -d % blocks  # columns of zeros, which add 1 each
+    padding = -d % blocks  # columns of zeros
 
     @jax.checkpoint
     def add(total: Array, block: list[Array]) -> tuple[Array, None]:
         gaps = (left[:, None] - right[None] for left, right in zip(*block, strict=True))
-        return total + sum(1 / (1 + u**2) for u in gaps), None
+        return total + sum(map(term, gaps)), None
 
     columns = [jnp.pad(x.T, ((0, padding), (0, 0))).reshape(blocks, -1, len(x)) for x in (a, b)]
-    return flow.scan(add, jnp.full((len(a), len(b)), -padding, a.dtype), columns)[0] / d
+    return flow.scan(add, zero - padding * term(zero), columns)[0]
 
 
 def matern52(a: Array, b: Array) -> Array:

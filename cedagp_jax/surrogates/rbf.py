@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cedagp_jax.numerics import linalg
+from cedagp_jax.numerics.signatures import shapes
 from cedagp_jax.surrogates import core
 from cedagp_jax.surrogates.kernels import squared_exponential
 
@@ -22,6 +23,7 @@ class Network(NamedTuple):
     weights: Array
 
 
+@shapes(x="n d", y="n", used="n")
 def fit(x: Array, y: Array, used: Array | None = None) -> Network:
     """One unit for each standardised input (n, d); width and ridge minimise leave-one-out error.
 
@@ -45,6 +47,7 @@ def fit(x: Array, y: Array, used: Array | None = None) -> Network:
     return Network(x, widths[best], weights[best])
 
 
+@shapes(network=("n d", None, "n"), x="m d")
 def predict(network: Network, x: Array) -> Array:
     """ŷ (m,) at (m, d) points."""
     return network.weights @ squared_exponential(network.centres / network.width, x / network.width)

@@ -23,18 +23,19 @@ class Scaling(NamedTuple):
 
 
 def fit_scaling(data: Array, used: Array | None = None) -> Scaling:
-    """The scaling of (n,) or (n, d) data, or of their leading rows that are `used` (n,).
+    """The scaling of (n,) or (n, d) data, or of their rows that are `used` (n,).
 
-    It survives constant columns and values near overflow.
+    It survives values near overflow, and constant columns, whose spread is ε.
     """
     where = None if used is None else jnp.expand_dims(used, range(1, data.ndim))
-    shifted = data - data[:1] if where is None else jnp.where(where, data - data[:1], 0)
+    first = data[0] if used is None else data[jnp.argmax(used)]
+    shifted = data - first[None] if where is None else jnp.where(where, data - first[None], 0)
     size = jnp.max(jnp.abs(shifted), axis=0)
     constant = size == 0
     size = jnp.where(constant, jnp.finfo(data.dtype).eps, size)
     relative = shifted / size[None]
     spread = jnp.sqrt(jnp.where(constant, 1, jnp.var(relative, axis=0, where=where)))
-    return Scaling(data[0] + size * jnp.mean(relative, axis=0, where=where), size * spread)
+    return Scaling(first + size * jnp.mean(relative, axis=0, where=where), size * spread)
 
 
 def tame(y: Array) -> Array:

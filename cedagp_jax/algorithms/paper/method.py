@@ -17,6 +17,7 @@ from cedagp_jax.algorithms.paper.state import State, first_state
 from cedagp_jax.algorithms.parts import Guarded
 from cedagp_jax.checks import check_points
 from cedagp_jax.evolution.control import rebuild_due
+from cedagp_jax.numerics.signatures import full_precision
 from cedagp_jax.surrogates.gp import Prediction
 
 
@@ -25,10 +26,12 @@ class PaperMethod(Setup):
 
     part_params = PartParams
 
+    @full_precision
     def init(self, key: Array, params: Params, known: Evaluations | None = None) -> State:
         """Both populations start uniformly in the box."""
         return first_state(self._setup(params), key, params, known)
 
+    @full_precision
     def ask(self, state: State, params: Params) -> tuple[State, Batch]:
         setup, last = self._setup(params), state.pending
         state = steps.sample_whole_vectors(setup, state)  # Eq. 4
@@ -38,6 +41,7 @@ class PaperMethod(Setup):
             state = steps.let_sub_vectors_take_turns(setup, state, params)  # Eq. 2-3
         return steps.choose_exact_evaluations(setup, state, first=last)
 
+    @full_precision
     def tell(
         self, state: State, batch: Batch, y: Array, params: Params
     ) -> tuple[State, Diagnostics]:
@@ -55,6 +59,7 @@ class PaperMethod(Setup):
             state = steps.share_best_solution(state)
         return steps.control_evolution(setup, state, error, paid)  # section 3.4.2
 
+    @full_precision
     def predict(self, state: State, x: ArrayLike) -> Prediction:
         """The current surrogate's ŷ and σ̂ at (m, d) points of the unit box, or at one (d,)."""
         if state.model is None:
