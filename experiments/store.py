@@ -43,13 +43,15 @@ def stored(name: str, compute: Callable[[], Any], redo: bool = False, ours: bool
     return json.loads(path.read_text())
 
 
-def stored_together(folder: str, pieces: Mapping[str, Callable[[], Any]]) -> dict[str, Any]:
+def stored_together(
+    folder: str, pieces: Mapping[str, Callable[[], Any]], ours: bool = True
+) -> dict[str, Any]:
     """Every piece, `stored` in `folder`. Processes that ask for the same ones share the work."""
     found = {}
     for patience in (0, -1):  # first pass over what another process is at, then wait for it
         for name, compute in pieces.items():
             with contextlib.suppress(Timeout), lock(f"{folder}/{name}").acquire(patience):
-                found[name] = stored(f"{folder}/{name}", compute)
+                found[name] = stored(f"{folder}/{name}", compute, ours=ours)
     return found
 
 

@@ -1,6 +1,7 @@
 """What a result says about a fit: its residuals, and how well they fix the parameters."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -9,84 +10,128 @@ from cedagp_jax.records.history import Evaluation, History
 from cedagp_jax.space.demands import Demands
 from cedagp_jax.space.region import Region
 from cedagp_jax.uncertainty import slopes, standard_errors
-from cedagp_jax.uncertainty.standard_errors import Uncertainty
+from cedagp_jax.uncertainty.standard_errors import (
+    NOT_CONVERGED,
+    TOO_FEW_POINTS,
+    Linearised,
+    Uncertainty,
+)
 
-_ON_A_FACE, _NUDGE = 1e-7, 1e-7  # in box widths
+_NUDGE = 1e-3  # in box widths
+_FARTHEST = 2  # along an axis, for a point to say something of the slopes
+_SHARES = (0, 1e-4, 1e-2, 1)  # of its range: the least scale of a parameter whose slope is unclear
 _HELD_BACK = "held by a constraint, or not at a minimum"
 
 
-def add_fit(result: OptimizeResult, history: History, demands: Demands) -> None:
+def add_fit(
+    result: OptimizeResult, history: History, demands: Demands, absolute_sigma: bool
+) -> None:
     """The residuals at `x` are empty if nothing succeeded, and NaN if a warm start had none."""
     best, d = None if math.isnan(result.fun) else history.best, history.dim
     result.residuals = history.residuals([best])[0] if best else np.empty(0)
+    # A residual that is 0 wherever it is evaluated has no weight, and measures no scatter.
+    weighted = np.zeros(history.residual_count, bool)
+    for evaluation in history:
+        weighted |= evaluation.residuals is not None and evaluation.residuals != 0
     if best is None or history.violation:
-        covariance, caveats = standard_errors.unknown(d, "no feasible fit")
+        found = standard_errors.unknown(d, d, "no feasible fit")
     else:
-        covariance, caveats = _uncertainty(best, history, demands)
-    trusted = np.array([not caveat for caveat in caveats])
-    result.covariance = np.where(np.outer(trusted, trusted), covariance, np.nan)
-    result.standard_errors, result.caveats = np.sqrt(np.diag(result.covariance)), caveats
-    with np.errstate(invalid="ignore"):  # an exact fit has no scatter
-        scaled = result.covariance / result.standard_errors / result.standard_errors[:, None]
-    result.correlations = np.clip(scaled, -1, 1)
+        found = _uncertainty(best, history, demands, weighted)
+    freedom = result.degrees_of_freedom = max(int(weighted.sum()) - found.rank, 0)
+    result.reduced_chi_square = result.fun / freedom if freedom else math.nan
+    if not (freedom or absolute_sigma):
+        found = found._replace(caveats=[why or standard_errors.NO_FREEDOM for why in found.caveats])
+
+    trusted = np.array([not caveat for caveat in found.caveats])
+    spread = np.where(np.outer(trusted, trusted), found.spread, np.nan)
+    with np.errstate(all="ignore"):
+        sizes = np.sqrt(np.diag(spread))
+        result.correlations = np.clip(spread / sizes / sizes[:, None], -1, 1)
+        result.covariance = spread * (1 if absolute_sigma else result.reduced_chi_square)
+    result.standard_errors, result.caveats = np.sqrt(np.diag(result.covariance)), found.caveats
+    if NOT_CONVERGED in found.caveats and result.success:
+        result.success = demands.noisy or found.nearly_exact
+        result.message += ", and the fit is not at a minimum"
+    elif TOO_FEW_POINTS in found.caveats and not trusted.any() and result.success:
+        result.message += ", and the evaluations do not show whether the fit is at a minimum"
 
 
-def _uncertainty(best: Evaluation, history: History, demands: Demands) -> Uncertainty:
-    """Parameters that are whole or on a bound are held; the others' errors are given those."""
+def _uncertainty(
+    best: Evaluation, history: History, demands: Demands, weighted: np.ndarray
+) -> Uncertainty:
+    """Whole numbers are held, and the others' errors are given those."""
     region = demands.region
-    unit = region.to_unit(best.x)
-    low, high, whole = unit <= _ON_A_FACE, unit >= 1 - _ON_A_FACE, region.grid.whole
-    free = ~(low | high | whole)
-    tangents = _tangents(region, unit)[:, free]
+    axes = region.searched[~region.grid.whole]
+    found = standard_errors.unknown(history.dim, len(axes), TOO_FEW_POINTS)
+    low, high = best.x[axes] == region.bounds.lower[axes], best.x[axes] == region.bounds.upper[axes]
+    found = found._replace(sides=high.astype(int) - low)
     if region.cheap.curved.leading.any():
-        found = standard_errors.unknown(history.dim, "tied by a nonlinear equality")
-    elif free.any() and (nearby := _slopes(best, history, demands, free)):
-        assert best.residuals is not None
+        found = found._replace(caveats=["tied by a nonlinear equality"] * history.dim)
+    elif len(axes) and best.residuals is not None and weighted.any():
         # Under noise the best point is a lucky one, and no nearer than that.
-        slack = 2 * free.sum() ** 0.5 if demands.noisy else 0.1 if demands.constrained else 1.0
-        found = standard_errors.estimate(nearby, best.residuals, tangents, slack)
-    else:
-        found = standard_errors.unknown(history.dim, standard_errors.TOO_FEW_POINTS)
+        slack = 2 * len(axes) ** 0.5 if demands.noisy else 0.1 if demands.constrained else 1.0
+        for fit in _linearised(best, history, demands, axes, weighted):
+            other = standard_errors.estimate(fit, slack)
+            found = min(other, found, key=lambda each: each.caveats.count(TOO_FEW_POINTS))
+            if TOO_FEW_POINTS not in found.caveats:
+                break
     caveats = np.array(found.caveats, object)
     if demands.constrained:
-        caveats[caveats == standard_errors.NOT_CONVERGED] = _HELD_BACK
-    caveats[~tangents.any(axis=1)] = "fixed by its bounds or the equalities"
-    for held, why in (low, "on its lower bound"), (high, "on its upper bound"):
-        caveats[region.searched[held]] = why
+        caveats[caveats == NOT_CONVERGED] = _HELD_BACK
+    caveats[~_tangents(region, best.x, axes).any(axis=1)] = "fixed by its bounds or the equalities"
+    sides = found.sides * (caveats[axes] != standard_errors.NOT_IDENTIFIED)
+    caveats[axes[sides < 0]], caveats[axes[sides > 0]] = "on its lower bound", "on its upper bound"
     caveats[region.integers] = "a whole number"
     return found._replace(caveats=caveats.tolist())
 
 
-def _slopes(
-    best: Evaluation, history: History, demands: Demands, free: np.ndarray
-) -> slopes.Slopes | None:
-    """Along the `free` (k,) axes, from the nearest points. Those off a face help if they can."""
-    if best.residuals is None:
-        return None
+def _linearised(
+    best: Evaluation, history: History, demands: Demands, axes: np.ndarray, weighted: np.ndarray
+) -> Iterator[Linearised]:
+    """Along the variables `axes` (k,), even in the user's units, on ever wider scales.
+
+    Near 0 on a log scale, a parameter's effect shows only at points where it is far larger.
+    """
+    assert best.residuals is not None
     region = demands.region
-    known = [best, *(e for e in history if e.residuals is not None and e is not best)]
-    xs = np.array([evaluation.x for evaluation in known])
-    moves = region.chart.position(xs) - region.chart.position(best.x)
-    # A warm start may hold points that differ in a variable which is not searched.
-    solved = np.array([region.solved(x) for x in xs]) if region.cheap else xs
-    placed = np.isclose(solved, xs, rtol=1e-9, atol=0).all(axis=1) & (np.abs(moves) < 2).all(axis=1)
-    placed &= (xs == best.x)[:, region.box.lower == region.box.upper].all(axis=1)
-    placed[0] = True
-    for axes in ~region.grid.whole, free:
-        rows = np.flatnonzero(placed & (np.abs(moves[:, ~axes]) <= _ON_A_FACE).all(axis=1))
-        rows = rows[slopes.neighbours(moves[np.ix_(rows, axes)], demands.noisy)]
+    known = [best, *(e for e in history if e is not best and _comparable(e, best, region))]
+    offsets = np.array([evaluation.x[axes] for evaluation in known]) - best.x[axes]
+    low, high = (side[axes] - best.x[axes] for side in region.box[:2])
+    tangents, units = _tangents(region, best.x, axes), _scales(region, best.x)[axes]
+    ranges = np.where(region.chart.stretched[axes], units, high - low)
+    unclear = np.ones(len(axes), bool)
+    for share in _SHARES:
+        if not (short := unclear & (units < share * ranges)).any() and share:
+            continue
+        units = np.where(short, share * ranges, units)
+        moves = offsets / units
+        rows = np.flatnonzero((np.abs(moves) < _FARTHEST).all(axis=1))
+        rows = rows[slopes.neighbours(moves[rows], demands.noisy)]
         rises = history.residuals([known[row] for row in rows]) - best.residuals
-        if found := slopes.estimate(moves[np.ix_(rows, axes)], rises, demands.noisy):
-            kept = free[axes]
-            return slopes.Slopes(found.jacobian[:, kept], found.error[np.ix_(kept, kept)])
-    return None
+        if (found := slopes.estimate(moves[rows], rises[:, weighted], demands.noisy)) is None:
+            return
+        size = max(np.abs(found.jacobian).max(), np.abs(best.residuals).max()) or 1.0
+        found = slopes.Slopes(found.jacobian / size, found.error / size / size)
+        unclear = standard_errors.unclear_axes(found)
+        worth_trying = np.where(unclear, ranges, np.minimum(units, ranges))
+        steps = np.array([-best.x[axes], low, high, worth_trying]) / units
+        yield Linearised(best.residuals[weighted] / size, found, tangents * units / size, *steps)
 
 
-def _tangents(region: Region, unit: np.ndarray) -> np.ndarray:
-    """How the parameters move along each axis of the unit box at `unit` (k,): (d, k)."""
-    steps = _NUDGE * np.eye(len(unit))
-    ahead, behind = (
-        np.array([region.solved(region.chart.from_unit(u)) for u in unit + side * steps])
-        for side in (1, -1)
-    )
-    return (ahead - behind).reshape(len(unit), len(region.integers)).T / (2 * _NUDGE)
+def _comparable(other: Evaluation, best: Evaluation, region: Region) -> bool:
+    """Whether `other` has residuals, and differs from `best` only in real, searched variables."""
+    held = region.integers | (region.box.lower == region.box.upper)
+    solved = not region.cheap or np.allclose(region.solved(other.x), other.x, rtol=1e-9, atol=0)
+    return other.residuals is not None and solved and np.array_equal(other.x[held], best.x[held])
+
+
+def _tangents(region: Region, x: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """How the parameters move at `x` (d,) for a step of 1 in each variable of `axes`: (d, k)."""
+    moves = region.tangents(np.where(region.box.log, x, 1))[:, np.isin(region.searched, axes)]
+    return moves / moves[axes, np.arange(len(axes))]
+
+
+def _scales(region: Region, x: np.ndarray) -> np.ndarray:
+    """About what a box width amounts to at `x` (d,), for each variable."""
+    ahead, behind = (region.chart.from_unit(region.to_unit(x) + side) for side in (_NUDGE, -_NUDGE))
+    return np.maximum((ahead - behind) / (2 * _NUDGE), np.spacing(np.abs(x)))

@@ -43,6 +43,7 @@ class Optimizer:
         integrality: ArrayLike | None = None,
         noisy: bool = False,
         residuals: bool = False,
+        absolute_sigma: bool = False,
         checkpoint: str | os.PathLike[str] | None = None,
         warm_start: tuple[ArrayLike, ...] | None = None,
         batch_size: int | None = None,
@@ -61,6 +62,7 @@ class Optimizer:
             integrality=integrality,
             noisy=noisy,
             residuals=residuals,
+            absolute_sigma=absolute_sigma,
             batch_size=batch_size,
             options=options,
         )

@@ -5,6 +5,7 @@ from itertools import islice
 import numpy as np
 
 from cedagp_jax.algorithms import Evaluations
+from cedagp_jax.algorithms.plus.fit.frame import Warp
 from cedagp_jax.algorithms.plus.grid import Grid
 from cedagp_jax.algorithms.plus.settings import Parts
 from cedagp_jax.drivers.residual_rows import Vectors, with_residuals, worth_knowing
@@ -74,6 +75,12 @@ class Placement:
         self._asked.add(point_key(x))
         placed = self._region.box.holds(x) and self._has_a_place(x)
         return self._region.to_unit(x) if placed else None
+
+    @property
+    def warp(self) -> Warp:
+        """That of the searched variables. Integers keep the grid's own spacing."""
+        region = self._region
+        return Warp(*(row[region.searched] * ~region.grid.whole for row in region.chart.warp()))
 
     @property
     def trail(self) -> np.ndarray:

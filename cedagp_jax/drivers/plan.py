@@ -38,6 +38,7 @@ class Plan:
     x0: np.ndarray | None
     given: WarmStart
     asynchronous: bool = False
+    absolute_sigma: bool = False
 
     @property
     def dim(self) -> int:
@@ -96,6 +97,7 @@ def make_plan(
     options: Mapping[str, Any] | None,
     names: Sequence[str] | None = None,
     asynchronous: bool = False,
+    absolute_sigma: bool = False,
     **beyond_the_box: Any,
 ) -> Plan:
     """Check the arguments of `minimize`. Errors call variables by `names`, or `x[i]`.
@@ -129,7 +131,10 @@ def make_plan(
         x0=None if x0 is None else _check_x0(x0, demands, names),
         given=check_warm_start(warm_start, demands, names),
         asynchronous=check_choice("asynchronous", asynchronous, bool),
+        absolute_sigma=check_choice("absolute_sigma", absolute_sigma, bool),
     )
+    if absolute_sigma and not demands.residuals:
+        raise ValueError("absolute_sigma is for the standard errors of a fit: pass residuals=True")
     if plan.seed > _LARGEST_SEED:
         raise ValueError(f"seed must be at most {_LARGEST_SEED}, not {seed}")
     if plan.batch_size and not plan.batched:

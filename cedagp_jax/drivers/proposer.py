@@ -60,9 +60,10 @@ class Proposer:
         self.placement = Placement(demands, known[0], residual_count(method))
         outside = can(method, "asynchronous")
         evaluations = self.placement.known(*known, outside=outside) if afresh else None
+        given = (evaluations, self.placement.warp) if demands.residuals else (evaluations,)
         with _method_context():
             self._params = jax.jit(pack)(params)
-            self._ask(_call(_init, method, jax.random.key(seed), self._params, evaluations))
+            self._ask(_call(_init, method, jax.random.key(seed), self._params, given))
         self.points = known[0][:0]
         if afresh:
             self._hand_out()
@@ -150,8 +151,8 @@ class Proposer:
             vars(self).update(pickle.loads(state))
 
 
-def _init(method: Method, key: Array, params: Packed, known: Any) -> Packed:
-    return pack(method.init(key, unpack(params), known))
+def _init(method: Method, key: Array, params: Packed, given: tuple[Any, ...]) -> Packed:
+    return pack(method.init(key, unpack(params), *given))
 
 
 def _ask(method: Any, state: Packed, shown: Array, params: Packed) -> tuple[Packed, Batch, Any]:

@@ -45,6 +45,17 @@ class Chart:
         j, start, end = self.stretched[:i].sum(), self._even.lower[i], self._even.upper[i]
         return tuple(map(float, (self._centre[j], self._scales[j], start, end - start)))
 
+    def warp(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The fields (d,) of the `Warp` that a fit's descent undoes."""
+        even, log = self._even, self._box.log
+        start, width = (
+            np.where(self.stretched, a, 0) for a in (even.lower, even.upper - even.lower)
+        )
+        rate = np.log(np.where(even.log, even.upper, 1)) - np.log(np.where(even.log, even.lower, 1))
+        if self.stretched.any():
+            rate[self.stretched] = self._scales
+        return start, width, rate * log
+
     def _squeezed(self, x: np.ndarray) -> np.ndarray:
         x = x.copy()
         with np.errstate(all="ignore"):

@@ -18,7 +18,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from cedagp_jax.analysis.targets import TARGETS
-from experiments.least_squares import cost, errors, hard_cases
+from experiments.least_squares import cost, errors, hard_cases, varied
 from experiments.least_squares.catalogue import FAMILIES, Meter, make_fit
 from experiments.least_squares.contenders import OURS, OWN, PEERS, SCALAR, Contender
 from experiments.store import markdown, publish, stored_together
@@ -40,7 +40,8 @@ def each_fit(folder: str, family: str, work: Callable[..., Any], most: int = 20)
         return [work(make_fit(family, name, instance), instance) for instance in instances]
 
     pieces = {name: functools.partial(piece, name) for name in names}
-    found = stored_together(f"least_squares/{folder}/{family}", pieces)
+    ours = not folder.startswith(tuple(PEERS))
+    found = stored_together(f"least_squares/{folder}/{family}", pieces, ours)
     return {name: found[name] for name in names}
 
 
@@ -137,10 +138,22 @@ def standard_errors() -> None:
     publish(PAGE, "errors", markdown(header, rows))
 
 
+def varied_fits() -> None:
+    def piece(seeds: range) -> list[dict[str, Any]]:
+        return [varied.judged(seed, varied.search(seed)) for seed in seeds]
+
+    pieces = {str(at): functools.partial(piece, range(at, at + 20)) for at in range(0, 200, 20)}
+    fits = list(itertools.chain(*stored_together("least_squares/varied", pieces).values()))
+    groups = {kind: [fit for fit in fits if fit["kind"] == kind] for kind in varied.BOUNDS}
+    rows = [[name, *varied.summary(group)] for name, group in (groups | {"all": fits}).items()]
+    publish(PAGE, "varied", markdown(["Bounds", *varied.COLUMNS], rows))
+
+
 TABLES: dict[str, Callable[[], None]] = {
     "kinetics": kinetics,
     "targets": targets,
     "errors": standard_errors,
+    "varied": varied_fits,
     "hard": lambda: publish(PAGE, "hard", hard_cases.table()),
     "cost": lambda: publish(PAGE, "cost", cost.table()),
 }

@@ -2,24 +2,51 @@
 
 import numpy as np
 from scipy.differentiate import jacobian
+from scipy.optimize import lsq_linear
 
 import cedagp_jax
 from experiments.least_squares.catalogue import Fit
 
 
+def linearised(
+    slopes: np.ndarray, residuals: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The textbook errors (d,), which parameters end on a bound, and the least misfit.
+
+    Steps lie between `low` and `high` (d,). A parameter counts as free unless the minimum without
+    bounds is over three standard errors beyond its bound.
+    """
+    norms = np.linalg.norm(slopes, axis=0)
+    norms, count = (
+        np.where(norms > 0, norms, 1),
+        np.count_nonzero(slopes.any(axis=1) | (residuals != 0)),
+    )
+    unit, size = slopes / norms, np.linalg.norm(residuals) or 1
+    within = lsq_linear(
+        unit, -residuals / size, (low * norms / size, high * norms / size), "bvls", 1e-15
+    )
+    inverse = np.linalg.pinv(unit, rcond=1e-13)
+    step = -inverse @ residuals
+    scatter = np.linalg.norm(residuals + unit @ step) / (count - len(step)) ** 0.5
+    beyond = within.active_mask * (step - size * within.x)
+    free, errors = (
+        beyond <= 3 * scatter * np.linalg.norm(inverse, axis=1),
+        np.full(len(step), np.nan),
+    )
+    spreads = np.linalg.norm(np.linalg.pinv(unit[:, free], rcond=1e-13), axis=1) / norms[free]
+    errors[free] = spreads * np.linalg.norm(residuals) / (count - free.sum()) ** 0.5
+    return errors, within.active_mask != 0, 2 * within.cost * size**2
+
+
 def exact_errors(fit: Fit, x: np.ndarray) -> np.ndarray:
-    """By Richardson extrapolation. Variables on a bound are held, and get NaN."""
+    """From slopes by Richardson extrapolation."""
 
     def columns(points: np.ndarray) -> np.ndarray:
         return np.apply_along_axis(fit.residuals, 0, points)
 
     sizes = np.where(fit.box.log, x, fit.box.upper - fit.box.lower)
-    slopes = jacobian(columns, x, initial_step=1e-3 * sizes).df
-    free, errors = (fit.box.lower < x) & (x < fit.box.upper), np.full(len(x), np.nan)
-    variance = fit.sum_of_squares(x) / (len(slopes) - free.sum())
-    inverse = np.linalg.pinv(slopes[:, free] * sizes[free], rcond=1e-13)
-    errors[free] = sizes[free] * np.sqrt(variance * np.sum(inverse**2, axis=1))
-    return errors
+    slopes = np.nan_to_num(jacobian(columns, x, initial_step=1e-3 * sizes).df)
+    return linearised(slopes, fit.residuals(x), fit.box.lower - x, fit.box.upper - x)[0]
 
 
 def compared(fit: Fit, budget: int, seed: int) -> dict[str, list]:

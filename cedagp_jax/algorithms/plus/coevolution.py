@@ -20,6 +20,7 @@ from cedagp_jax.algorithms.plus import (
     whole_vectors,
 )
 from cedagp_jax.algorithms.plus.fit import turns
+from cedagp_jax.algorithms.plus.fit.frame import Warp
 from cedagp_jax.algorithms.plus.inbox import Inbox
 from cedagp_jax.algorithms.plus.observed import Observed
 from cedagp_jax.algorithms.plus.recommendation import Recommendation
@@ -57,7 +58,12 @@ class State(NamedTuple):
 
 
 def init(
-    setup: Setup, key: Array, params: Params, known: Observed | None, residuals: Array | None
+    setup: Setup,
+    key: Array,
+    params: Params,
+    known: Observed | None,
+    residuals: Array | None,
+    warp: Warp | None,
 ) -> State:
     """`residuals` (n, m) are those of the `known` points."""
     dtype = jnp.result_type(params.alpha)
@@ -69,7 +75,7 @@ def init(
         best = known.population.best()._replace(x=run.whole.gaussian.mean[None])
     if setup.parts.residuals:
         pairs = None if known is None or residuals is None else (known, residuals)
-        fit = turns.start(setup, best.x[0], pairs, draws, params)
+        fit = turns.start(setup, best.x[0], pairs, warp, draws, params)
     return State(
         key=key,
         phase=jnp.int32(Phase.OPENING),

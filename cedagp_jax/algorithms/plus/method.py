@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 from cedagp_jax.algorithms.configured import Configured
 from cedagp_jax.algorithms.contract import Batch, Evaluations, check_known, check_values
 from cedagp_jax.algorithms.plus import coevolution, inbox, retries, tickets
+from cedagp_jax.algorithms.plus.fit.frame import Warp
 from cedagp_jax.algorithms.plus.observed import observe
 from cedagp_jax.algorithms.plus.recommendation import Recommendation
 from cedagp_jax.algorithms.plus.settings import Config, Params, PartParams, Parts, Setup, make_setup
@@ -20,6 +21,7 @@ from cedagp_jax.algorithms.plus.tickets import Pending, Phase, Ticket
 from cedagp_jax.evolution.population import Population, join
 from cedagp_jax.numerics import flow
 from cedagp_jax.numerics.batching import one_at_a_time
+from cedagp_jax.numerics.signatures import full_precision
 from cedagp_jax.surrogates import axis_gp
 
 LARGEST_DIM = 200
@@ -89,7 +91,11 @@ class Plus(Configured):
     def rounds(self, max_evals: int | None) -> int:
         return math.ceil((max_evals or self.budget) / self.config.batch_size)
 
-    def init(self, key: Array, params: Params, known: Evaluations | None = None) -> State:
+    @full_precision
+    def init(
+        self, key: Array, params: Params, known: Evaluations | None = None, warp: Warp | None = None
+    ) -> State:
+        """A fit does better for knowing the `warp` from the unit box to the user's parameters."""
         setup = self._setup(params)
         seen = residuals = None
         if known is not None and len(known.y):
@@ -97,13 +103,14 @@ class Plus(Configured):
             x = jnp.asarray(known.x, jnp.result_type(params.alpha))
             y, residuals = self._split(jnp.asarray(known.y), x.dtype)
             seen = observe(x, y, jnp.ones(len(x), bool))
-        search = coevolution.init(setup, key, params, seen, residuals)
+        search = coevolution.init(setup, key, params, seen, residuals, warp)
         x = search.best.x
         generation = tickets.plain(jnp.tile(x, (setup.generation, 1)))
         ticket = tickets.plain(jnp.tile(x, (self.config.batch_size, 1)))
         nothing = inbox.empty(setup, x[0])
         return State(search, generation, jnp.int32(0), ticket, nothing, retries.start(ticket))
 
+    @full_precision
     def ask(
         self, state: State, params: Params, pending: Pending | None = None
     ) -> tuple[State, Batch]:
@@ -131,6 +138,7 @@ class Plus(Configured):
         left = jnp.where(again, state.left, state.left - b)
         return state._replace(left=left, ticket=ticket, retries=doubts), Batch(x, jnp.ones(b, bool))
 
+    @full_precision
     def tell(
         self, state: State, batch: Batch, y: Array, params: Params, ticket: Ticket | None = None
     ) -> tuple[State, Diagnostics]:
@@ -170,10 +178,12 @@ class Plus(Configured):
         spread = jnp.sqrt(jnp.mean(search.run.whole.gaussian.deviations**2))
         return state, Diagnostics(search.phase, spread, search.tally.begun, search.repairs)
 
+    @full_precision
     def recommend(self, state: State, params: Params = Params()) -> Recommendation:  # noqa: B008
         """Under noise, the evaluated point that seems best. Its value is +inf if there is none."""
         return coevolution.recommend(self._setup(params), state.search)
 
+    @full_precision
     def length_scales(self, state: State, params: Params) -> Array | None:
         """Those (d,) of the sub-vectors' GP, at the best point. It alone has one for each axis."""
         if not (self.config.use_subvectors and self.config.use_gp):

@@ -58,7 +58,7 @@ def overlay(retries: Retries, grid: Grid, ticket: Ticket) -> tuple[Retries, Tick
 def sift(retries: Retries, ticket: Ticket, told: Observed) -> tuple[Retries, Observed]:
     """`told`, in which the failures that are in doubt are no longer exact."""
     sound = jnp.isfinite(told.outputs[:, 0])
-    failed, failures = told.exact & ~sound & (ticket.phase != Phase.GUEST), ticket.failures + 1
+    failed, failures = told.exact & ~sound, ticket.failures + 1
     successes = retries.successes + jnp.sum(sound, dtype=failures.dtype)
     accidents = retries.accidents + jnp.sum(jnp.where(sound, ticket.failures, 0))
     chance = (accidents + 0.5) / (accidents + successes + 2)
@@ -67,6 +67,7 @@ def sift(retries: Retries, ticket: Ticket, told: Observed) -> tuple[Retries, Obs
     count = (retries.bad_places + 1).astype(jnp.int32)
     recheck = (count & (count - 1) == 0) & (ticket.failures == 0)
     doubted = failed & ((odds > _PLAUSIBLE) | recheck) & (failures < MOST_ATTEMPTS)
+    doubted &= (ticket.phase != Phase.GUEST) | (retries.failures == 0)  # a row holds one retry
     retries = Retries(
         x=jnp.where(doubted[:, None], told.x, retries.x),
         failures=jnp.where(doubted, failures, retries.failures),

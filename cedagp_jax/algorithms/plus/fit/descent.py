@@ -12,8 +12,10 @@ from jax import Array
 
 from cedagp_jax.algorithms.plus import tickets
 from cedagp_jax.algorithms.plus.fit import archive as archives
+from cedagp_jax.algorithms.plus.fit import frame as frames
 from cedagp_jax.algorithms.plus.fit import moves
 from cedagp_jax.algorithms.plus.fit.archive import Archive
+from cedagp_jax.algorithms.plus.fit.frame import Frame, Warp
 from cedagp_jax.algorithms.plus.settings import Params, Setup
 from cedagp_jax.algorithms.plus.tickets import Pending, Phase, Ticket
 from cedagp_jax.surrogates import residual_gp
@@ -24,6 +26,7 @@ _FAILED, _GOOD = 0.1, 0.6  # shares of the promised gain that a step has brought
 _BLURRED, _BLIND = 5.0, 300.0  # in radii
 _PROBE, _SHORTER = 0.3, 0.35  # in radii, and in steps
 _HOPE, _PACE = 0.03, 0.1  # shares of its lag that a descent must be promised, and soon make up
+_OUT_OF_SIGHT = 1e12  # in the frame; the GP takes a distance to its sixth power
 _SPARE = 8  # random probes, in case the others are pending
 _CREEP = 1e-3  # of its value: what a leading descent must soon gain
 
@@ -77,6 +80,7 @@ def start(setup: Setup, archive: Archive, radius: Array | float) -> Descent:
 def propose(
     setup: Setup,
     descent: Descent,
+    warp: Warp | None,
     best: Array,
     draws: Array,
     pending: Pending | None,
@@ -88,12 +92,12 @@ def propose(
     the value that it should gain.
     """
     d, seen, floats = setup.dim, descent.archive.seen, jnp.finfo(draws.dtype)
-    gp, tuning, count = _refit(setup, descent, params)
+    gp, tuning, frame, count = _refit(setup, descent, warp, params)
     value, radius = jnp.min(seen.y), jnp.maximum(descent.radius, gp.grain * setup.parts.noisy)
     scales = jnp.sqrt(gp.lengths / gp.length)
     axes = radius * scales * moves.stretch(setup, gp, radius * scales)
     axes = jnp.where(descent.aside, moves.detour(axes, descent.misses, draws[-1]), axes)
-    step = moves.step(setup, gp, count, axes, seen, draws)
+    step = moves.step(setup, gp, frame, count, axes, seen, draws)
     offsets = jnp.stack([0 * step.x, step.x - gp.centre])
     before, after = jnp.sum(residual_gp.mean(gp, offsets)[:, :count] ** 2, axis=1)
     promise = jnp.where(jnp.isinf(value), 1, 1 - after / (before + floats.tiny))
@@ -127,12 +131,14 @@ def propose(
     axes = length * scales * moves.stretch(setup, gp, length / _PROBE * scales)
     b = setup.config.batch_size
     spare = draws[: b if pending is None else b + d + _SPARE]
-    points = moves.probes(gp, count, origin, directions, axes, opening, descent.misses, spare)
+    points = moves.probes(
+        gp, frame, count, origin, directions, axes, opening, descent.misses, spare
+    )
     steps = jnp.stack([step.x, gp.centre + _SHORTER * offsets[1]])
     stepped = jnp.concatenate([steps[: 1 + (b > 2)], points])[: len(points)]
-    points = setup.parts.grid.snap(jnp.where(probing, points, stepped))
+    points = setup.parts.grid.snap(frame.to_box(jnp.where(probing, points, stepped)))
     if pending is not None:
-        taken = tickets.crowded(pending, points, origin)
+        taken = tickets.crowded(pending, points, frame.to_box(origin))
         taken = taken.at[0].set(tickets.crowded(pending, points[:1], gp.centre)[0])
         points, probing = points[jnp.argsort(taken)[:b]], probing | taken[0]
     abreast = b + tickets.count(pending, Phase.DESCENT)
@@ -191,11 +197,16 @@ def learn(
     )
 
 
-def _refit(setup: Setup, descent: Descent, params: Params) -> tuple[ResidualGP, Tuning, int]:
-    """The GP of so many compressed residuals and then the constraints, and its next tuning."""
+def _refit(
+    setup: Setup, descent: Descent, warp: Warp | None, params: Params
+) -> tuple[ResidualGP, Tuning, Frame, int]:
+    """The GP of so many compressed residuals and any constraints, its next tuning and frame."""
     archive, row = descent.archive, descent.archive.best_row
     residuals, (x, values, used) = archives.compressed(archive, row), archive.seen
     outputs, count = jnp.concatenate([residuals, values[:, 1:]], axis=1), residuals.shape[1]
     how = setup.parts.noisy, setup.config.optimizer, params.learning_rate
+    frame = frames.about(warp, x, residuals, used, row)
+    x = frame.from_box(x)
+    used &= jnp.max(jnp.abs(x), axis=1) < _OUT_OF_SIGHT
     fit = residual_gp.step(descent.tuning, x, outputs, used, row, count, *how)
-    return *fit, count
+    return *fit, frame, count

@@ -30,9 +30,9 @@ def minimise(residuals: Callable[[Array], Array], low: Array, high: Array) -> Ar
         unit = flow.varying(jnp.eye(len(z), dtype=z.dtype))
         slopes = jax.vmap(slope)(unit)
         bends = jax.vmap(jax.linearize(jax.grad(lambda z: at(z) @ r), z)[1])(unit)
-        gradient, hessian = slopes @ r, slopes @ slopes.T + curvature * bends
+        gradient = slopes @ r
         free = ~(((z <= low) & (gradient > 0)) | ((z >= high) & (gradient < 0)) | blocked)
-        moves = _moves(gradient, hessian, z, free)
+        moves = _moves(gradient, *_principal(slopes, bends, curvature > 0, free), z, free)
         # In a narrow valley, cutting one variable short spoils a move. So one trial stops at the
         # first face, and a variable that would leave through its face is held for the next step.
         room = jnp.where(moves[0] > 0, high - z, low - z) / jnp.where(moves[0] == 0, 1, moves[0])
@@ -48,11 +48,28 @@ def minimise(residuals: Callable[[Array], Array], low: Array, high: Array) -> Ar
     return flow.scan(step, start, jnp.asarray(_CURVATURE, low.dtype))[0][0]
 
 
-def _moves(gradient: Array, hessian: Array, z: Array, free: Array) -> Array:
+def _principal(slopes: Array, bends: Array, bent: Array, free: Array) -> tuple[Array, Array]:
+    """The sizes (d,) and directions (d, d) of the curvature among the `free` variables."""
+    (d, k), floats = slopes.shape, jnp.finfo(slopes.dtype)
+
+    def with_bends() -> tuple[Array, Array]:
+        hessian = jnp.where(jnp.outer(free, free), slopes @ slopes.T + bends, 0)
+        sizes, directions = linalg.eigh(hessian)
+        return jnp.abs(sizes) + 4 * floats.eps * jnp.max(jnp.abs(sizes)), directions
+
+    def from_slopes() -> tuple[Array, Array]:
+        # Forming JᵀJ would square the condition number, and lose a narrow valley in rounding.
+        wide = jnp.pad(jnp.where(free[:, None], slopes, 0), ((0, 0), (0, max(d - k, 0))))
+        directions, roots = linalg.svd(wide)
+        return roots**2 + (100 * floats.eps * roots[0]) ** 2, directions
+
+    curvatures, directions = flow.cond(bent, with_bends, from_slopes)
+    return curvatures + floats.tiny, directions
+
+
+def _moves(gradient: Array, curvatures: Array, directions: Array, z: Array, free: Array) -> Array:
     """Moves (p, d) of the `free` variables. The first is the best one that stays in the ball."""
     floats = jnp.finfo(z.dtype)
-    curvatures, directions = linalg.eigh(jnp.where(jnp.outer(free, free), hessian, 0))
-    curvatures = jnp.abs(curvatures) + 4 * floats.eps * jnp.max(jnp.abs(curvatures)) + floats.tiny
     slopes, here = (jnp.where(free, a, 0) @ directions for a in (gradient, z))
 
     def damped(dampings: Array, toward_centre: float) -> Array:

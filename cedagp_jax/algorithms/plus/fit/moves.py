@@ -1,4 +1,7 @@
-"""Where a descent goes next. The first `count` outputs of its GP are the residuals."""
+"""Where a descent goes next, in the coordinates of its `frame`.
+
+The first `count` outputs of its GP are the residuals.
+"""
 
 from typing import NamedTuple
 
@@ -8,9 +11,9 @@ from jax import Array
 
 from cedagp_jax.algorithms.plus import feasible_step
 from cedagp_jax.algorithms.plus.fit import gauss_newton
+from cedagp_jax.algorithms.plus.fit.frame import Frame
 from cedagp_jax.algorithms.plus.observed import Observed
 from cedagp_jax.algorithms.plus.settings import Setup
-from cedagp_jax.distributions.adaptive import reflect
 from cedagp_jax.numerics import flow
 from cedagp_jax.surrogates import residual_gp
 from cedagp_jax.surrogates.gp import Prediction
@@ -45,7 +48,13 @@ def detour(axes: Array, misses: Array, lots: Array) -> Array:
 
 
 def step(
-    setup: Setup, gp: ResidualGP, count: int, axes: Array, seen: Observed, draws: Array
+    setup: Setup,
+    gp: ResidualGP,
+    frame: Frame,
+    count: int,
+    axes: Array,
+    seen: Observed,
+    draws: Array,
 ) -> Step:
     """The least modelled sum of squares within the ellipsoid of `axes` (d,) and the constraints."""
     centre, no = gp.centre, jnp.bool_(False)
@@ -60,7 +69,7 @@ def step(
         sizes = jnp.where(sizes > 0, sizes, 1)
 
         def predict(x: Array) -> Prediction:
-            means, stds = residual_gp.predict(gp, x - centre[None])
+            means, stds = residual_gp.predict(gp, frame.from_box(x) - centre[None])
             return Prediction(outputs(means) / sizes, outputs(stds) / sizes)
 
         known = seen.x[seen.best_first()]
@@ -68,13 +77,14 @@ def step(
         found = feasible_step.solve(
             setup.parts.grid, surrogate, centre, jnp.diag(axes), draws, known
         )
-        return Step(found[0], feasible_step.binds(found[1]))
+        return Step(frame.from_box(found[0]), feasible_step.binds(found[1]))
 
     if setup.parts.grid.axes:
         return within_limits()
-    low, high = -centre / axes, (1 - centre) / axes
+    bottom, top = frame.faces
+    low, high = (bottom - centre) / axes, (top - centre) / axes
     z = gauss_newton.minimise(lambda z: residual_gp.mean(gp, z * axes[None])[:, :count], low, high)
-    free = Step(jnp.where(z <= low, 0, jnp.where(z >= high, 1, centre + z * axes)), no)
+    free = Step(jnp.where(z <= low, bottom, jnp.where(z >= high, top, centre + z * axes)), no)
     if not setup.parts.constraints:
         return free
     blocked = jnp.any(residual_gp.mean(gp, (free.x - centre)[None])[:, count:] > 0)
@@ -83,6 +93,7 @@ def step(
 
 def probes(
     gp: ResidualGP,
+    frame: Frame,
     count: int,
     origin: Array,
     directions: Array,
@@ -98,7 +109,8 @@ def probes(
     """
     b, d = draws.shape
     moves = jnp.concatenate([directions, draws / d**0.5])[:b] * axes[None]
-    sides = jnp.clip(origin[None, None] + jnp.stack([moves, -moves]), 0, 1)
+    faces = (face[None, None] for face in frame.faces)
+    sides = jnp.clip(origin[None, None] + jnp.stack([moves, -moves]), *faces)
     room = jnp.abs(jnp.sum((sides - origin[None, None]) * moves[None], axis=2))
     modelled = residual_gp.mean(gp, sides.reshape(-1, d) - gp.centre[None]).reshape(2, b, -1)
     sums, off_centre = jnp.sum(modelled[..., :count] ** 2, 2), jnp.sum((sides - 0.5) ** 2, 2)
@@ -107,4 +119,4 @@ def probes(
     second = jnp.where(broken[0] == broken[1], costs[1] < costs[0], broken[0]) ^ (misses % 2 == 1)
     second = jnp.where(jnp.min(room, 0) < 0.7 * jnp.max(room, 0), room[1] > room[0], second)
     points = optax.tree.where(second[:, None], sides[1], sides[0])
-    return jnp.where(jnp.arange(b)[:, None] < d, points, reflect(origin[None] + moves))
+    return jnp.where(jnp.arange(b)[:, None] < d, points, 2 * sides[0] - (origin[None] + moves))

@@ -17,6 +17,7 @@ from cedagp_jax.algorithms.plus.fit import archive as archives
 from cedagp_jax.algorithms.plus.fit import descent, scouts
 from cedagp_jax.algorithms.plus.fit.archive import Archive
 from cedagp_jax.algorithms.plus.fit.descent import Verdict
+from cedagp_jax.algorithms.plus.fit.frame import Warp
 from cedagp_jax.algorithms.plus.inbox import Inbox
 from cedagp_jax.algorithms.plus.observed import Observed
 from cedagp_jax.algorithms.plus.settings import Params, Parts, Setup
@@ -51,10 +52,16 @@ class Fit(NamedTuple):
     fresh: Array
     owed: Array
     grace: Array
+    warp: Warp | None
 
 
 def start(
-    setup: Setup, best: Array, known: tuple[Observed, Array] | None, draws: Array, params: Params
+    setup: Setup,
+    best: Array,
+    known: tuple[Observed, Array] | None,
+    warp: Warp | None,
+    draws: Array,
+    params: Params,
 ) -> Fit:
     """A descent from the `best` (d,) of the `known` points and residuals, or from near the middle.
 
@@ -81,6 +88,7 @@ def start(
         fresh=~ready,
         owed=jnp.asarray(-_LEAD * setup.dim, best.dtype),
         grace=jnp.zeros((), best.dtype),
+        warp=warp,
     )
 
 
@@ -94,7 +102,9 @@ def descend(
 
     def go_on() -> tuple[Fit, Array]:
         to_beat = _to_beat(setup, fit, estimate)
-        going, ticket, slopes = descent.propose(setup, fit.descent, to_beat, draws, pending, params)
+        going, ticket, slopes = descent.propose(
+            setup, fit.descent, fit.warp, to_beat, draws, pending, params
+        )
         best = going.archive.best.seen
         news = (best.y[0] < to_beat * (1 - _NEWS)) | jnp.isinf(to_beat)
         again = jnp.max(jnp.abs(best.x - fit.rival.x)) < _SAME_BASIN
