@@ -21,6 +21,15 @@ _HEADER_WITHIN = 100  # rows that are not blank
 _TITLE_ROWS = 5  # tried even without a wanted name, so that an error can list the columns
 _COMMENT_MARK = re.compile(r"^\s*[#%!]+")
 _RULE = re.compile(r"[\s|+]*[-=]{3}[-=\s|+]*")
+_NUMBERED = re.compile(r"#\s?\d")
+_NOTE = re.compile(r"\W*[^\W\d]+( [^\W\d]+)?:(\s|$)")
+_TOUCHING = re.compile(r"(?<=[\d.])(?=[-+]\d*\.\d)")
+_OTHER_SEPARATORS, _GUARDS = re.compile(r"([;|\t\r\n])"), re.compile(r"(?<=[;|\t\r\n])'")
+_DATE_OR_TRUTH = re.compile(
+    r"(jan(uary?)?|feb(ruary?)?|mar(ch)?|apr(il)?|ma[yi]|jun[ei]?|jul[yi]?|aug(ust)?|sep(t|tember)?"
+    r"|o[ck]t(ober)?|nov(ember)?|de[cz](ember)?)[-./ ]*\d[-./, \d]*|true|false",
+    re.IGNORECASE,
+)
 
 Row = tuple[int, list[str]]  # a line number and its cells
 
@@ -49,7 +58,8 @@ class Table:
         header, rows = self.header, []
         for line, cells in self._rows(self.delimiter):
             if line > self._header_line and cells != header and not self._is_aside(cells):
-                rows.append((line, cells))
+                short = self.delimiter == ALIGNED and len(cells) < len(header)
+                rows.append((line, _parted(cells) if short else cells))
         limits.check_limit(f"rows in {self.label}", len(rows), limits.MAX_EVALUATIONS)
         return rows
 
@@ -60,14 +70,27 @@ class Table:
         spills = any(cell.strip() for cell in cells[len(self.header) :])
         return len(cells) > last_column and not spills and self.delimiter != ALIGNED
 
-    def check_fit(self, rows: Iterable[Row], last_column: int) -> None:
+    def check_fit(self, rows: Sequence[Row], last_column: int) -> None:
+        """Refuse rows that may not be data, or whose cells may stand under the wrong names."""
+        width, suspects = len(self.header), _commented_out(rows)
         for line, cells in rows:
-            if not self.fits(cells, last_column):
-                commas = len(cells) > len(self.header) and self.delimiter == ","
+            fits, where = self.fits(cells, last_column), f"{self.label}, line {line}"
+            if line in suspects:
                 raise ValueError(
-                    f"{self.label}, line {line}: {len(cells)} cells under {len(self.header)} "
-                    f"column names{'; are decimal commas unquoted?' * commas}"
+                    f"{where}: {cells[0][:40]!r} looks commented out, but the row holds numbers; "
+                    "delete the row, or its mark"
                 )
+            if _is_note(cells) and not _is_note(rows[0][1]) and not (fits and _has_numbers(cells)):
+                raise ValueError(f"{where} looks like a footer or a note: start it with #")
+            if not fits:
+                hints = {
+                    "; are decimal commas unquoted?": len(cells) > width and self.delimiter == ",",
+                    "; if rows start with their names, as R's write.table has them, name that "
+                    "column too": all(len(others) == width + 1 for _, others in rows),
+                    "; if it is a footer or a note, start it with #": not is_numeral(cells[-1]),
+                }
+                advice = "".join(hint for hint in hints if hints[hint]).replace("?;", "? Or")
+                raise ValueError(f"{where}: {len(cells)} cells under {width} column names{advice}")
 
     def named(self, name: str) -> list[int]:
         """The columns that `name` may stand for."""
@@ -106,7 +129,8 @@ class Table:
     def _is_aside(self, cells: list[str]) -> bool:
         """Between delimiters, a full row that starts with # may be sample #1, or #N/A."""
         if cells[0].startswith("#") and not is_gap(cells[0]):
-            return self.delimiter == ALIGNED or len(cells) < len(self.header)
+            wordy = not any(map(is_numeral, [cells[0][1:], *cells[1:]])) and cells[0][1:2] == " "
+            return self.delimiter == ALIGNED or len(cells) < len(self.header) or wordy
         return _is_rule(cells)
 
     def _first_rows(self, delimiter: str, count: int | None) -> Iterator[Row]:
@@ -163,13 +187,54 @@ def is_gap(cell: str) -> bool:
 
 
 def folded(name: str) -> str:
+    name = _GUARDS.sub("", name)
     words = unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split()
     return " ".join(words).lstrip("'# ")
 
 
 def _as_cell(value: Any) -> Any:
-    """Put an apostrophe before text that a spreadsheet could take for a formula, number or date."""
-    return f"'{value}" if isinstance(value, str) and value and not value[0].isalpha() else value
+    """Put an apostrophe before text that a spreadsheet could take for a formula, number or date.
+
+    One that expects another separator ignores our quotes, and starts a cell at each of its own.
+    """
+    if not isinstance(value, str):
+        return value
+    pieces = _OTHER_SEPARATORS.split(value)
+    for i, piece in enumerate(pieces[::2]):
+        words = piece.lstrip() if i else piece
+        if words and (not words[0].isalpha() or _DATE_OR_TRUTH.fullmatch(words.strip())):
+            pieces[2 * i] = f"'{piece}"
+    return "".join(pieces)
+
+
+def _commented_out(rows: Sequence[Row]) -> set[int]:
+    """The lines of `rows` that open with a comment's mark, unless it is part of their labels."""
+    firsts = {line: cells[0].strip() for line, cells in rows if not is_gap(cells[0])}
+    marked = {line: cell for line, cell in firsts.items() if cell.startswith(("#", "%", "!", "//"))}
+    others = [cell for line, cell in firsts.items() if line not in marked]
+    numbered = all(_NUMBERED.match(cell) for cell in marked.values())
+    return (
+        set() if not others or (numbered and not any(c[0].isdigit() for c in others)) else {*marked}
+    )
+
+
+def _is_note(cells: list[str]) -> bool:
+    return bool(_NOTE.match(" ".join(cells)))
+
+
+def _has_numbers(cells: list[str]) -> bool:
+    """Whether those after the first are numbers or gaps, and not all gaps."""
+    filled = [cell for cell in cells[1:] if not is_gap(cell)]
+    return bool(filled) and all(map(is_numeral, filled))
+
+
+def _parted(cells: list[str]) -> list[str]:
+    """In columns of a fixed width, a sign may touch the number before it."""
+    parts = [_TOUCHING.split(cell) for cell in cells]
+    pairs = zip(cells, parts, strict=True)
+    return [
+        each for cell, part in pairs for each in (part if all(map(is_numeral, part)) else [cell])
+    ]
 
 
 def _places(header: Sequence[str]) -> dict[str, list[int]]:
@@ -192,6 +257,8 @@ def _over_numbers(header: list[str], below: Iterable[list[str]]) -> int:
     """2 if a row of numbers as wide as `header` is next, 1 if after a row such as units, or 0."""
     if "=" not in header and not all(map(is_numeral, header)):  # neither a log's line nor data
         for distance, cells in enumerate(below):
-            if len(cells) == len(header) and any(map(is_numeral, cells)):
+            if len(header) in (len(cells), len(_parted(cells))) and any(
+                map(is_numeral, _parted(cells))
+            ):
                 return 2 - distance
     return 0

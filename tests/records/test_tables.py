@@ -110,3 +110,16 @@ def test_written_names_stay_text_and_read_back(tmp_path):
 )
 def test_numbers_as_programs_print_them(text, number):
     assert read_number(text) == number
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+def test_text_stays_text_whichever_separator_a_spreadsheet_expects(tmp_path, separator):
+    names, history = ["oct4", "SEPT2", "true", "a;-b", "decay1"], History(5)
+    for number, failure in enumerate(["a;=1+1;b", 'a\t@SUM(1)\n=2; "=3"', "x = 1"], start=1):
+        history.add(Request(number, np.ones(5)).failed(failure))
+    history.add(Request(4, np.ones(5)).answered(1.0))
+    write_history(path := tmp_path / "history.csv", history, names)
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        cells = [cell.strip(' "') for row in csv.reader(file, delimiter=separator) for cell in row]
+    assert not [cell for cell in cells if cell.startswith(("=", "-", "@")) or cell in names[:3]]
+    assert read_history(path, names)[0].shape == (4, 5) and ",decay1," in path.read_text("utf-8")
