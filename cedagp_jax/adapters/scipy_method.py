@@ -1,6 +1,7 @@
 """`minimize` in the form that `scipy.optimize.minimize(method=...)` calls."""
 
 import contextlib
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -49,7 +50,13 @@ def scipy_method(
         raise ValueError("this method needs a budget: pass options={'max_evals': ...}")
     if isinstance(bounds, Bounds) and bounds.lb.size == 1:  # SciPy lets one pair stand for all
         bounds = [(bounds.lb.item(), bounds.ub.item())] * len(x0)
-    box, start = make_box(bounds, options.get("log_scale"), may_be_open=True), x0
+    elif not isinstance(bounds, Bounds) and np.iterable(bounds):
+        bounds = pairs * len(x0) if len(pairs := list(bounds)) == 1 else pairs
+    box = make_box(bounds, options.get("log_scale"), may_be_open=True)
+    start = x0 = np.clip(x0, box.lower, box.upper) if len(x0) == len(box.lower) else x0
+    # With jac=True, SciPy's cache answers a retry, or another thread, with another point's value.
+    if getattr(jac, "__self__", None) is fun and type(fun).__name__ == "MemoizeJac":
+        fun = functools.partial(_value_alone, fun.fun)  # type: ignore[attr-defined]
     if constraints := as_objects(constraints, box, x0):
         start = feasible_start(x0, box, constraints, options)  # type: ignore[assignment]
     watcher = None if callback is None else _Callback(callback)
@@ -65,6 +72,10 @@ def scipy_method(
     if disp:
         print(f"Stopped after {result.nfev} evaluations at {result.fun:g}: {result.message}.")
     return result
+
+
+def _value_alone(with_gradient: Callable[..., Any], *arguments: Any) -> Any:
+    return with_gradient(*arguments)[0]
 
 
 class _Callback:

@@ -271,3 +271,47 @@ def test_without_optuna_only_the_sampler_is_missing():
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT)
     assert "minimize" in done.stdout and "OptunaSampler" not in done.stdout
     assert "pip install 'cedagp-jax[optuna]'" in done.stderr.splitlines()[-1]
+
+
+@pytest.mark.parametrize("how", ["enqueued", "no width", "partly fixed"])
+def test_a_parameter_that_is_held_in_mid_study_is_left_out_of_the_search(how):
+    def coupled(trial, span=(-2, 2)):
+        a, b = (trial.suggest_float(name, -2, 2) for name in "ab")
+        c = trial.suggest_float("c", *span)
+        return (a - c) ** 2 + (b + c / 2) ** 2 + (c - 0.3) ** 2 / 2
+
+    study = studied(coupled, 40)
+    for _ in range(60 * (how == "enqueued")):
+        study.enqueue_trial({"c": 1.5})
+    if how == "partly fixed":
+        study.sampler = optuna.samplers.PartialFixedSampler({"c": 1.5}, study.sampler)
+    study.optimize(lambda trial: coupled(trial, (1.5, 1.5) if how == "no width" else (-2, 2)), 60)
+    assert min(trial.value for trial in study.trials[40:]) == pytest.approx(0.72, abs=1e-5)
+
+
+def test_several_objectives_get_the_other_samplers_own_search():
+    def two(trial):
+        x, y = trial.suggest_float("x", 0, 1), trial.suggest_float("y", 0, 1)
+        return x, 1 - x + y
+
+    def searched(wrap):
+        sampler = wrap(optuna.samplers.NSGAIISampler(population_size=8, seed=0))
+        (study := optuna.create_study(sampler=sampler, directions=["minimize"] * 2)).optimize(
+            two, 40
+        )
+        return points(study)
+
+    with pytest.warns(UserWarning, match="several objectives"):
+        wrapped = searched(lambda other: OptunaSampler(independent_sampler=other))
+    assert wrapped == searched(lambda other: other)
+
+
+@pytest.mark.parametrize("resumed", [False, True])
+def test_a_trial_that_a_kill_left_running_at_the_minimum_is_not_avoided_for_ever(resumed):
+    study = studied(trials=5)
+    study.enqueue_trial({"x": 1.2, "y": 0.02})
+    bowl(study.ask())
+    study.optimize(bowl, 25)
+    study.sampler = OptunaSampler(0) if resumed else study.sampler
+    study.optimize(bowl, 45)
+    assert study.best_value < 1e-9

@@ -1,6 +1,8 @@
 """`scipy_method` against SciPy's conventions."""
 
+import itertools
 from collections import deque
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -117,3 +119,22 @@ def test_scipy_callbacks_of_both_kinds():
 def test_scipy_is_told_what_does_not_fit(keywords, complaint):
     with pytest.raises(ValueError, match=complaint):
         through_scipy(**keywords)
+
+
+@pytest.mark.parametrize("threads", [1, 4])
+def test_with_jac_each_value_is_that_of_its_own_point(threads):
+    calls = itertools.count(1)
+
+    def fun(x):
+        if next(calls) % 4 == 0:
+            raise OSError("the licence server is busy")
+        return sphere(x), 2 * (x - 0.3)
+
+    with ThreadPoolExecutor(threads) as pool:
+        result = solve(fun, jac=True, options={"retries": 9, "workers": pool})
+    assert result.nretry >= 13 and result.ys.tolist() == list(map(sphere, result.xs))
+
+
+@pytest.mark.parametrize("bounds", [[(-1, 1)], np.array([[-1, 1]]), zip([-1, -1], [1, 1])])  # noqa: B905
+def test_one_pair_stands_for_all_and_x0_is_moved_inside(bounds):
+    assert_same_history(solve(x0=[5, 0], bounds=bounds), solve(x0=[1, 0]))

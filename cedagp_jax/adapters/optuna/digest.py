@@ -1,7 +1,9 @@
 """What a study's trials have shown so far. A finished trial is read once."""
 
 import dataclasses
-from collections.abc import Sequence
+import itertools
+from collections.abc import Collection, Sequence
+from typing import Any
 
 from optuna.distributions import BaseDistribution
 from optuna.trial import FrozenTrial, TrialState
@@ -9,6 +11,8 @@ from optuna.trial import FrozenTrial, TrialState
 from cedagp_jax.adapters.optuna import space
 from cedagp_jax.algorithms.plus.method import LARGEST_DIM
 from cedagp_jax.limits import MAX_CONSTRAINTS
+
+_LEAST_WAIT = 16  # later trials, before one that still runs is no longer kept away from
 
 
 @dataclasses.dataclass
@@ -44,6 +48,7 @@ class Digest:
         self.constraints: set[str] = set()
         self._uses: dict[str, _Use] = {}
         self._unfinished: list[int] = []
+        self._trials: Sequence[FrozenTrial] = []
         self._count = 0
 
     def fits(self, trials: Sequence[FrozenTrial]) -> bool:
@@ -57,7 +62,11 @@ class Digest:
         """Take all the study's `trials`, in order."""
         news = [*(trials[number] for number in self._unfinished), *trials[self._count :]]
         self._unfinished = [trial.number for trial in news if not trial.state.is_finished()]
-        self.running = [trial for trial in news if trial.state == TrialState.RUNNING]
+        running = [trial for trial in news if trial.state == TrialState.RUNNING]
+        # A kill leaves its trial running for ever.
+        oldest = len(trials) - len(self._unfinished) - max(_LEAST_WAIT, 4 * len(running))
+        self.running = [trial for trial in running if trial.number >= oldest]
+        self._trials = trials
         self.finished += [trial for trial in news if trial.state.is_finished()]
         self._count = len(trials)
         for trial in (trial for trial in news if trial.state == TrialState.COMPLETE):
@@ -65,6 +74,20 @@ class Digest:
             self.constraints.update(trial.constraints)
             for name, distribution in trial.distributions.items():
                 self._uses.setdefault(name, _Use(distribution)).note(distribution)
+
+    def enqueued_again(self, trial: FrozenTrial) -> set[str]:
+        """The parameters that `trial` and the one before it were enqueued with, at one value."""
+        before = _enqueued(self._trials[trial.number - 1]) if trial.number else {}
+        return {name for name, value in _enqueued(trial).items() if (name, value) in before.items()}
+
+    def held(self, trial: FrozenTrial, varying: Collection[str]) -> dict[str, Any]:
+        """The values of the parameters that are not `varying`: `trial`'s, or else the latest."""
+        values = {}
+        for name in self._uses.keys() - varying:
+            others = (other.params for other in reversed(self._trials))
+            sources = itertools.chain([_enqueued(trial), trial.params], others)
+            values[name] = next(params[name] for params in sources if name in params)
+        return values
 
     def sort_out(self) -> tuple[dict[str, BaseDistribution], dict[str, str]]:
         """The parameters that are searched, and why each other one is not.
@@ -84,3 +107,7 @@ class Digest:
             else:
                 searched[name], room = use.distribution, room - space.width(use.distribution)
         return dict(sorted(searched.items())), refused
+
+
+def _enqueued(trial: FrozenTrial) -> dict[str, Any]:
+    return trial.system_attrs.get("fixed_params", {})

@@ -22,12 +22,19 @@ _FREE_ANSWERS = 30  # a trial
 
 
 class Problem(NamedTuple):
-    """What is searched. Values are multiplied by `sign`, and the `constraints` have names."""
+    """What is searched, while other parameters are `held` at these values.
+
+    Values are multiplied by `sign`, and the `constraints` have names.
+    """
 
     space: Space
+    held: dict[str, Any]
     sign: int
     constraints: tuple[str, ...]
     noisy: bool
+
+    def includes(self, trial: FrozenTrial) -> bool:
+        return all(trial.params.get(name, value) in [value] for name, value in self.held.items())
 
 
 class Replica:
@@ -51,7 +58,10 @@ class Replica:
         for finished, told in self._hear(self._digest.finished[self._heard :]):
             self._note_partial(finished, told)
         self._heard = len(self._digest.finished)
-        self._expect(other for other in self._digest.running if other.number != trial.number)
+        running = {other.number: other for other in self._digest.running}
+        for stale in self._out.keys() - running.keys():
+            self._search.give_up(self._out.pop(stale).number, shun=False)
+        self._expect(other for other in running.values() if other.number != trial.number)
         if request := self._next():
             self._out[trial.number], self._proposed[trial.number] = request, request.x
         return request and self._space.params(request.x)
@@ -61,13 +71,24 @@ class Replica:
 
         So the earliest are held back, or a process that runs few trials would do nothing else.
         """
-        earliest, later = self._digest.finished[:opening], self._digest.finished[opening:]
+        finished = list(filter(self.problem.includes, self._digest.finished))
+        earliest, later = finished[:opening], finished[opening:]
         self._hear(later)
         self._expect(self._digest.running)
         self._ready = self._search.ask(1)
         self._hear(earliest)
         if len(earliest) == opening:
             self._ready += self._search.ask(1)
+        elif (x := self._best_elsewhere()) is not None:
+            self._ready.append(self._search.expect(x))
+
+    def _best_elsewhere(self) -> np.ndarray | None:
+        """The place (d,) of the best trial with other held values, if that is new: a good start."""
+        problem, sign = self.problem, self.problem.sign
+        others = [trial for trial in self._digest.complete if not problem.includes(trial)]
+        best = min(others, key=lambda trial: sign * trial.values[0], default=None)
+        x = None if best is None else self._space.point(best.params, self._middle)
+        return None if x is None or not self._search.plan.box.holds(x) or self._twin(x) else x
 
     def _next(self) -> Request | None:
         """A new point, unless a long row of them has twins."""
@@ -91,7 +112,7 @@ class Replica:
                 self._place(trial)
 
     def _hear(self, finished: Iterable[FrozenTrial]) -> list[tuple[FrozenTrial, Evaluation]]:
-        (_, sign, constraints, _), heard = self.problem, []
+        (_, _, sign, constraints, _), heard = self.problem, []
         for trial in finished:
             if request := self._place(trial):
                 told = request.answered(*outcome(trial, sign, constraints, self._digest.complete))
@@ -125,6 +146,8 @@ class Replica:
         Another's failure has no place. Only our own are tried again, to tell a bad place from an
         accident, and an accident near the minimum would mislead the search for long.
         """
+        if not self.problem.includes(trial):
+            return None
         if trial.number in self._proposed:
             return self._space.point(trial.params, self._proposed[trial.number])
         if trial.state == TrialState.FAIL or not self._space.used(trial.params):
@@ -144,5 +167,6 @@ def _plan(problem: Problem, seed: int) -> Plan:
         expensive_constraints=len(problem.constraints),
         noisy=problem.noisy,
         asynchronous=True,
+        absolute_sigma=False,
         **dict.fromkeys(["x0", "warm_start", "batch_size", "options", "constraints"]),
     )

@@ -57,22 +57,29 @@ class OptunaSampler(BaseSampler):
         self, study: Study, trial: FrozenTrial
     ) -> dict[str, BaseDistribution]:
         if len(study.directions) > 1:
-            return {}
+            self._warn("every parameter", "the study has several objectives")
+            other = self._independent
+            return other.infer_relative_search_space(study, trial) if other else {}
         with self._lock:
-            return dict(self._follow(study).searched)
+            followed = self._follow(study)
+            held = followed.digest.enqueued_again(trial)
+            return {name: each for name, each in followed.searched.items() if name not in held}
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
         if not search_space:
             return {}
+        if len(study.directions) > 1 and self._independent:
+            return self._independent.sample_relative(study, trial, search_space)
         sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
         with self._lock:
             followed = self._follow(study)
             # To the search, a parameter that varies behind its back is noise.
             noisy, digest = self._noisy or bool(followed.refused), followed.digest
             space = Space(dict(search_space))
-            problem = Problem(space, sign, tuple(sorted(digest.constraints)), noisy)
+            held = digest.held(trial, {*search_space, *followed.refused})
+            problem = Problem(space, held, sign, tuple(sorted(digest.constraints)), noisy)
             # After an interrupt halfway, a new replica takes over.
             replica, followed.replica = followed.replica, None
             if replica is None or replica.problem != problem:
