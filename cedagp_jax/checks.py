@@ -123,6 +123,8 @@ def check_seconds(name: str, seconds: Any) -> None:
 
 def is_number(value: Any, finite: bool = True) -> bool:
     """Whether `value` is a real number, or an array of no axes that holds one. NaN is none."""
+    if isinstance(value, jax.Array) and not jnp.issubdtype(value.dtype, jnp.number):
+        return False  # a random key has no `item`
     number = value.item() if getattr(value, "shape", None) == () else value
     real = isinstance(number, numbers.Real) and not isinstance(number, bool)
     return real and (math.isfinite(number) if finite else not math.isnan(number))

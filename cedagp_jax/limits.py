@@ -7,9 +7,11 @@ import psutil
 MAX_VARIABLES = 1_000
 MAX_EVALUATIONS = 1_000_000
 MAX_COORDINATES = 50_000_000  # evaluations × variables; keeps a checkpoint within its own limit
+MAX_RUNS = 10_000_000
 MAX_CONSTRAINTS = 1_000
 MAX_RESIDUALS = 200_000
 MAX_KEPT_RESIDUALS = 80_000_000  # evaluations × residuals: 640 MB in memory, 850 in a checkpoint
+MAX_RUN_BYTES, MAX_SWEEP_BYTES = 4 * 2**30, 16 * 2**30  # of one compiled run, and of a result
 MAX_WORKERS = 512
 FILES_PER_WORKER = 8  # the pipes to a local process
 _SPARE_FILES = 32
@@ -34,6 +36,23 @@ def check_fit_size(evaluations: int, residuals: int) -> None:
             f"{MAX_KEPT_RESIDUALS:,}, so max_evals and any warm start may come to "
             f"{MAX_KEPT_RESIDUALS // residuals:,}"
         )
+
+
+def check_sweep_size(
+    runs: int, budget: int, dim: int, keep_points: bool, residuals: int = 0
+) -> None:
+    """Refuse `runs` of `budget` evaluations that would not fit in memory, alone or together."""
+    if (size := budget * (2 + dim) * 8) > MAX_RUN_BYTES:
+        raise ValueError(
+            f"a run of {budget:,} evaluations in {dim} variables would hold {size / 2**30:,.0f} "
+            f"GiB, over the limit of {MAX_RUN_BYTES // 2**30}: lower max_evals"
+        )
+    if (size := runs * (budget * (2 + dim * keep_points) + dim + residuals) * 8) > MAX_SWEEP_BYTES:
+        raise ValueError(
+            f"{runs:,} runs of {budget:,} evaluations would return {size / 2**30:,.0f} GiB, "
+            f"over the limit of {MAX_SWEEP_BYTES // 2**30}: split the sweep"
+        )
+    check_limit("runs", runs, MAX_RUNS)
 
 
 def check_open_files(workers: int) -> None:

@@ -67,7 +67,13 @@ _GROUPS = {
         "test_interface.py",
         "test_docs.py",
     ],
-    "fits": ["algorithms/test_fit.py", "drivers/test_residuals.py", "cli/test_fit_table.py"],
+    "fits": [
+        "algorithms/test_fit.py",
+        "drivers/test_residuals.py",
+        "drivers/test_minimize.py",
+        "cli/test_fit_table.py",
+        "uncertainty/test_standard_errors.py",
+    ],
     "contract": ["algorithms/test_contract.py", "test_plot.py"],
     "vmap": ["algorithms/test_vmap.py"],
     "sweep": ["drivers/test_sweep.py"],
@@ -101,6 +107,7 @@ _SLOW = (
     "drivers/test_sweep.py::test_several_cpu_devices",
     "drivers/test_sweep.py::test_vmap_and_dask",
     "learning/test_learn.py::",
+    "numerics/test_signatures.py::test_so_has",
     "problems/test_kinetics.py::test_the_example_program",
     "space/test_equalities.py::test_single_feasible_points",
     "space/test_huge_boxes.py::test_an_equality_in_an_open_box",
@@ -115,6 +122,7 @@ _SLOW = (
     "test_interface.py::test_every_released_field",
     "test_interface.py::test_the_released_manuals",
     "test_stored_files.py::test_a_checkpoint_continues_without_paying_again",
+    "uncertainty/test_standard_errors.py::test_varied_fits",
 )
 
 

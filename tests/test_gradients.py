@@ -61,3 +61,18 @@ def test_the_search():
     settings = params._asdict()
     del settings["learning_rate"]  # the fit's optimum does not depend on it
     assert_gradients(loss, settings, step=2e-5)
+
+
+def test_a_failure_is_a_cut_path():
+    method, params = make_method("eda", 2, relaxed=True, population=20, elites=2, generations=3)
+
+    def loss(arguments):
+        anchoring, edge = arguments
+
+        def fun(x):
+            return (jnp.sqrt(edge - x[0]) - 0.5) ** 2 + x[1] ** 2
+
+        ys = run(method, params._replace(anchoring=anchoring), fun, jax.random.key(0)).ys
+        return jnp.nanmean(ys) + jnp.where(jnp.isnan(ys).any(), 0, jnp.nan)  # some must fail
+
+    assert_gradients(loss, (1.5, 0.8), step=1e-6)

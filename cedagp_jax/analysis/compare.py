@@ -70,8 +70,13 @@ def compare(
     _warn_if_too_few(rows, level)
     columns: dict[str, Any] = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     corrected = holm([test.p for test in tests])
-    leaning = np.where([test.ahead for test in tests], "better", "worse")
-    verdicts = np.where(corrected < level, leaning, "unclear")
+    ahead = np.array([test.ahead for test in tests])
+    # A few large differences can carry the signed-rank test against most of the runs.
+    ours, theirs = (np.maximum(columns[f"median_{which}"], floor) for which in ("first", "second"))
+    for_first = (ours < theirs) | (columns["effect"] > 0.5)
+    for_second = (ours > theirs) | (columns["effect"] < 0.5)
+    clear = (corrected < level) & ~np.where(ahead, for_second, for_first)
+    verdicts = np.where(clear, np.where(ahead, "better", "worse"), "unclear")
     return columns | {"p_holm": corrected, "verdict": verdicts}
 
 

@@ -27,7 +27,7 @@ class Findings:
     `xs` is (n, d), and the others are (n,). `values` are NaN for failures. `violations` are NaN
     for those too, and for points that cannot be the answer: outside the bounds, or `unchecked`
     against nonlinear constraints, whose functions no file holds. `best` is the row of the answer,
-    which is the least violating point if none is feasible.
+    which is the least violating point if none is feasible. The `outcome` is the checkpoint's.
     """
 
     identity: Mapping[str, Any]
@@ -41,6 +41,7 @@ class Findings:
     unchecked: np.ndarray
     best: int | None
     recommended: np.ndarray | None = None
+    outcome: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def failed(self) -> np.ndarray:
@@ -98,7 +99,9 @@ def read_in_use(path: Path) -> Saved:
 
 
 def from_saved(saved: Saved) -> Findings:
-    return _ranked(saved.identity, saved.history, saved.start.guess if saved.start else None)
+    found = _ranked(saved.identity, saved.history, saved.start.guess if saved.start else None)
+    x = saved.outcome.get("recommended_x")
+    return dataclasses.replace(found, recommended=x and np.array(x), outcome=saved.outcome)
 
 
 def _from_result(result: Mapping[str, Any]) -> Findings:

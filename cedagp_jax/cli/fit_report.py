@@ -51,6 +51,20 @@ def uncertainties(result: OptimizeResult) -> list[str]:
     ]
 
 
+def basis_of_errors(result: OptimizeResult, absolute: bool) -> str:
+    """Whether the standard errors were rescaled, and how well the sigmas explain the misfit."""
+    ratio, freedom = result.reduced_chi_square, result.degrees_of_freedom
+    misfit = f"Chi-square per degree of freedom: {ratio:.3g}, with {freedom} degrees. " * bool(
+        freedom
+    )
+    if absolute:
+        return f"{misfit}The standard errors are absolute: they take the sigmas as known."
+    return (
+        f"{misfit}The standard errors are rescaled to the scatter about the fit; "
+        "if the sigmas are known, set absolute_sigma."
+    )
+
+
 def _doubts(result: OptimizeResult) -> Iterator[tuple[float, str]]:
     errors = result.get("standard_errors", [math.nan] * len(result.x))
     return zip(map(float, errors), result.get("caveats", [""] * len(result.x)), strict=True)

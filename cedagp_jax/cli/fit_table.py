@@ -9,7 +9,7 @@ from cedagp_jax.evaluation.output import ValueRule
 from cedagp_jax.records.checkpoint_format import is_checkpoint, read_checkpoint
 from cedagp_jax.records.measurements import Weighting, read_measurements
 
-_KEYS = ("measured", "simulated", "keys", "columns", "weights", "sigma")
+_KEYS = ("measured", "simulated", "keys", "columns", "weights", "sigma", "absolute_sigma")
 
 
 def read_fit(table: Any, here: Path) -> Comparison:
@@ -76,6 +76,8 @@ def _names(table: dict[str, Any], key: str) -> dict[str, str]:
 def _weighting(table: dict[str, Any]) -> Weighting:
     if "weights" in table and "sigma" in table:
         raise ValueError("[fit] takes weights or sigma, not both: a weight is 1 / sigma")
+    if table.get("absolute_sigma") and not ("weights" in table or "sigma" in table):
+        raise ValueError("absolute_sigma of [fit] needs sigma: the measurements' known deviations")
     key = "sigma" if "sigma" in table else "weights"
     given = table.get(key, {})
     by_column = given if isinstance(given, dict) else {None: given}

@@ -168,6 +168,8 @@ def _print_result(problem: Problem, result: OptimizeResult) -> None:
         title = "Least sum of squares" if problem.fit else "Best value"
         doubts = fit_report.uncertainties(result)
         _print_point(problem, f"{title}: {result.fun!r}", result.x, doubts)
+        if problem.fit:
+            print(fit_report.basis_of_errors(result, problem.plan.absolute_sigma))
     if not math.isnan(result.get("estimated_fun", math.nan)):
         estimate = f"{result.estimated_fun:.6g}, standard error {result.standard_error:.2g}"
         _print_point(problem, f"Recommended, with the estimate {estimate}:", result.recommended_x)

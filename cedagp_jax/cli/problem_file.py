@@ -144,6 +144,7 @@ def _problem(table: dict[str, Any], path: Path) -> Problem:
         integrality=[variable.integer for variable in variables],
         noisy=table.get("noisy", False),
         residuals=fit is not None,
+        absolute_sigma=table.get("fit", {}).get("absolute_sigma", False),
     )
     if fit and fit.columns:
         count = int(fit.measurements.present(fit.columns).sum())

@@ -9,6 +9,7 @@ from scipy.optimize import OptimizeResult
 from cedagp_jax.analysis.findings import Findings
 from cedagp_jax.analysis.saved_problem import has_nonlinear_equality
 from cedagp_jax.cli import report_figures
+from cedagp_jax.cli.fit_report import basis_of_errors
 from cedagp_jax.cli.report_markup import Markup, table, tag
 from cedagp_jax.drivers.fit_results import add_fit
 from cedagp_jax.drivers.results import doubts_about
@@ -69,7 +70,7 @@ def _warnings(run: Findings, best: Evaluation) -> Iterator[str]:
         yield (
             "The objective is noisy, so this value is partly luck, and too low."
             + mean * (len(repeats) > 1)
-            + " Prefer the recommended point, which the run gives as it ends."
+            + f" Prefer the recommended point{_recommendation(run)}."
         )
     if run.unchecked.any():
         yield (
@@ -78,9 +79,20 @@ def _warnings(run: Findings, best: Evaluation) -> Iterator[str]:
         )
 
 
+def _recommendation(run: Findings) -> str:
+    if run.recommended is None:
+        return ", which the run gives as it ends"
+    values = zip(run.names, run.recommended.tolist(), strict=True)
+    return (
+        f" after {run.outcome['evaluations']} evaluations, whose value is estimated at "
+        f"{run.outcome['estimated_fun']:.6g} ± {run.outcome['standard_error']:.2g}: "
+        + ", ".join(f"{name} = {value!r}" for name, value in values)
+    )
+
+
 def _variables(run: Findings, best: Evaluation | None) -> Markup:
     region = run.demands.region
-    errors = _standard_errors(run, best) if best and run.demands.residuals else None
+    errors, basis = _standard_errors(run, best) if best and run.demands.residuals else ([], "")
     rows = []
     for i, (name, low, high, log) in enumerate(zip(run.names, *region.bounds[:3], strict=True)):
         whole, x = region.integers[i], float(best.x[i]) if best else math.nan
@@ -96,17 +108,22 @@ def _variables(run: Findings, best: Evaluation | None) -> Markup:
         rows.append(
             [tag("bdi", name), value, errors[i] if errors else "", span(low, high), remarks]
         )
-    return table(["Variable", "Value", "Standard error", "Bounds", "Notes"], rows)
+    listed = table(["Variable", "Value", "Standard error", "Bounds", "Notes"], rows)
+    return tag("div", listed, tag("p", basis)) if basis else listed
 
 
-def _standard_errors(run: Findings, best: Evaluation) -> list[str]:
+def _standard_errors(run: Findings, best: Evaluation) -> tuple[list[str], str]:
+    """A cell for each variable, and what the errors rest on."""
     if has_nonlinear_equality(run.identity):
-        return ["none: a nonlinear equality may tie it"] * len(run.names)
-    add_fit(fit := OptimizeResult(x=best.x, fun=best.y), run.history, run.demands)
-    return [
+        return ["none: a nonlinear equality may tie it"] * len(run.names), ""
+    fit = OptimizeResult(x=best.x, fun=best.y, success=False)
+    absolute = run.outcome.get("absolute_sigma", False)
+    add_fit(fit, run.history, run.demands, absolute)
+    cells = [
         f"none: {caveat}" if caveat else number(f"± {error:.2g}")
         for error, caveat in zip(fit.standard_errors, fit.caveats, strict=True)
     ]
+    return cells, basis_of_errors(fit, absolute)
 
 
 def _constraints(run: Findings, values: Sequence[float]) -> Markup:

@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 import os
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -38,6 +39,7 @@ def add_parser(subparsers: Any) -> None:
     add("--checkpoint", metavar="FOLDER", help="keep finished runs here, and go on from them")
     add("--plot", type=Path, metavar="FILE", help="write a convergence plot")
     add("--quiet", action="store_true", help="show no progress bar")
+    parser._negative_number_matcher = re.compile(r"-\.?\d")  # before Python 3.14, not -1e3
     parser.set_defaults(handler=_run)
 
 
@@ -50,12 +52,15 @@ def _run(args: argparse.Namespace) -> int:
     check_name("function", args.function, BENCHMARKS)
     benchmark, dim = BENCHMARKS[args.function], check_count("--dim", args.dim)
     seeds, options = range(check_count("--seeds", args.seeds)), dict(map(_setting, args.set))
+    _check_size(args, options)
     bounds = [tuple(args.bounds)] * dim if args.bounds else benchmark.bounds(dim)
     for path in filter(None, (args.json, args.save, args.plot)):
         _check_writable(path)
     figure = _figure_for(args.plot) if args.plot else None
     shifts = benchmark.shifts(seeds, dim) * args.moved
-    rotations = _rotations(benchmark, shifts, bounds) if args.rotated else None
+    if args.moved or args.rotated:
+        _check_optima(benchmark, shifts, bounds)
+    rotations = benchmark.rotations(seeds, dim) if args.rotated else None
     result = sweep(
         benchmark.rotated if args.rotated else benchmark.moved,
         bounds,
@@ -93,17 +98,23 @@ def _run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _rotations(benchmark: "Benchmark", shifts: np.ndarray, bounds: Any) -> np.ndarray:
-    from cedagp_jax.limits import MAX_VARIABLES, check_limit
+def _check_size(args: argparse.Namespace, options: dict[str, Any]) -> None:
+    """Before a shift and a rotation are made for each seed."""
+    from cedagp_jax import limits
+    from cedagp_jax.algorithms import make_method
+
+    limits.check_limit("variables", args.dim, limits.MAX_VARIABLES)
+    budget = args.max_evals or make_method(args.method, args.dim, **options)[0].budget
+    limits.check_sweep_size(args.seeds, budget, args.dim, False, args.rotated * args.dim**2)
+
+
+def _check_optima(benchmark: "Benchmark", shifts: np.ndarray, bounds: Any) -> None:
     from cedagp_jax.problems.benchmarks import optimum
     from cedagp_jax.space.box import make_box
 
-    seeds, dim = shifts.shape
-    check_limit("variables", dim, MAX_VARIABLES)
     inside = make_box(bounds).holds(shifts + optimum(benchmark))
     if not inside.all():
         raise ValueError(f"--bounds leave out the optimum of seed {inside.argmin()}: widen them")
-    return benchmark.rotations(range(seeds), dim)
 
 
 def _setting(text: str) -> tuple[str, Any]:

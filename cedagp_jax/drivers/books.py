@@ -60,6 +60,16 @@ class Books:
         for evaluation in evaluations:
             self.history.add(evaluation)
 
+    def keep_outcome(self, result: Mapping[str, Any]) -> None:
+        """Save what a reader of the checkpoint could not work out from the evaluations."""
+        outcome: dict[str, Any] = {"absolute_sigma": True} if self.plan.absolute_sigma else {}
+        fields = "recommended_x", "estimated_fun", "standard_error"
+        if all(np.isfinite(result.get(name, np.nan)).all() for name in fields):
+            outcome |= {name: np.asarray(result[name]).tolist() for name in fields}
+            outcome["evaluations"] = len(self.history)
+        if self.checkpoint is not None and self.history:
+            self.checkpoint.keep_outcome(outcome)
+
     def trials(self) -> Iterator[np.ndarray]:
         """The points that are wanted now, to test the scales of a guess."""
         return iter(()) if self._scaled else scales.trials(self.plan.demands, self.history)

@@ -78,8 +78,8 @@ class Dealer:
     def forget(self, number: int) -> None:
         del self._out[number]
 
-    def give_up(self, number: int) -> None:
-        if slip := self._out.pop(number, None):
+    def give_up(self, number: int, shun: bool) -> None:
+        if (slip := self._out.pop(number, None)) and shun:
             self._shunned.appendleft(slips.guest(slip.x, slip.unit))
 
     def saved(self) -> bytes:

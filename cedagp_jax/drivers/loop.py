@@ -42,7 +42,7 @@ def drive(
                     search.record([evaluation])
                     bar.count(search)
                     report(evaluation)
-                    rules.notify(search)
+                    rules.notify(search, evaluation)
                     if rules.reason(search):
                         queue.clear()
             except Exception:
@@ -57,6 +57,8 @@ def drive(
     reasons = [rules.reason(search) or search.end_reason()]
     if unreturned:
         reasons.append(f"{unreturned} evaluation{'s' * (unreturned > 1)} never returned")
+    elif history.paid == len(history) and search.only_random:
+        reasons.append("it ended inside the method's first, random batch")
     result = search.result(", and ".join(filter(None, reasons)))
     result.nretry = sum(1 for _ in retried(history))
     if rules.target_reached(search):

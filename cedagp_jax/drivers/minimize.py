@@ -17,6 +17,7 @@ from cedagp_jax.drivers.minimize_result import MinimizeResult
 from cedagp_jax.drivers.plan import make_plan
 from cedagp_jax.drivers.search import Search
 from cedagp_jax.drivers.stop_rules import StopRules
+from cedagp_jax.evaluation.cluster import Cluster, holds_futures
 from cedagp_jax.evaluation.objective import Objective
 from cedagp_jax.evaluation.worker_jax import OnWorker
 from cedagp_jax.evaluation.workers import callers_precision, open_workers
@@ -42,6 +43,7 @@ def minimize(
     integrality: ArrayLike | None = None,
     noisy: bool = False,
     residuals: bool = False,
+    absolute_sigma: bool = False,
     workers: int | Executor = 1,
     asynchronous: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -78,6 +80,8 @@ def minimize(
         noisy: `fun` is noisy. Points may be repeated, and the result recommends one.
         residuals: `fun` returns an array of residuals, always equally many, and the value is the
             sum of their squares. With expensive constraints it returns (residuals, constraints).
+        absolute_sigma: The residuals are divided by known standard deviations, so the errors of
+            the parameters are not rescaled to the scatter about the fit.
         workers: A number of local processes, or any `concurrent.futures.Executor`.
         asynchronous: Refill each worker as it comes free. The run then depends on their timing.
         checkpoint: A file that gets each evaluation as it finishes. The same call resumes it.
@@ -96,8 +100,9 @@ def minimize(
         `nfev` that retries made. With constraints, `maxcv` is the violation at `x`.
         With `noisy`, there are also `recommended_x`, and its `estimated_fun` with a
         `standard_error`. A fit has the `residuals` at `x`, and the parameters'
-        `standard_errors`, `correlations` and `covariance`, or their `caveats`. `model` is a GP
-        of the history, fitted on demand, and `table()` has a row for each evaluation.
+        `standard_errors`, `correlations` and `covariance`, or their `caveats`; and its
+        `reduced_chi_square` and `degrees_of_freedom`. `model` is a GP of the history, fitted on
+        demand, and `table()` has a row for each evaluation.
     """
     if not callable(fun):
         raise ValueError(f"fun must be a function, not {fun!r}")
@@ -117,6 +122,7 @@ def minimize(
         integrality=integrality,
         noisy=noisy,
         residuals=residuals,
+        absolute_sigma=absolute_sigma,
         batch_size=batch_size,
         options=options,
         asynchronous=asynchronous,
@@ -126,6 +132,8 @@ def minimize(
         open_workers(workers, skip, min(plan.batch_size or plan.max_evals, plan.max_evals)) as pool,
         contextlib.closing(Search(plan, checkpoint, pool.count or 1)) as search,
     ):
+        if isinstance(pool.executor, Cluster) and holds_futures(args):
+            pool.scattered, args = args, ()
         if pool.executor is not None:
             fun, args = OnWorker(callers_precision(), fun, args), ()
         objective = Objective(fun, args, skip, plan.demands.outputs, residuals, retries)

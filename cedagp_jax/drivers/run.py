@@ -1,6 +1,7 @@
 """One whole run as a pure function: a scan of `ask`, the objective and `tell`."""
 
 import reprlib
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cedagp_jax.algorithms.configured import ask_and_tell
+from cedagp_jax.algorithms.configured import Configured, ask_and_tell
 from cedagp_jax.algorithms.contract import Batch, Method, can
+from cedagp_jax.checks import check_count
 from cedagp_jax.numerics import flow, pytrees
 from cedagp_jax.numerics.batching import one_at_a_time
 
@@ -66,6 +68,8 @@ def run(
 
     If the method's parts have residuals, `fun` returns those, and `ys` are their sums of squares.
     """
+    max_evals = None if max_evals is None else check_count("max_evals", max_evals)
+    warn_of_random_search(method, max_evals)
     return observed_run(method, params, fun, key, max_evals, lambda state: None).run
 
 
@@ -114,6 +118,22 @@ def observed_run(
     return ObservedRun(result, observed, None if best is None else best[1:], came_from)
 
 
+def only_random(method: Any, max_evals: int | None) -> bool:
+    """Whether the budget ends within the first batch, which our methods draw at random."""
+    return isinstance(method, Configured) and method.rounds(max_evals) == 1  # type: ignore[attr-defined]
+
+
+def warn_of_random_search(method: Any, max_evals: int | None) -> None:
+    if only_random(method, max_evals):
+        first = getattr(method, "rows", None) or method.batch_size
+        remedy = "batch_size" if can(method, "batch_size") else "population, or use 'ceda-gp-plus'"
+        warnings.warn(
+            f"the budget ends inside the first, random batch of {first} points, so {method.name} "
+            f"is random search here: raise max_evals, or lower {remedy}",
+            stacklevel=3,
+        )
+
+
 def residual_count(method: Any) -> int:
     return method.parts.residuals if can(method, "parts") else 0
 
@@ -133,13 +153,19 @@ def one_vector(fun: Callable[..., Any], x: Array, *extra: Any) -> Array:
     """`fun`'s residuals (m,) at `x` (d,), flat and of the same type."""
     returned = _traced(fun, x, *extra)
     try:
-        real = all(leaf is not None for leaf in jax.tree.leaves(returned, lambda at: at is None))
-        if real and (vector := jnp.asarray(returned)).size and not jnp.iscomplexobj(vector):
-            return vector.ravel().astype(x.dtype)
+        # Anything but a list or a tuple is one leaf, which is refused unless it is an array.
+        parts = jax.tree.leaves(returned, lambda at: not isinstance(at, list | tuple))
+        if (vector := jnp.concatenate(list(map(_flat_and_real, parts)))).size:
+            return vector.astype(x.dtype)
     except (TypeError, ValueError):
         pass
     shown = jax.typeof(returned) if isinstance(returned, Array) else reprlib.repr(returned)
-    raise ValueError(f"fun must return an array of real residuals, but returned {shown}")
+    raise ValueError(f"fun must return an array of residuals, but returned {shown}")
+
+
+def _flat_and_real(part: Any) -> Array:
+    flat = jnp.ravel(part)
+    return jnp.stack([flat.real, flat.imag], axis=1).ravel() if jnp.iscomplexobj(flat) else flat
 
 
 def _traced(fun: Callable[..., Any], x: Array, *extra: Any) -> Any:
@@ -162,11 +188,29 @@ def _evaluate(fun: Callable[[Array], Array], batch: Batch, residuals: int) -> Ar
 
     def row(asked: Batch) -> Array:
         def value() -> Array:
-            return one_at_a_time(lambda: outputs(asked.x), only_for_lapack=True)
+            return one_at_a_time(lambda: _cut_if_failed(outputs, asked.x), only_for_lapack=True)
 
         return flow.cond(asked.needed, value, lambda: jnp.full(shape, jnp.nan, asked.x.dtype))
 
     return jax.lax.map(row, batch)
+
+
+def _cut_if_failed(outputs: Callable[[Array], Array], x: Array) -> Array:
+    """`outputs(x)`, through which no derivative passes if it is a failure: 0 × NaN is NaN."""
+    traced = jax.make_jaxpr(lambda: outputs(x))()
+
+    def flat(*captured: Array) -> Array:
+        return jax.core.eval_jaxpr(traced.jaxpr, captured)[0]
+
+    def slope(captured: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+        sound = jnp.all(jnp.isfinite(flat(*captured)))
+        kept = (c if c.dtype == jax.dtypes.float0 else jnp.where(sound, c, 0) for c in changes)
+        y, change = jax.jvp(flat, captured, tuple(kept))
+        return y, jnp.where(sound, change, 0)
+
+    cut = jax.custom_jvp(flat)
+    cut.defjvp(slope)
+    return (flat if traced.effects else cut)(*traced.consts)
 
 
 def _best_row(rows: Array) -> Array:

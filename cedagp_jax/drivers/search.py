@@ -20,6 +20,7 @@ from cedagp_jax.drivers.fit_results import add_fit
 from cedagp_jax.drivers.minimize_result import MinimizeResult
 from cedagp_jax.drivers.plan import Plan
 from cedagp_jax.drivers.rounds import Rounds
+from cedagp_jax.drivers.run import only_random
 from cedagp_jax.drivers.stream import Stream
 from cedagp_jax.records.history import Evaluation, Request
 
@@ -61,6 +62,12 @@ class Search:
         """For the value of a point that nobody asked for."""
         return max([self._books.last_number, *self._order.waiting]) + 1
 
+    @property
+    def only_random(self) -> bool:
+        """Whether the whole budget went on the first populations of one of the paper's methods."""
+        plan = self.plan
+        return not (self._unspent or plan.batched) and only_random(plan.build(1)[0], plan.max_evals)
+
     def waiting(self) -> list[Request]:
         """The points that have no value yet, or else a new round. None left: it is over."""
         if self.end_reason() is None:
@@ -84,10 +91,10 @@ class Search:
         """Somebody evaluates `x` (d,), in place of any pending point with that `number`."""
         return self._stream("points from elsewhere").expect(x, number)
 
-    def give_up(self, number: int) -> None:
-        """Wait no longer for a pending point. Its value may still come."""
+    def give_up(self, number: int, shun: bool = True) -> None:
+        """Wait no longer for a pending point, and perhaps keep away. Its value may still come."""
         self._order.out = True
-        self._stream("giving up a point").give_up(number)
+        self._stream("giving up a point").give_up(number, shun)
 
     def record(self, evaluations: Sequence[Evaluation]) -> None:
         """Take all the `evaluations`, or refuse them all. Their points may be any in the bounds."""
@@ -154,7 +161,8 @@ class Search:
             method = self._order.informed_method()
             results.add_recommendation(result, self.plan.demands, method)
         if self.plan.demands.residuals:
-            add_fit(result, history, self.plan.demands)
+            add_fit(result, history, self.plan.demands, self.plan.absolute_sigma)
+        self._books.keep_outcome(result)
         return result
 
     def close(self) -> None:

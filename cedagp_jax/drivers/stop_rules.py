@@ -11,6 +11,9 @@ from scipy.optimize import OptimizeResult
 from cedagp_jax.checks import check_count, check_seconds, is_number
 from cedagp_jax.drivers.search import Search
 from cedagp_jax.drivers.stagnation import Stagnation
+from cedagp_jax.records.history import SOME_SOUND, Evaluation
+
+_FAIR_TRY = 12  # evaluations
 
 
 @dataclasses.dataclass
@@ -39,11 +42,20 @@ class StopRules:
         self._stagnation = Stagnation(float(self.min_gain))
         self._deadline = time.monotonic() + (self.max_time or math.inf)
         self._called_off: str | None = None
+        self._first_failures: list[str | None] = []
 
     def call_off(self, reason: str) -> None:
         self._called_off = reason
 
-    def notify(self, search: Search) -> None:
+    def notify(self, search: Search, new: Evaluation) -> None:
+        if search.history.best is None and len(first := self._first_failures) < _FAIR_TRY:
+            first.append(new.failure)
+            partly = (new.failure or "").endswith(SOME_SOUND.partition("}")[2])
+            if partly and first.count(new.failure) == _FAIR_TRY:
+                self.call_off(
+                    "the same residual was missing at every point: if its measurement is NaN or "
+                    "masked, leave it out"
+                )
         try:
             if self.callback is not None and self.callback(search.summary()):
                 raise StopIteration

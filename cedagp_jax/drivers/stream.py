@@ -88,8 +88,8 @@ class Stream:
         self._note(Asked(*request, elsewhere=True))
         return request
 
-    def give_up(self, number: int) -> None:
-        self._note(GivenUp(number))
+    def give_up(self, number: int, shun: bool) -> None:
+        self._note(GivenUp(number, shun))
         self._idle = False
 
     def settle(self, evaluations: Sequence[Evaluation]) -> None:
@@ -124,7 +124,7 @@ class Stream:
         if isinstance(event, Settled):
             self._dealer.settle(*event)
         elif isinstance(event, GivenUp):
-            self._dealer.give_up(event.number)
+            self._dealer.give_up(*event)
         else:
             if not event.elsewhere:
                 x = self._dealer.deal(event.number, MAX_IDLE_ROUNDS)

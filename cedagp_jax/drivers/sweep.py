@@ -17,16 +17,18 @@ from tqdm import tqdm
 from cedagp_jax.algorithms.contract import name_of
 from cedagp_jax.checks import check_count
 from cedagp_jax.drivers.methods import CAPABLE_METHOD, MethodOrName
-from cedagp_jax.drivers.run import residual_count
+from cedagp_jax.drivers.run import residual_count, warn_of_random_search
 from cedagp_jax.drivers.sweep_chunks import Jobs, Outcome, Plan, run_chunks, trace
 from cedagp_jax.drivers.sweep_identity import identity, labels
 from cedagp_jax.drivers.sweep_result import SweepResult, from_runs
 from cedagp_jax.drivers.sweep_setup import prepare, take_rows, usual_chunk, varying
+from cedagp_jax.limits import MAX_RUNS, check_limit, check_sweep_size
+from cedagp_jax.numerics.pytrees import is_key
 from cedagp_jax.records.sweep_checkpoint import SweepCheckpoint, claimed
 from cedagp_jax.records.tree_arrays import tree_arrays
 
 _USUAL_METHOD = "ceda-gp"
-_LARGEST_RESULT = 16 * 2**30  # bytes
+_SEEDS = "seeds must be a count, or a non-empty list of numbers below 2**32"
 _MOST_LENGTH_SCALES = 2**30  # bytes, past which they are left out
 
 
@@ -92,10 +94,11 @@ def sweep(
         residuals=residuals,
     )
     axes, params = _grid_axes(grid or {}, plan, params)
-    axes["seed"] = seed_list
-    total, dim = math.prod(map(len, axes.values())), len(box.lower)
-    sizes = total, plan.max_evals or plan.method.budget, keep_points * dim
-    _check_size(*sizes)
+    total, dim = len(seed_list) * math.prod(map(len, axes.values())), len(box.lower)
+    sizes = total, plan.budget, dim, keep_points
+    check_sweep_size(*sizes)
+    axes["seed"] = np.array(seed_list)
+    warn_of_random_search(plan.method, plan.max_evals)
     lengths = total * plan.method.rounds(plan.max_evals) * dim * 8 <= _MOST_LENGTH_SCALES
     plan = dataclasses.replace(plan, length_scales=lengths, record=record)
 
@@ -103,7 +106,7 @@ def sweep(
     size = min(check_count("chunk_size", usual if chunk_size is None else chunk_size), total)
     jobs = _jobs(axes, np.dtype(dtype), per_seed)
     traced, gathered, store = trace(plan, fun, box, params, jobs), _Gathered(total), None
-    _check_size(*sizes, residual_count(traced.plan.method))
+    check_sweep_size(*sizes, residual_count(traced.plan.method))
     structures = {}
 
     def keep(places: np.ndarray, outcome: Outcome) -> None:
@@ -165,12 +168,20 @@ def _outcomes(outcome: Outcome, keep_points: bool) -> dict[str, np.ndarray]:
     return {name: array for name, array in arrays.items() if array is not None}
 
 
-def _seed_list(seeds: int | Iterable[int]) -> np.ndarray:
+def _seed_list(seeds: int | Iterable[int]) -> range | np.ndarray:
+    """A range stays one, since its size is yet to be checked."""
+    old_key = isinstance(seeds, jax.Array) and seeds.dtype == "uint32" and seeds.shape[-1:] == (2,)
+    if old_key or any(map(is_key, seeds if isinstance(seeds, list | tuple) else [seeds])):
+        raise ValueError(f"{_SEEDS}, not a random key: each run makes its own from its seed")
     if not np.iterable(seeds):
-        return np.arange(check_count("seeds", seeds))
-    listed = [check_count("a seed", seed, least=0) for seed in np.asarray(list(seeds)).tolist()]
+        return range(check_count("seeds", seeds))
+    if isinstance(seeds, range) and seeds and 0 <= seeds[0] <= seeds[-1] < 2**32:
+        return seeds
+    given = seeds if hasattr(seeds, "shape") else list(itertools.islice(seeds, MAX_RUNS + 1))
+    check_limit("runs", len(given), MAX_RUNS)  # type: ignore[arg-type]
+    listed = [check_count("a seed", seed, least=0) for seed in np.asarray(given).tolist()]
     if not listed or max(listed) >= 2**32:
-        raise ValueError("seeds must be a count, or a non-empty list of numbers below 2**32")
+        raise ValueError(_SEEDS)
     return np.array(listed)
 
 
@@ -191,19 +202,10 @@ def _grid_axes(
     return axes, params
 
 
-def _check_size(runs: int, budget: int, kept_dim: int, residuals: int = 0) -> None:
-    size = runs * (budget * (2 + kept_dim) + residuals) * 8
-    if size > _LARGEST_RESULT:
-        raise ValueError(
-            f"{runs:,} runs of {budget:,} evaluations would return {size / 2**30:.0f} GiB, "
-            f"over the limit of {_LARGEST_RESULT // 2**30}: split the sweep"
-        )
-
-
 def _jobs(axes: dict[str, np.ndarray], dtype: np.dtype, per_seed: Any) -> Jobs:
     """One job for each combination of labels, the seed varying fastest."""
     indices = np.array(list(itertools.product(*map(range, map(len, axes.values())))))
     rows = dict(zip(axes, indices.T, strict=True))
     settings = {name: axes[name][rows[name]].astype(dtype) for name in axes if name != "seed"}
-    extra = take_rows(per_seed, len(axes["seed"]), rows["seed"])
+    extra = take_rows(per_seed, len(axes["seed"]), rows["seed"], dtype)
     return Jobs(axes["seed"][rows["seed"]].astype(np.uint32), settings, extra)

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import itertools
 import operator
+import sys
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import loky
 import numpy as np
+from tqdm import tqdm
 
 from cedagp_jax import limits
 from cedagp_jax.algorithms.contract import can
@@ -20,6 +22,7 @@ from cedagp_jax.algorithms.plus.settings import Parts
 from cedagp_jax.drivers.blas import one_blas_thread
 from cedagp_jax.drivers.methods import as_it_computes_now
 from cedagp_jax.drivers.run import Run, observed_run, one_number, one_vector
+from cedagp_jax.evaluation.cluster import Cluster, dask_executor
 from cedagp_jax.evaluation.snapshot import Program, digest, snapshot
 from cedagp_jax.numerics.host import compiler_options
 from cedagp_jax.numerics.pytrees import with_leaves
@@ -65,6 +68,10 @@ class Plan:
     record: Callable[[Any], Any] | None = dataclasses.field(default=None, compare=False)
     record_program: tuple[Program, Any, str] | None = None
 
+    @property
+    def budget(self) -> int:
+        return self.max_evals or self.method.budget
+
 
 class Traced(NamedTuple):
     """A plan and `fun` as they are at this call: its `objective`, and the `numbers` it read."""
@@ -89,7 +96,14 @@ def trace(plan: Plan, fun: Callable[..., Any], box: Box, params: Any, jobs: Jobs
         extra = jax.tree.map(lambda leaf: leaf[0], jobs.extra)
         method = as_it_computes_now(plan.method, params)
         checked = one_vector if plan.residuals else one_number
-        objective, numbers = snapshot(functools.partial(checked, fun), x, *extra)
+        try:
+            objective, numbers = snapshot(functools.partial(checked, fun), x, *extra)
+        except TypeError as error:
+            if plan.x64 and _traces_in_32_bits(fun, x.shape, extra):
+                raise ValueError(
+                    "fun works only in 32 bits, and a sweep has 64 unless you pass dtype='float32'"
+                ) from error
+            raise
         if can(method, "parts"):
             returned: Any = objective.jaxpr.outvars[0].aval
             limits.check_limit("residuals", returned.size, limits.MAX_RESIDUALS)
@@ -97,6 +111,13 @@ def trace(plan: Plan, fun: Callable[..., Any], box: Box, params: Any, jobs: Jobs
         record_program = plan.record and _trace_record(plan.record, method, params)
     plan = dataclasses.replace(plan, method=method, record_program=record_program)
     return Traced(plan, fun, box, params, objective, numbers)
+
+
+def _traces_in_32_bits(fun: Callable[..., Any], shape: tuple[int, ...], extra: Any) -> bool:
+    with jax.enable_x64(False), contextlib.suppress(Exception):
+        jax.eval_shape(lambda *given: fun(*given), np.zeros(shape, np.float32), *extra)
+        return True
+    return False
 
 
 def _trace_record(record: Callable[[Any], Any], method: Any, params: Any) -> Any:
@@ -142,6 +163,12 @@ def run_chunks(
             if future.done() and not future.cancelled() and future.exception() is None:
                 hand_over(future)
 
+    def say_what_is_awaited(kind: Any, *_: Any) -> None:
+        runs = sum(len(span) for future, span in waiting.items() if future.running())
+        if kind is KeyboardInterrupt and runs:
+            note = f"waiting for {runs} run{'s' * (runs > 1)} under way: compiled code cannot stop"
+            tqdm.write(f"Interrupted; {note}", file=sys.stderr)
+
     with contextlib.ExitStack() as stack:
         stack.callback(rescue)
         if executor is None:
@@ -150,8 +177,11 @@ def run_chunks(
             lanes = local_lanes()
             programs = {at: _compile(plan, objective, shared, chunks[0], at) for at in set(lanes)}
             executor = stack.enter_context(ThreadPoolExecutor(len(lanes)))
+            stack.push(say_what_is_awaited)
             tasks = [programs[device] for device in lanes]
         else:
+            if dask := dask_executor(executor):
+                executor = stack.enter_context(Cluster(dask, once=False))
             plan = dataclasses.replace(plan, record_program=None)  # a worker traces its own
             tasks = [functools.partial(_run_elsewhere, plan, fun, objective.outline, shared)]
         try:

@@ -18,6 +18,7 @@ from cedagp_jax.space.box import Box, make_box
 
 _VECTORIZED_CHUNK = 20
 _REMOTE_CHUNK = 10
+_FEWEST_VALUES = 100  # that 32 bits must have between a pair of bounds
 
 
 def prepare(
@@ -48,7 +49,7 @@ def prepare(
     max_evals = None if max_evals is None else check_count("max_evals", max_evals)
     vectorize = jax.default_backend() != "cpu" if vectorize is None else vectorize
     return (
-        box,
+        box if x64 else _in_32_bits(box),
         Plan(algorithm, max_evals, keep_points, vectorize, x64, residuals),
         jax.device_get(params),
     )
@@ -78,15 +79,50 @@ def count_rows(per_seed: Any) -> int:
     return shapes[0][0]
 
 
-def take_rows(per_seed: Any, count: int, rows: np.ndarray) -> tuple[Any, ...]:
+def take_rows(per_seed: Any, count: int, rows: np.ndarray, dtype: DTypeLike) -> tuple[Any, ...]:
     """The objective's extra arguments: none, or the `rows` of `per_seed`, which has `count`."""
 
     def taken(leaf: Any) -> Any:
         if np.shape(leaf)[:1] != (count,):
             raise ValueError(f"per_seed needs {count} rows, not shape {np.shape(leaf)}")
-        return (leaf if is_key(leaf) else np.asarray(leaf))[rows]
+        if is_key(leaf):
+            return leaf[rows]
+        if np.dtype(dtype) == np.float32:
+            _check_range(np.asarray(leaf))
+        return np.asarray(leaf)[rows]
 
     return jax.tree.map(taken, () if per_seed is None else (per_seed,), is_leaf=_is_list)
+
+
+def _in_32_bits(box: Box) -> Box:
+    """With its bounds rounded inward, so that no point is outside the ones that were given."""
+    free = box.lower < box.upper
+    with np.errstate(over="ignore", invalid="ignore"):
+        low, high = box.lower.astype(np.float32), box.upper.astype(np.float32)
+        low = np.where(free & (low < box.lower), np.nextafter(low, np.float32(np.inf)), low)
+        high = np.where(free & (high > box.upper), np.nextafter(high, np.float32(-np.inf)), high)
+        floats = np.finfo(np.float32)
+        size = np.maximum(np.abs(box.lower), np.abs(box.upper))
+        step = np.maximum(floats.eps * size, floats.tiny)
+        coarse = free & ~((high - low >= _FEWEST_VALUES * step) & np.isfinite(high - low))
+    for i in np.flatnonzero(coarse | (size > floats.max) | (box.log & (low < floats.tiny))):
+        raise ValueError(
+            f"32 bits cannot resolve the bounds of x[{i}], ({box.lower[i]}, {box.upper[i]}): "
+            "shift or scale that variable, or leave dtype at 'float64'"
+        )
+    return box._replace(lower=low.astype(float), upper=high.astype(float))
+
+
+def _check_range(data: np.ndarray) -> None:
+    """JAX would wrap a large integer around, and turn a large float into an infinity."""
+    if data.dtype.kind in "iuf" and data.dtype.itemsize > 4:
+        narrow = np.dtype(f"{data.dtype.kind}4")
+        span = np.finfo(narrow) if narrow.kind == "f" else np.iinfo(narrow)
+        for value in data[np.isfinite(data) & ((data < span.min) | (data > span.max))]:
+            raise ValueError(
+                f"per_seed holds {value:g}, which does not fit in 32 bits: "
+                "shift or scale it, or leave dtype at 'float64'"
+            )
 
 
 def _is_list(node: Any) -> bool:

@@ -1,13 +1,17 @@
 """One call of the user's function. Worker processes import this, so it stays clear of JAX."""
 
+import contextlib
 import dataclasses
+import functools
 import math
+import os
 import reprlib
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from cedagp_jax.evaluation.pickled_errors import PickledError, survives_pickling
 from cedagp_jax.evaluation.retries import with_retries
 from cedagp_jax.evaluation.worker_jax import ForkedJaxError
 from cedagp_jax.records.history import Evaluation, Request
@@ -27,13 +31,20 @@ class Objective:
     constraints: int = 0
     residuals: bool = False
     retries: int = 0
+    home: int = dataclasses.field(default_factory=os.getpid)
 
-    def __call__(self, request: Request) -> Evaluation:
-        return with_retries(lambda earlier: self._attempt(request, earlier), self.retries)
-
-    def _attempt(self, request: Request, earlier: int) -> Evaluation:
+    def __call__(self, request: Request, *scattered: Any) -> Evaluation:
+        """Arguments that were `scattered` over a cluster come with the call, which fetches them."""
         try:
-            returned = self.fun(request.x.copy(), *self.args)
+            return with_retries(functools.partial(self._attempt, request, scattered), self.retries)
+        except Exception as error:
+            if os.getpid() == self.home or survives_pickling(error):
+                raise
+            raise PickledError.of(error) from error
+
+    def _attempt(self, request: Request, scattered: tuple[Any, ...], earlier: int) -> Evaluation:
+        try:
+            returned = self.fun(request.x.copy(), *self.args, *scattered)
         except Exception as error:
             final = earlier == self.retries and not self.skip_errors
             if final or isinstance(error, ForkedJaxError):
@@ -53,8 +64,8 @@ def as_evaluation(
     if not residuals:
         return request.answered(*_as_outputs(returned, constraints, complaint))
     if not constraints:
-        return request.fitted(_as_vector(returned, complaint.format("an array of real residuals")))
-    complaint = complaint.format(f"a pair: real residuals, and {constraints} expensive constraints")
+        return request.fitted(_as_vector(returned, complaint.format("an array of residuals")))
+    complaint = complaint.format(f"a pair: residuals, and {constraints} expensive constraints")
     # An array of two is not taken for the pair: it may be two residuals alone.
     paired = isinstance(returned, list | tuple) and len(returned) == 2
     vector = _as_vector(returned[0] if paired else returned, complaint)
@@ -115,23 +126,26 @@ def _as_value(value: Any, complaint: str, advice: str = "") -> float:
 
 
 def _as_vector(value: Any, complaint: str) -> np.ndarray:
-    """A flat float64 copy of the real numbers in `value`, with NaN for the masked."""
+    """A flat float64 copy of the numbers in `value`, with NaN for the masked.
+
+    A complex number gives its real and its imaginary part, and the arrays of a list are joined.
+    """
+    if isinstance(value, list | tuple) and not all(map(np.isscalar, value)):
+        with contextlib.suppress(ValueError):  # the refusal should show the whole
+            return np.concatenate([_as_vector(part, complaint) for part in value if _size(part)])
     try:
         array = np.asarray(value)
         if array.dtype.kind in "OV":  # fractions, say, or bfloat16; NumPy would take None for NaN
             array = np.reshape([_as_value(each, complaint) for each in array.flat], array.shape)
     except (TypeError, ValueError):
         raise _refusal(value, complaint) from None
-    if array.dtype.kind not in "fiub" or not array.size:
+    if array.dtype.kind not in "fiubc" or not array.size:
         raise _refusal(value, complaint)
     with np.errstate(over="ignore"):
-        vector = array.astype(float, order="C")
+        vector = array.astype(complex if array.dtype.kind == "c" else float, order="C")
     if np.ma.isMaskedArray(value):
         vector[np.ma.getmaskarray(value)] = np.nan
-    elif isinstance(value, list | tuple) and array.ndim > 1:
-        for row in (row for row, part in enumerate(value) if np.ma.isMaskedArray(part)):
-            vector[row, np.ma.getmaskarray(value[row])] = np.nan
-    return vector.ravel()
+    return vector.ravel().view(float)
 
 
 def _refusal(value: Any, complaint: str, advice: str = "") -> ValueError:

@@ -47,9 +47,9 @@ class OnWorker:
     fun: Callable[..., Any]
     args: tuple[Any, ...]
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Any, *scattered: Any) -> Any:
         with self.precision.applied(), _jax_refused_after_fork():
-            return self.fun(x, *self.args)
+            return self.fun(x, *self.args, *scattered)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Arguments load in order, so the arrays that `fun` holds load with the precision applied.
@@ -68,7 +68,13 @@ class _Applying:
     precision: Precision
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Precision.applied, (self.precision,)
+        return _prepared, (self.precision,)
+
+
+def _prepared(precision: Precision) -> contextlib.ExitStack:
+    # Otherwise the first worker to use a GPU takes three quarters of it, and the next one fails.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    return precision.applied()
 
 
 def _loaded(applied: contextlib.ExitStack, *fields: Any) -> OnWorker:

@@ -16,7 +16,8 @@ import loky
 
 from cedagp_jax import limits
 from cedagp_jax.checks import check_count
-from cedagp_jax.evaluation.cluster import Cluster
+from cedagp_jax.evaluation.cluster import Cluster, dask_executor
+from cedagp_jax.evaluation.pickled_errors import PickledError
 from cedagp_jax.evaluation.processes import LocalProcesses, MendedPool, fresh_process
 from cedagp_jax.evaluation.stragglers import Stragglers
 from cedagp_jax.evaluation.worker_jax import Precision
@@ -44,12 +45,14 @@ class Refill(NamedTuple):
 class Workers:
     """An `executor`, or None for this thread, and how many tasks it runs at once, if known.
 
-    With `skip_deaths`, a point that keeps killing its worker is a failed evaluation.
+    With `skip_deaths`, a point that keeps killing its worker is a failed evaluation. Each task
+    gets the `scattered` arguments too, which hold Dask's futures.
     """
 
     executor: Executor | None
     count: int | None
     skip_deaths: bool = False
+    scattered: tuple[Any, ...] = ()
 
     def __post_init__(self) -> None:
         self._running: dict[Future[Evaluation], Request] = {}
@@ -112,6 +115,7 @@ class Workers:
                 continue
             request = self._running[future]
             error = _cancelled(request) if future.cancelled() else future.exception()
+            error = error.original() if isinstance(error, PickledError) else error
             died = type(error) is BrokenProcessPool or type(error).__name__ in _DEATHS
             self._stragglers.finish(request.number, error is None and not future.result().failure)
             if error is None:
@@ -143,7 +147,7 @@ class Workers:
             company = isinstance(self.executor, Cluster) and self._running
             if company and any(map(self._on_last_try, [queue[0], *self._running.values()])):
                 return
-            future = self.executor.submit(task, queue[0])
+            future = self.executor.submit(task, queue[0], *self.scattered)
             self._stragglers.start(queue[0].number)
             self._running[future] = queue.popleft()
             future.add_done_callback(self._on_done)
@@ -185,12 +189,10 @@ def open_workers(workers: Any, skip_deaths: bool, most_tasks: int) -> Iterator[W
 
     No more than `most_tasks` will run at once.
     """
-    if hasattr(workers, "get_executor"):  # a Dask client
-        workers = workers.get_executor()
     # The executor interface has no size, but the common executors keep theirs.
     count = getattr(workers, "_max_workers", None)
-    if hasattr(getattr(workers, "_client", None), "nthreads"):
-        with Cluster(workers) as cluster:
+    if dask := dask_executor(workers):
+        with Cluster(dask) as cluster:
             yield Workers(cluster, cluster.size(), skip_deaths)
     elif isinstance(workers, ProcessPoolExecutor | loky.ProcessPoolExecutor):
         with MendedPool(workers) as pool:

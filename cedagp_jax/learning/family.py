@@ -33,7 +33,8 @@ class Family:
         count, plan = len(seeds), self._plan
         dtype = np.float64 if plan.x64 else np.float32
         typed = {name: values.astype(dtype) for name, values in settings.items()}
-        jobs = Jobs(seeds.astype(np.uint32), typed, take_rows(self._per_seed, self.size, members))
+        extra = take_rows(self._per_seed, self.size, members, dtype)
+        jobs = Jobs(seeds.astype(np.uint32), typed, extra)
         if self._traced is None:
             params = varying(plan, self._params, {name: typed[name][0] for name in typed})
             self._traced = trace(plan, self._fun, self._box, params, jobs)

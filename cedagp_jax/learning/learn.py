@@ -17,12 +17,14 @@ from tqdm import trange
 from cedagp_jax.algorithms import DEFAULT_METHOD
 from cedagp_jax.checks import check_count, check_optimizer
 from cedagp_jax.drivers.methods import MethodOrName
+from cedagp_jax.drivers.run import warn_of_random_search
 from cedagp_jax.drivers.sweep_setup import prepare
 from cedagp_jax.learning import antithetic
 from cedagp_jax.learning.antithetic import GROUP
 from cedagp_jax.learning.coordinates import as_options, make_coordinates
 from cedagp_jax.learning.family import Family
 from cedagp_jax.learning.losses import Records
+from cedagp_jax.limits import check_sweep_size
 
 _WIDTH = 0.5  # of a nudge: a factor of 1.65 in most settings
 _FIRST_RATE, _LAST_RATE = 0.35, 0.1
@@ -99,7 +101,7 @@ def learn_settings(
     if optimizer is not None:
         check_optimizer(optimizer)
     generator = np.random.default_rng(check_count("seed", seed, least=0))
-    _, plan, params = prepared = prepare(
+    box, plan, params = prepared = prepare(
         fun,
         bounds,
         method,
@@ -110,6 +112,8 @@ def learn_settings(
         dtype=dtype,
         vectorize=vectorize,
     )
+    check_sweep_size(runs, plan.budget, len(box.lower), keep_points=False)
+    warn_of_random_search(plan.method, plan.max_evals)
     coordinates = make_coordinates(settings, plan.method, params)
     family = Family(fun, per_seed, prepared, executor)
     order, records = _shuffled(generator, family.size), Records(family.size, np.dtype(dtype))

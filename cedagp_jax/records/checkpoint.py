@@ -62,6 +62,13 @@ class Checkpoint:
     def note_state(self, state: State) -> None:
         self._state_span = self._note(records.state_line(state))
 
+    def keep_outcome(self, outcome: dict[str, Any]) -> None:
+        """Write it if it is news. A result can be had after the checkpoint is closed or full."""
+        if outcome != self.saved.outcome:
+            with contextlib.suppress(OSError, ValueError):
+                self._write(records.outcome_line(outcome))
+                self.saved.outcome = outcome
+
     def append(self, evaluations: Iterable[Evaluation]) -> None:
         """Return once the notes and `evaluations` are on the disk."""
         self._write(b"".join(map(records.evaluation_line, evaluations)))

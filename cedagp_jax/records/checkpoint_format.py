@@ -36,6 +36,7 @@ class Saved:
     """What a checkpoint holds. Its first `size` bytes are whole records.
 
     The last state lies at `state_span`. The `secured` evaluations were never recorded in order.
+    The `outcome` has what the last result said beyond the evaluations.
     """
 
     identity: dict[str, Any]
@@ -45,6 +46,7 @@ class Saved:
     journal: Journal = dataclasses.field(default_factory=Journal)
     state_span: range = range(0)
     secured: dict[int, Evaluation] = dataclasses.field(default_factory=dict)
+    outcome: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def add(self, evaluation: Evaluation) -> None:
         if self.history.numbered(evaluation.number):
@@ -68,6 +70,10 @@ def start_line(start: Start) -> bytes:
     if start.guess:
         record.update(centre=start.guess.centre.tolist(), scales=start.guess.scales.tolist())
     return _line(record)
+
+
+def outcome_line(outcome: Mapping[str, Any]) -> bytes:
+    return _line({"kind": "outcome", **outcome})
 
 
 def stream_line() -> bytes:
@@ -161,6 +167,8 @@ def _read_record(record: dict[str, Any], saved: Saved, size: int) -> None:
     elif kind == "finished":
         evaluation = _evaluation(record, dim)
         saved.secured[evaluation.number] = evaluation
+    elif kind == "outcome":
+        saved.outcome = record
     elif kind == "stream":
         journal.kept = True
     elif kind in ("asked", "expected"):

@@ -17,7 +17,10 @@ class Asked(NamedTuple):
 
 
 class GivenUp(NamedTuple):
+    """Only the Optuna sampler, which keeps no checkpoint, does not `shun` the place."""
+
     number: int
+    shun: bool = True
 
 
 class Settled(NamedTuple):

@@ -7,6 +7,8 @@ from support import SQUARE, Recorded, assert_same_history, sphere, work
 
 from cedagp_jax import Optimizer, minimize
 from cedagp_jax.algorithms.plus.recommendation import Recommendation, better
+from cedagp_jax.analysis.findings import findings_of
+from cedagp_jax.cli import main
 from cedagp_jax.drivers.proposer import Proposer
 
 
@@ -93,3 +95,14 @@ def test_under_noise_a_repeat_is_paid_for_and_replayed(monkeypatch, tmp_path):
         arguments = {"max_evals": max_evals, "noisy": True, "checkpoint": tmp_path / "run"}
         result = minimize(lambda x: next(values), SQUARE, **arguments)
     assert result.ys.tolist() == told == [0, 1, 2, 3, 4, 5]
+
+
+def test_the_checkpoint_keeps_the_recommendation_for_the_report(tmp_path):
+    path = tmp_path / "run.jsonl"
+    result = minimize(noisy_sphere(0), SQUARE, max_evals=24, noisy=True, checkpoint=path)
+    np.testing.assert_array_equal(findings_of(path).recommended, result.recommended_x)
+    written = path.read_bytes()
+    minimize(sphere, SQUARE, max_evals=24, noisy=True, checkpoint=path)
+    assert path.read_bytes() == written and main(["report", str(path)]) == 0
+    (page,) = tmp_path.glob("*.html")
+    assert f"estimated at {result.estimated_fun:.6g}" in page.read_text("utf-8")

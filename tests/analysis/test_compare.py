@@ -195,3 +195,11 @@ def test_convergence_has_a_line_for_each_contender_and_takes_an_optimum_for_each
     ax = plot.convergence(results, Figure().subplots(), optimum=optima)
     drawn = {line.get_label(): line.get_ydata().tolist() for line in ax.lines}
     assert drawn == {"m, beta=0": [5, 2], "m, beta=1": [8, 6], "other": [3, 3]}
+
+
+def test_no_verdict_contradicts_its_own_medians_or_effect():
+    steps = np.arange(100.0)
+    first = steps + np.where(steps < 55, -0.01, 1000)  # it wins most runs, and loses some by far
+    found = row(made(first), made(steps))
+    assert found["p"] < 0.01 and found["effect"] > 0.5 and found["median_first"] < 49.5
+    assert found["verdict"] == row(made(steps), made(first))["verdict"] == "unclear"

@@ -240,3 +240,58 @@ def test_the_example_gives_the_residuals_of_gas_oil(tmp_path):
     xs, ys, residuals = read_history(output / "checkpoint.jsonl", residuals=True)
     np.testing.assert_allclose(ys, [KINETICS["gas_oil"].fun(p) for p in xs], rtol=1e-6)
     assert residuals.shape == (2, 42) and len(rows(output / "fit.csv")) == 43
+
+
+def test_a_minus_sign_may_touch_the_number_before_it(compare):
+    rows = "".join(f"{t:8.3f}{y:13.6E}\n" for t, y in [(0, -1), (0.5, -2e-100), (1, 4)])
+    assert "0.000-1.0" in rows
+    found = compare("t,y\n0,1\n0.5,1\n1,1\n", f"  t   y\n{rows}")
+    assert found.residuals.tolist() == [-2, -1, 3]
+
+
+@pytest.mark.parametrize(
+    ("measured", "cause"),
+    [
+        ("sample,t,y\nA,0,1\nB,1,2\n# C (spilled),3,600\n", "line 4: .* commented out"),
+        ("sample,t,y\nA,0,1\n#B,1,2\n", "line 3: .* commented out"),
+        ("sample;t;y\n1;0;1\n#2;1;2\n", "line 3: .* commented out"),
+        ("sample,t,y\nA,0,1\n% B,1,2\n", "line 3: .* commented out"),
+        ("sample t y\nA 0 1\n!B 1 2\n", "line 3: .* commented out"),
+        ("t,y\n0,1\n1,2\nSource: our lab\n", "line 4 .* footer"),
+        ("t,y\n0,1\n1,2\nData source: our lab,\n", "line 4 .* footer"),
+        ("t,y\n0,1\n1,2\nMeasured in March\n", "line 4: .* footer"),
+        ('"t" "y"\n"1" 0 1\n"2" 1 2\n', "write.table"),
+        ('"t"\t"y"\n"1"\t0\t1\n"2"\t1\t2\n', "write.table"),
+    ],
+)
+def test_rows_that_may_be_no_data_are_refused_by_their_cause(compare, measured, cause):
+    with pytest.raises(ValueError, match=cause):
+        compare(measured, fit='keys = "t"\ncolumns = "y"')
+
+
+@pytest.mark.parametrize("labels", [("#1", "#2"), ("# 1", "blank"), ("#ff0000", "#00ff00")])
+def test_a_label_may_start_with_a_hash(compare, labels):
+    measured = "sample,t,y\n{},0,1\n{},1,2\n# the end,,\n".format(*labels)
+    assert compare(measured, "t,y\n0,0\n1,0\n").residuals.tolist() == [-1, -2]
+
+
+def test_the_output_says_what_the_errors_rest_on(tmp_path, capsys):
+    t = np.arange(12)
+    data = 0.3 + 0.5 * t + 0.01 * np.random.default_rng(0).normal(size=12)
+    measured = "t,y\n" + "".join(f"{a},{b}\n" for a, b in zip(t, data, strict=True))
+    rows = 'for (t = 0; t < 12; t++) printf "%d,%.17g\\n", t, a + b * t > "out.txt"'
+    write(tmp_path / "line", f'BEGIN {{ print "t,y" > "out.txt"; {rows} }}')
+    opening = 'command = ["awk", "-va={a}", "-vb={b}", "-f", "{here}/line"]\nmax_evals = 15\n'
+    for absolute, words in ("false", "rescaled"), ("true", "absolute:"):
+        fit = f'keys = "t"\nsigma = 0.2\nabsolute_sigma = {absolute}'
+        assert main(["optimize", str(path := problem_file(tmp_path, fit, measured, opening))]) == 0
+        printed, weights = capsys.readouterr().out, np.full(12, 5)
+        covariance = np.polyfit(
+            t, data, 1, w=weights, cov="unscaled" if absolute == "true" else True
+        )[1]
+        ratio = np.polyfit(t, data, 1, w=weights, full=True)[1][0] / 10
+        for shown in f"± {covariance[1, 1] ** 0.5:.2g}", words, f"freedom: {ratio:.3g}, with 10":
+            assert shown in printed
+    assert main(["report", str(path)]) == 0
+    page = (tmp_path / "fit.run" / "report.html").read_text("utf-8")
+    assert words in page and f"± {covariance[1, 1] ** 0.5:.2g}" in page

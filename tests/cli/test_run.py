@@ -27,7 +27,7 @@ def test_run_prints_a_summary_and_writes_json_and_a_plot(tmp_path, capsys):
 
 def test_a_rotated_run_is_saved_and_resumed(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    command = "run rosenbrock --method eda --dim 3 --max-evals 20 --rotated --checkpoint kept"
+    command = "run rosenbrock --method eda --dim 3 --max-evals 320 --rotated --checkpoint kept"
     assert main(f"{command} --moved --seeds 1".split()) == 0
     assert main(f"{command} --moved --seeds 2 --save out.npz --json out.json".split()) == 0
     assert "0/2" not in capsys.readouterr().err and len(list(tmp_path.glob("kept/runs-*"))) == 2
@@ -49,6 +49,10 @@ def test_a_rotated_run_is_saved_and_resumed(tmp_path, capsys, monkeypatch):
         ("ackley --json no/such/folder.json", "cannot write"),
         ("ackley --save no/such/folder.npz", "cannot write"),
         ("ackley --moved --rotated --bounds -1 1", "leave out the optimum of seed 0"),
+        ("quadric --moved --bounds -5 5", "leave out the optimum of seed 0"),
+        ("quadric --moved --bounds -1e-3 1e3", "leave out the optimum of seed 0"),
+        ("quadric --seeds 1000000000", "split the sweep"),
+        ("quadric --dim 1000000000", "too many variables"),
         ("ackley --plot picture.xyz", "plot format"),
     ],
 )

@@ -2,6 +2,7 @@
 
 import time
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -150,3 +151,32 @@ def test_bad_arguments_are_refused_before_any_file_is_made(tmp_path, keywords, c
     with pytest.raises(ValueError, match=complaint):
         solve(checkpoint=tmp_path / "run.jsonl", **keywords)
     assert not list(tmp_path.iterdir())
+
+
+JAX_SETTINGS = {
+    "strict dtypes": lambda: jax.numpy_dtype_promotion("strict"),
+    "strict ranks": lambda: jax.numpy_rank_promotion("raise"),
+    "infinities": lambda: jax.debug_infs(True),
+    "NaN": lambda: jax.debug_nans(True),
+    "transfers": lambda: jax.transfer_guard("disallow_explicit"),
+    "mesh": lambda: jax.set_mesh(jax.make_mesh((1,), ("seed",), (jax.sharding.AxisType.Explicit,))),
+    "generator": lambda: jax.default_prng_impl("rbg"),
+    "no jit": jax.disable_jit,
+}
+
+
+@pytest.mark.parametrize("setting", JAX_SETTINGS)
+def test_the_callers_jax_settings_do_not_touch_the_search(setting):
+    def fit():
+        fun = Recorded(lambda x: np.append(x - 0.3, x[0] * x[1]))
+        result = minimize(fun, SQUARE, max_evals=12, residuals=True)
+        return *result.ys, *result.standard_errors, result.model.predict([0, 0]).mean
+
+    expected = fit()
+    with JAX_SETTINGS[setting]():
+        np.testing.assert_array_equal(fit(), expected)
+
+
+def test_a_budget_within_the_first_random_batch_is_named():
+    assert "first, random batch" in minimize(sphere, SQUARE, max_evals=30, **QUICK).message
+    assert minimize(sphere, SQUARE, max_evals=31, **QUICK).message == "the budget is spent"

@@ -217,3 +217,10 @@ def test_a_stored_stream_opens_whole_and_goes_on(tmp_path):
         work(optimizer, 60, [waiting])
         result = optimizer.result()
     assert len(np.unique(result.xs, axis=0)) == result.nfev == 72 and result.fun < 1e-4
+
+
+def test_a_failure_at_a_point_of_ones_own_is_tried_again():
+    optimizer, own = cube(), [0.31, 0.29, 0.3]
+    work(optimizer, 5, [], width=1)
+    optimizer.tell(own, np.nan)
+    np.testing.assert_allclose(optimizer.ask(1)[0], own, atol=1e-9)

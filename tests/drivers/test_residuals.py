@@ -30,6 +30,7 @@ from cedagp_jax.algorithms.plus.method import Diagnostics, Plus
 from cedagp_jax.algorithms.plus.settings import Parts
 from cedagp_jax.drivers import books, residual_rows
 from cedagp_jax.drivers.placement import Placement
+from cedagp_jax.drivers.run import one_vector
 
 TIMES = np.linspace(0, 2, 7)
 FIT = {"bounds": SQUARE, "residuals": True}
@@ -88,6 +89,9 @@ def test_a_fit_finds_its_parameters_and_resumes_bit_for_bit(tmp_path):
     [
         (3, [3]),
         (np.float32([[1, 2], [3, 4]]).T, [1, 3, 2, 4]),
+        ([1j, 2], [0, 1, 2, 0]),
+        (np.array([[3 - 4j]], "complex64"), [3, -4]),
+        ([np.ones(2), [[2], [3]], 4, np.empty(0)], [1, 1, 2, 3, 4]),
         ([Fraction(1, 2), 2], [0.5, 2]),
         (np.ma.array([1, 2]), [1, 2]),
     ],
@@ -97,9 +101,9 @@ def test_any_real_array_is_flattened(returned, residuals):
     assert result.residuals.tolist() == residuals and result.fun == np.dot(residuals, residuals)
 
 
-@pytest.mark.parametrize("returned", [None, [], "12", [1j, 2], [1, None], [[1, 2], [3]], {"a": 1}])
+@pytest.mark.parametrize("returned", [None, [], "12", [1, None], [[1, 2], ["3"]], {"a": 1}])
 def test_anything_else_is_refused(returned):
-    with pytest.raises(ValueError, match="must return an array of real residuals"):
+    with pytest.raises(ValueError, match="must return an array of residuals"):
         first(returned, on_error="skip")
 
 
@@ -332,10 +336,10 @@ def test_a_sweep_keeps_the_residuals_of_each_best_point(elsewhere, scattering, t
     [
         (lambda x: x, {"method": "ceda-gp"}, "does not support residuals"),
         (lambda x: x, {"residuals": False}, "one number.*pass residuals=True"),
-        (lambda x: x * 1j, {}, "real residuals, but returned complex"),
-        (lambda x: x[:0], {}, "real residuals"),
-        (lambda x: [x[0], None], {}, "real residuals"),
-        (lambda x: "text", {}, "real residuals"),
+        (lambda x: {"a": x}, {}, "residuals, but returned {'a'"),
+        (lambda x: x[:0], {}, "array of residuals"),
+        (lambda x: [x[0], None], {}, "array of residuals"),
+        (lambda x: "text", {}, "array of residuals"),
         (lambda x: jnp.resize(x, 200_001), {}, "too many residuals"),
     ],
 )
@@ -349,3 +353,16 @@ def test_run_refuses_another_number_of_residuals(scattering):
     method = dataclasses.replace(method, parts=Parts(residuals=7))
     with pytest.raises(ValueError, match="returned 2 residuals, for a method with 7"):
         jax.eval_shape(lambda key: run(method, params, lambda x: x, key), jax.random.key(0))
+
+
+def test_a_sweep_joins_complex_and_ragged_residuals_as_minimize_does():
+    joined = one_vector(lambda x: [x * (1 + 2j), x[0], [x[:1]]], jnp.array([1.0, 3.0]))
+    assert joined.tolist() == [1, 2, 3, 6, 1, 1]
+
+
+@pytest.mark.parametrize("data", [np.where(TIMES == 1, np.nan, 0), np.ma.masked_equal(TIMES, 1)])
+def test_a_missing_measurement_stops_the_fit_and_is_named(data):
+    result = minimize(lambda x: decay(x) - data, **FIT, max_evals=200)
+    assert result.nfev <= 15 and not result.success
+    assert "residual 4 of 7" in result.message and "leave it out" in result.message
+    assert minimize(lambda x: np.nan * TIMES, **FIT, max_evals=20).nfev == 20

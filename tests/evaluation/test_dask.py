@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from support import QUICK, SQUARE, assert_same_history, bits, deadly, sphere
 
-from cedagp_jax import minimize
+from cedagp_jax import minimize, sweep
 from cedagp_jax.evaluation import cluster
 from cedagp_jax.evaluation.workers import Refill, open_workers
 from cedagp_jax.records.history import Evaluation, Request
@@ -29,7 +29,9 @@ def shared_client():
     with (
         # Else the cluster drops a worker for good if it is restarting 15 s after an earlier death.
         dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
-        distributed.LocalCluster(n_workers=1, threads_per_worker=2, **loopback) as local,
+        distributed.LocalCluster(
+            n_workers=1, threads_per_worker=2, resources={"GPU": 1}, **loopback
+        ) as local,
         distributed.Client(local) as client,
     ):
         yield client
@@ -194,3 +196,46 @@ def test_refilling_follows_a_cluster_that_grows_and_shrinks(client, tmp_path):
                 resize(client, count)
     assert sorted(numbers) == list(range(1, 61)) and (tmp_path / "lost").exists()
     assert [max(widths[:10]), max(widths[10:28]), max(widths[30:60])] == [2, 4, 2]
+
+
+def test_only_the_slots_that_a_task_may_use_are_counted(client):
+    def count(**options):
+        with open_workers(client.get_executor(**options), False, 9) as workers:
+            return workers.count
+
+    resize(client, 2)
+    try:
+        counts = count(), count(resources={"GPU": 1}), count(workers=list(client.nthreads())[:1])
+    finally:
+        resize(client, 1)
+    assert counts == (4, 2, 2)
+
+
+def test_scattered_arguments_arrive_as_their_data(client):
+    def fun(x, data, more):
+        return sphere(x) + data.sum() + more["data"].sum()
+
+    scattered = client.scatter(np.array([1.0, -1.0]))
+    result = solve(fun, workers=client, args=(scattered, {"data": scattered}))
+    assert_same_history(result, solve())
+
+
+def test_a_sweep_outlasts_a_worker_that_leaves_with_its_result(client, tmp_path, monkeypatch):
+    def leaving(*arguments):
+        from cedagp_jax.drivers.sweep_chunks import _run_elsewhere  # the worker's own
+
+        class KillsItsSender:
+            def __reduce__(self):
+                os.kill(os.getpid(), signal.SIGKILL)
+
+        if (tmp_path / "left").exists():
+            return _run_elsewhere(*arguments)
+        (tmp_path / "left").touch()
+        return KillsItsSender()
+
+    def quick(**keywords):
+        return sweep(lambda x: x @ x, SQUARE, seeds=1, max_evals=40, **QUICK, **keywords)
+
+    monkeypatch.setattr("cedagp_jax.drivers.sweep_chunks._run_elsewhere", leaving)
+    assert quick(executor=client.get_executor()).fun == pytest.approx(quick().fun)
+    assert (tmp_path / "left").exists()

@@ -1,5 +1,6 @@
 """Local processes and any executor. Dask is in test_dask.py."""
 
+import contextlib
 import functools
 import multiprocessing
 import os
@@ -265,3 +266,45 @@ def test_a_worker_keeps_no_more_files_open_than_is_reckoned():
     before = psutil.Process().num_fds()
     solve(max_evals=2, workers=512, callback=lambda _: counts.append(psutil.Process().num_fds()))
     assert 0 < max(counts) - before <= 2 * limits.FILES_PER_WORKER
+
+
+SPAWN = multiprocessing.get_context("spawn")
+
+
+class DivergedError(Exception):
+    def __init__(self, step, residual):
+        super().__init__(f"diverged at step {step}, by {residual}")
+        self.step = step
+
+
+def lock():
+    return threading.Lock()
+
+
+def diverging(x, at, held):
+    if np.array_equal(x, at):
+        raise DivergedError(7, 1e9) if held is None else ValueError("locked", held())
+    return sphere(x)
+
+
+@pytest.mark.parametrize(
+    "pool", [contextlib.nullcontext, lambda count: ProcessPoolExecutor(count, SPAWN)]
+)
+def test_an_exception_that_pickle_cannot_rebuild_surfaces_and_costs_nothing_else(pool, tmp_path):
+    first, second = solve(max_evals=2).xs
+    with pool(2) as workers:
+        with pytest.raises(DivergedError, match="step 7") as caught:
+            solve(diverging, 2, args=(first, None), workers=workers, checkpoint=tmp_path / "run")
+        with pytest.raises(RuntimeError, match="ValueError: .*locked"):
+            solve(diverging, 2, args=(first, lock), workers=workers)
+    assert caught.value.step == 7 and read_history(tmp_path / "run")[0].tolist() == [[*second]]
+
+
+def test_no_worker_preallocates_a_gpu_unless_the_user_says_so(monkeypatch):
+    def preallocates(x):
+        return os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "true"
+
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
+    assert solve(preallocates, 2, workers=2).ys.tolist() == [0, 0]
+    monkeypatch.setenv("XLA_PYTHON_CLIENT_PREALLOCATE", "true")
+    assert solve(preallocates, 2, workers=2).ys.tolist() == [1, 1]

@@ -13,6 +13,7 @@ from cedagp_jax.surrogates.fitting import Optimizer
 from cedagp_jax.surrogates.kernels import Kernel, squared_exponential, whole_and_parts
 
 _USUAL_TRAINING_SIZE = 270
+_LARGEST_POPULATION, _LARGEST_MATRIX = 1_000_000, 500_000_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,6 +94,14 @@ class Setup(Configured):
         if self.config.training_size is None:
             size = min(_USUAL_TRAINING_SIZE, self.rows)
             object.__setattr__(self, "config", dataclasses.replace(self.config, training_size=size))
+        widest = max(self.dim, self.training_size * self.has_surrogate)
+        largest = max(self.rows, widest) * widest
+        if self.config.population > _LARGEST_POPULATION or largest > _LARGEST_MATRIX:
+            raise ValueError(
+                f"population {self.config.population:,} or training_size {self.training_size:,} is "
+                f"too large: the limits are {_LARGEST_POPULATION:,} individuals, and "
+                f"{_LARGEST_MATRIX:,} numbers in a matrix, of which this needs {largest:,}"
+            )
         if self.coevolution and self.turns + self.config.elites > self.config.population:
             raise ValueError("population must be at least subvectors plus elites")
         if self.coevolution and self.config.offspring <= self.config.elites:
