@@ -76,3 +76,17 @@ def test_a_failure_is_a_cut_path():
         return jnp.nanmean(ys) + jnp.where(jnp.isnan(ys).any(), 0, jnp.nan)  # some must fail
 
     assert_gradients(loss, (1.5, 0.8), step=1e-6)
+
+
+def test_the_search_with_a_gp_has_finite_gradients_where_points_fail():
+    small = {"population": 20, "elites": 2, "generations": 3, "interval": 2, "noise_floor": 1e-3}
+    method, params = make_method("ceda-gp", 2, relaxed=True, **small)
+
+    def loss(params, key):
+        ys = run(method, params, lambda x: (jnp.sqrt(0.9 - x[0]) - 0.5) ** 2 + x[1] ** 2, key).ys
+        return jnp.nanmean(ys[-10:]), jnp.isnan(ys).any()
+
+    gradient = jax.jit(jax.grad(loss, has_aux=True))
+    for seed in range(6):
+        slopes, failed = gradient(params, jax.random.key(seed))
+        assert failed and np.isfinite(slopes).all() and slopes.anchoring != 0

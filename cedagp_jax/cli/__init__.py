@@ -3,9 +3,12 @@
 import argparse
 import io
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 from typing import NoReturn
+
+from tqdm import tqdm
 
 from cedagp_jax.cli import optimize, report, run
 
@@ -27,7 +30,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the locale's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        return int(args.handler(args))
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: tqdm.write(f"cedagp: {text}", sys.stderr)
+            return int(args.handler(args))
     except (ValueError, OSError, ImportError) as error:
         print(f"cedagp: error: {error}", file=sys.stderr)
         return 2

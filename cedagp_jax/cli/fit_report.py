@@ -9,7 +9,7 @@ from scipy.optimize import OptimizeResult
 
 from cedagp_jax.cli.problem_file import Problem
 from cedagp_jax.evaluation.comparison import Comparison
-from cedagp_jax.records.delimited import write_table
+from cedagp_jax.records.spreadsheet import write_table
 
 _FIT, _PARAMETERS = "fit.csv", "parameters.csv"
 _NAMES_SHOWN = 20

@@ -7,7 +7,6 @@ import os
 import signal
 import sys
 import time
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -69,8 +68,7 @@ def optimize(args: argparse.Namespace) -> int:
     if outside := np.count_nonzero(~problem.plan.box.holds(given)):
         _note(f"outside the bounds, and so never the answer: {outside} of the warm start's points")
     try:
-        with _signals_as_interrupts(), program_cache.in_users_cache(), warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _note(str(message))
+        with _signals_as_interrupts(), program_cache.in_users_cache():
             result = _run(problem, progress=not args.quiet)
     except KeyboardInterrupt:
         _note("interrupted; the finished evaluations are saved, and the same command resumes")

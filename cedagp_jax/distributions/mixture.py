@@ -56,7 +56,8 @@ def fit(
     """EM on (n, d) points, started from soft slices across their most variable coordinate."""
     deviations = x - jnp.average(x, axis=0, weights=weights)[None]
     variances = jnp.average(deviations**2, axis=0, weights=weights) + least_variance(x[0])
-    along = deviations[:, jnp.argmax(variances)] / jnp.sqrt(jnp.max(variances))
+    widest = jnp.argmax(variances)
+    along = deviations[:, widest] / jnp.sqrt(variances[widest])
     slices = jnp.linspace(-1, 1, components, dtype=x.dtype)
     responsibilities = jax.nn.softmax(-2 * (along[None] - slices[:, None]) ** 2, axis=0)
     start = _maximise(responsibilities, x, weights, shrinkage)

@@ -13,6 +13,7 @@ from jax import Array
 from cedagp_jax.algorithms.configured import Configured, ask_and_tell
 from cedagp_jax.algorithms.contract import Batch, Method, can
 from cedagp_jax.checks import check_count
+from cedagp_jax.limits import check_sweep_size
 from cedagp_jax.numerics import flow, pytrees
 from cedagp_jax.numerics.batching import one_at_a_time
 
@@ -69,6 +70,7 @@ def run(
     If the method's parts have residuals, `fun` returns those, and `ys` are their sums of squares.
     """
     max_evals = None if max_evals is None else check_count("max_evals", max_evals)
+    check_sweep_size(1, max_evals or method.budget, method.dim, keep_points=False)
     warn_of_random_search(method, max_evals)
     return observed_run(method, params, fun, key, max_evals, lambda state: None).run
 
@@ -146,6 +148,8 @@ def one_number(fun: Callable[..., Any], x: Array, *extra: Any) -> Array:
         several = isinstance(y, Array) and y.size > 1
         advice = "; to minimise a sum of squares, pass residuals=True to sweep" * several
         raise ValueError(f"fun must return one number, but returned {returned}{advice}")
+    if jnp.iscomplexobj(y):
+        raise ValueError("fun must return a real number, but returned a complex one")
     return jnp.reshape(y, ()).astype(x.dtype)
 
 

@@ -78,11 +78,15 @@ def as_evaluation(
 def as_floats(what: str, numbers: Any) -> np.ndarray:
     """A float64 copy of `numbers`, with NaN for the masked."""
     try:
+        if np.iscomplexobj(numbers):  # NumPy would drop the imaginary parts
+            raise TypeError
         if np.ma.isMaskedArray(numbers):
             numbers = np.ma.filled(numbers.astype(float), np.nan)
         return np.array(numbers, dtype=float, order="C")
     except (TypeError, ValueError, OverflowError):
-        raise ValueError(f"{what} must be an array of numbers: {reprlib.repr(numbers)}") from None
+        raise ValueError(
+            f"{what} must be an array of real numbers: {reprlib.repr(numbers)}"
+        ) from None
 
 
 def _as_outputs(returned: Any, constraints: int, complaint: str) -> list[float]:

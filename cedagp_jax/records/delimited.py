@@ -1,4 +1,4 @@
-"""Tables in text: read as people and programs save them, written so that spreadsheets keep them."""
+"""Tables in text, read as people and programs save them."""
 
 import csv
 import functools
@@ -8,30 +8,20 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 from cedagp_jax import limits
-from cedagp_jax.records.numerals import CellReader, is_numeral
+from cedagp_jax.records.numerals import CellReader, is_gap, is_numeral
+from cedagp_jax.records.odd_rows import Row, odd_rows
+from cedagp_jax.records.spreadsheet import GUARDS
 from cedagp_jax.records.text import read_text
 
 ALIGNED = " "  # in place of a delimiter: any run of spaces and tabs
 _USUAL_DECIMAL_MARK = {",": ".", ";": "", "\t": "", "|": ".", ALIGNED: "."}
-_NO_VALUE = {"", "na", "n/a", "#n/a", "#num!", "#div/0!", "#value!", "null", "none", "failed"}
 _HEADER_WITHIN = 100  # rows that are not blank
 _TITLE_ROWS = 5  # tried even without a wanted name, so that an error can list the columns
 _COMMENT_MARK = re.compile(r"^\s*[#%!]+")
 _RULE = re.compile(r"[\s|+]*[-=]{3}[-=\s|+]*")
-_NUMBERED = re.compile(r"#\s?\d")
-_NOTE = re.compile(r"\W*[^\W\d]+( [^\W\d]+)?:(\s|$)")
 _TOUCHING = re.compile(r"(?<=[\d.])(?=[-+]\d*\.\d)")
-_OTHER_SEPARATORS, _GUARDS = re.compile(r"([;|\t\r\n])"), re.compile(r"(?<=[;|\t\r\n])'")
-_DATE_OR_TRUTH = re.compile(
-    r"(jan(uary?)?|feb(ruary?)?|mar(ch)?|apr(il)?|ma[yi]|jun[ei]?|jul[yi]?|aug(ust)?|sep(t|tember)?"
-    r"|o[ck]t(ober)?|nov(ember)?|de[cz](ember)?)[-./ ]*\d[-./, \d]*|true|false",
-    re.IGNORECASE,
-)
-
-Row = tuple[int, list[str]]  # a line number and its cells
 
 
 class Table:
@@ -72,25 +62,20 @@ class Table:
 
     def check_fit(self, rows: Sequence[Row], last_column: int) -> None:
         """Refuse rows that may not be data, or whose cells may stand under the wrong names."""
-        width, suspects = len(self.header), _commented_out(rows)
-        for line, cells in rows:
-            fits, where = self.fits(cells, last_column), f"{self.label}, line {line}"
-            if line in suspects:
-                raise ValueError(
-                    f"{where}: {cells[0][:40]!r} looks commented out, but the row holds numbers; "
-                    "delete the row, or its mark"
-                )
-            if _is_note(cells) and not _is_note(rows[0][1]) and not (fits and _has_numbers(cells)):
-                raise ValueError(f"{where} looks like a footer or a note: start it with #")
-            if not fits:
-                hints = {
-                    "; are decimal commas unquoted?": len(cells) > width and self.delimiter == ",",
-                    "; if rows start with their names, as R's write.table has them, name that "
-                    "column too": all(len(others) == width + 1 for _, others in rows),
-                    "; if it is a footer or a note, start it with #": not is_numeral(cells[-1]),
-                }
-                advice = "".join(hint for hint in hints if hints[hint]).replace("?;", "? Or")
-                raise ValueError(f"{where}: {len(cells)} cells under {width} column names{advice}")
+        for line, trouble in odd_rows(rows):
+            raise ValueError(f"{self.label}, line {line}: {trouble}")
+        width = len(self.header)
+        all_one_more = all(len(cells) == width + 1 for _, cells in rows)
+        for line, cells in (row for row in rows if not self.fits(row[1], last_column)):
+            hints = {
+                "are decimal commas unquoted?": len(cells) > width and self.delimiter == ",",
+                "does the first column lack its name, as from R's write.table?": all_one_more,
+                "if it is a footer or a note, start it with '# '": not is_numeral(cells[-1]),
+            }
+            advice = "".join(f"; {hint}" for hint in hints if hints[hint]).replace("?;", "? Or")
+            raise ValueError(
+                f"{self.label}, line {line}: {len(cells)} cells under {width} column names{advice}"
+            )
 
     def named(self, name: str) -> list[int]:
         """The columns that `name` may stand for."""
@@ -173,59 +158,10 @@ def find_columns(label: object, header: Sequence[str], wanted: Iterable[str]) ->
     return list(columns)
 
 
-def write_table(path: Path, rows: Iterable[Iterable[Any]]) -> None:
-    """Replace `path` in one step, so that a reader never sees half a table. Text stays text."""
-    draft = path.with_name(f"{path.name}.part")
-    # Without the byte-order mark, Excel takes UTF-8 for the local code page.
-    with draft.open("w", encoding="utf-8-sig", newline="") as file:
-        csv.writer(file).writerows(map(_as_cell, row) for row in rows)
-    draft.replace(path)
-
-
-def is_gap(cell: str) -> bool:
-    return cell.strip().lstrip("'").casefold() in _NO_VALUE
-
-
 def folded(name: str) -> str:
-    name = _GUARDS.sub("", name)
+    name = GUARDS.sub("", name)
     words = unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split()
     return " ".join(words).lstrip("'# ")
-
-
-def _as_cell(value: Any) -> Any:
-    """Put an apostrophe before text that a spreadsheet could take for a formula, number or date.
-
-    One that expects another separator ignores our quotes, and starts a cell at each of its own.
-    """
-    if not isinstance(value, str):
-        return value
-    pieces = _OTHER_SEPARATORS.split(value)
-    for i, piece in enumerate(pieces[::2]):
-        words = piece.lstrip() if i else piece
-        if words and (not words[0].isalpha() or _DATE_OR_TRUTH.fullmatch(words.strip())):
-            pieces[2 * i] = f"'{piece}"
-    return "".join(pieces)
-
-
-def _commented_out(rows: Sequence[Row]) -> set[int]:
-    """The lines of `rows` that open with a comment's mark, unless it is part of their labels."""
-    firsts = {line: cells[0].strip() for line, cells in rows if not is_gap(cells[0])}
-    marked = {line: cell for line, cell in firsts.items() if cell.startswith(("#", "%", "!", "//"))}
-    others = [cell for line, cell in firsts.items() if line not in marked]
-    numbered = all(_NUMBERED.match(cell) for cell in marked.values())
-    return (
-        set() if not others or (numbered and not any(c[0].isdigit() for c in others)) else {*marked}
-    )
-
-
-def _is_note(cells: list[str]) -> bool:
-    return bool(_NOTE.match(" ".join(cells)))
-
-
-def _has_numbers(cells: list[str]) -> bool:
-    """Whether those after the first are numbers or gaps, and not all gaps."""
-    filled = [cell for cell in cells[1:] if not is_gap(cell)]
-    return bool(filled) and all(map(is_numeral, filled))
 
 
 def _parted(cells: list[str]) -> list[str]:

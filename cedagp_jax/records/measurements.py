@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cedagp_jax.records.delimited import Table, is_gap
-from cedagp_jax.records.numerals import is_numeral
+from cedagp_jax.records.delimited import Table
+from cedagp_jax.records.numerals import is_gap, is_numeral
 
 _OTHER_GAPS = {"-", "–", "—", "nan"}
 _OPENS_WITH_A_NUMBER = re.compile(r"[\s<>~'+−-]*[.,]?\d(?!/)")  # but not as the unit 1/s does

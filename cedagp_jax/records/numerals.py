@@ -20,6 +20,7 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:[, '’]\d{3})+(?:\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:[. '’]\d{3})+(?:,\d*)?"),
 }
+_NO_VALUE = {"", "na", "n/a", "#n/a", "#num!", "#div/0!", "#value!", "null", "none", "failed"}
 _TYPOGRAPHY = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " "})
 
 
@@ -29,6 +30,10 @@ def read_number(text: str) -> float | None:
     if match := _NUMBER.fullmatch(text) or _LETTERLESS.fullmatch(text):
         return float(f"{match[1]}e{match[2] or 0}")
     return float(text) if _NOT_FINITE.fullmatch(text) else None
+
+
+def is_gap(cell: str) -> bool:
+    return cell.strip().lstrip("'").casefold() in _NO_VALUE
 
 
 def is_numeral(cell: str) -> bool:

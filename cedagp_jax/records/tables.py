@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from cedagp_jax.records.checkpoint_format import is_checkpoint, read_checkpoint
-from cedagp_jax.records.delimited import Table, find_columns, is_gap, write_table
+from cedagp_jax.records.delimited import Table, find_columns
 from cedagp_jax.records.history import Evaluation, History
+from cedagp_jax.records.numerals import is_gap
+from cedagp_jax.records.spreadsheet import write_table
 
 OWN_COLUMNS = ("evaluation", "value", "failure", "folder")
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -30,7 +31,8 @@ def fit_scaling(data: Array, used: Array | None = None) -> Scaling:
     where = None if used is None else jnp.expand_dims(used, range(1, data.ndim))
     first = data[0] if used is None else data[jnp.argmax(used)]
     shifted = data - first[None] if where is None else jnp.where(where, data - first[None], 0)
-    size = jnp.max(jnp.abs(shifted), axis=0)
+    # The size cancels. Its derivative is NaN if XLA rounds the maximum and its operand differently.
+    size = jax.lax.stop_gradient(jnp.max(jnp.abs(shifted), axis=0))
     constant = size == 0
     size = jnp.where(constant, jnp.finfo(data.dtype).eps, size)
     relative = shifted / size[None]

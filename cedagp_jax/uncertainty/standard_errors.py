@@ -48,8 +48,9 @@ class Linearised(NamedTuple):
 class Uncertainty(NamedTuple):
     """The parameters' `spread` (JᵀJ)⁻¹ (d, d), and for each a caveat, or "".
 
-    J has this `rank`. An axis is on the `sides` (k,) −1 or 1 of its bounds, or 0 between them. A fit
-    without scatter is never within a standard error of its minimum, but may be `nearly_exact`.
+    J has this `rank`. An axis is on the `sides` (k,) −1 or 1 of its bounds, or 0 between them.
+    A fit without scatter is never within a standard error of its minimum, but can be
+    `nearly_exact`.
     """
 
     spread: np.ndarray

@@ -109,7 +109,7 @@ def test_scipy_callbacks_of_both_kinds():
 @pytest.mark.parametrize(
     ("keywords", "complaint"),
     [
-        ({"bounds": [(1, None)] * 2}, "outside its bounds"),
+        ({"bounds": [(1, None)] * 3}, "the bounds have 3 variables"),
         ({"options": {}}, "needs a budget"),
         ({"options": {"maxiter": 5}}, "valid: max_evals"),
         ({"constraints": {"type": "ineq"}}, "needs a 'type' and a function"),

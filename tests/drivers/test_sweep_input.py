@@ -43,6 +43,7 @@ def carrying_32_bits(x):
         ({"bounds": [(1e-50, 1)], "log_scale": True, **IN_32_BITS}, "cannot resolve"),
         ({"per_seed": np.full(20, 17 * 10**11), **IN_32_BITS}, r"per_seed holds 1.7e\+12"),
         ({"per_seed": np.full(20, 1e40), **IN_32_BITS}, "does not fit in 32 bits"),
+        ({"fun": lambda x: 1j * x[0]}, "a complex one"),
         ({"fun": carrying_32_bits}, "dtype='float32'"),
     ],
 )

@@ -68,10 +68,10 @@ class OptunaSampler(BaseSampler):
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
-        if not search_space:
-            return {}
         if len(study.directions) > 1 and self._independent:
             return self._independent.sample_relative(study, trial, search_space)
+        if not search_space:
+            return {}
         sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
         with self._lock:
             followed = self._follow(study)
