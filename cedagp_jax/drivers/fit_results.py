@@ -50,7 +50,7 @@ def add_fit(
         result.covariance = spread * (1 if absolute_sigma else result.reduced_chi_square)
     result.standard_errors, result.caveats = np.sqrt(np.diag(result.covariance)), found.caveats
     if NOT_CONVERGED in found.caveats and result.success:
-        result.success = demands.noisy or found.nearly_exact
+        result.success = demands.noisy or bool(demands.rounding) or found.nearly_exact
         result.message += ", and the fit is not at a minimum"
     elif TOO_FEW_POINTS in found.caveats and not trusted.any() and result.success:
         result.message += ", and the evaluations do not show whether the fit is at a minimum"
@@ -78,7 +78,7 @@ def _uncertainty(
     caveats = np.array(found.caveats, object)
     if demands.constrained:
         caveats[caveats == NOT_CONVERGED] = _HELD_BACK
-    caveats[~_tangents(region, best.x, axes).any(axis=1)] = "fixed by its bounds or the equalities"
+    caveats[~_tangents(region, best.x, axes).any(axis=1)] = standard_errors.FIXED
     sides = found.sides * (caveats[axes] != standard_errors.NOT_IDENTIFIED)
     caveats[axes[sides < 0]], caveats[axes[sides > 0]] = "on its lower bound", "on its upper bound"
     caveats[region.integers] = "a whole number"

@@ -11,7 +11,7 @@ from scipy.optimize import OptimizeResult
 from cedagp_jax.checks import check_count, check_seconds, is_number
 from cedagp_jax.drivers.search import Search
 from cedagp_jax.drivers.stagnation import Stagnation
-from cedagp_jax.records.history import SOME_SOUND, Evaluation
+from cedagp_jax.records.history import PARTLY_FINITE, Evaluation
 
 _FAIR_TRY = 12  # evaluations
 
@@ -50,7 +50,7 @@ class StopRules:
     def notify(self, search: Search, new: Evaluation) -> None:
         if search.history.best is None and len(first := self._first_failures) < _FAIR_TRY:
             first.append(new.failure)
-            partly = (new.failure or "").endswith(SOME_SOUND.partition("}")[2])
+            partly = (new.failure or "").endswith(PARTLY_FINITE)
             if partly and first.count(new.failure) == _FAIR_TRY:
                 self.call_off(
                     "the same residual was missing at every point: if its measurement is NaN or "

@@ -10,7 +10,7 @@ import numpy as np
 from cedagp_jax import limits
 from cedagp_jax.space.box import point_key
 
-SOME_SOUND = "though {} were finite"
+PARTLY_FINITE = "of them finite"  # how a failure ends if only some residuals were at fault
 # Of a point and its constraints; None if it may never be the best.
 _Violation = Callable[[np.ndarray, Sequence[float]], float | None]
 
@@ -44,11 +44,9 @@ class Request(NamedTuple):
             )
             cause = f"{name} was {residuals[worst]:g}"
             overflow = ", so the sum of squares overflowed" * math.isfinite(residuals[worst])
-            missing = int(np.sum(~np.isfinite(residuals)))
-            sound = f", {SOME_SOUND.format(len(residuals) - missing)}" * (
-                0 < missing < len(residuals)
-            )
-            return self.failed(cause + overflow + sound, **extra)
+            finite = int(np.isfinite(residuals).sum())
+            others = f", with {finite} {PARTLY_FINITE}" * (0 < finite < len(residuals))
+            return self.failed(cause + overflow + others, **extra)
         answer = self.answered(y, *constraints, **extra)
         return answer if answer.failure else dataclasses.replace(answer, residuals=residuals)
 

@@ -14,6 +14,7 @@ from cedagp_jax.uncertainty.slopes import Slopes
 NOT_IDENTIFIED = "not identified"
 TOO_FEW_POINTS = "too few evaluations near the best point"
 NOT_CONVERGED = "not at a minimum"
+FIXED = "fixed by its bounds or the equalities"
 NO_FREEDOM = "no more residuals than parameters"
 
 _SURE = 0.04  # the slopes' relative error, along the direction that sets a standard error
@@ -97,7 +98,7 @@ def estimate(fit: Linearised, slack: float) -> Uncertainty:
     beyond = sides * (-root @ left - step)
     pressed = beyond > _PRESSED * least_scatter * np.linalg.norm(root, axis=1)
     if pressed.all():
-        return unknown(len(fit.tangents), 0, "")._replace(sides=sides)
+        return unknown(len(fit.tangents), 0, FIXED)._replace(sides=sides)
     free = fit.along(~pressed)
     spectrum = _spectrum(free) if pressed.any() else spectrum
 
@@ -105,8 +106,13 @@ def estimate(fit: Linearised, slack: float) -> Uncertainty:
     adrift, unsure = _doubts(free, spectrum, root, scatter)
     # Errors in the slopes alone could promise a gain of this size.
     certain = excess > misfit * np.linalg.norm(1 / spectrum.sizes)
-    reasons = [adrift, unsure & ~certain, np.full(len(root), excess > 0)]
-    caveats = np.select(reasons, [NOT_IDENTIFIED, TOO_FEW_POINTS, NOT_CONVERGED], "")
+    reasons = {
+        FIXED: ~free.tangents.any(axis=1),
+        NOT_IDENTIFIED: adrift,
+        TOO_FEW_POINTS: unsure & ~certain,
+        NOT_CONVERGED: np.full(len(root), excess > 0),
+    }
+    caveats = np.select(list(reasons.values()), list(reasons), "")
     nearly_exact = bool(distance < _CLOSE and least_scatter < scatter / 1000)
     return Uncertainty(root @ root.T, caveats.tolist(), len(spectrum.sizes), sides, nearly_exact)
 
@@ -167,10 +173,9 @@ def _doubts(
     steepest = np.linalg.norm(fit.slopes.jacobian, axis=0).max() or 1.0
     # Along a flat direction, nothing that could be measured happens over the whole range.
     flat = spectrum.doubt <= max(scatter, _UNFELT * steepest)
-    across = (
-        spectrum.clear - spectrum.unclear @ (spectrum.unclear.T / fit.ranges**2) @ spectrum.clear
-    )
-    held = np.linalg.norm(fit.tangents @ across / spectrum.sizes, axis=1)  # with no step along it
+    # An unclear step is sure to move a parameter if some error of J could not account for that.
+    overlap = spectrum.unclear @ (spectrum.unclear.T / fit.ranges**2) @ spectrum.clear
+    held = np.linalg.norm(fit.tangents @ (spectrum.clear - overlap) / spectrum.sizes, axis=1)
     noticeable = _DISTINCT * spectrum.doubt * held + _ROUNDING * widths
     adrift = flat & (np.linalg.norm(fit.tangents @ spectrum.unclear, axis=1) > noticeable)
     # A slope that is faint, but there, would widen the errors of others however faint it is.

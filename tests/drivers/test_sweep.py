@@ -142,7 +142,7 @@ print(jax.device_count(), jax.config.jax_enable_x64, result.fun.dtype, result.fu
         ({"seeds": 0}, "seeds must be"),
         ({"seeds": [1, -1]}, "a seed must be"),
         ({"per_seed": np.zeros(3)}, "per_seed needs 20 rows"),
-        ({"max_evals": 10**9}, "split the sweep"),
+        ({"max_evals": 10**9}, "lower max_evals"),
         ({"bounds": [(0, 1), (2, 1)]}, r"x\[1\] are reversed"),
         ({"fun": lambda x: x}, r"one number, but returned shape \(3,\)"),
         ({"fun": lambda x: float(x[0])}, "use minimize"),

@@ -90,6 +90,10 @@ def test_ctrl_c_says_what_it_waits_for(monkeypatch, capsys):
         raise RuntimeError("a run that is not kept")
 
     monkeypatch.setattr(sweep_chunks, "_compile", lambda *_: interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        sweep(bowl, SQUARE, seeds=1, **QUICK)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            sweep(bowl, SQUARE, seeds=1, **QUICK)
+    finally:
+        signal.signal(signal.SIGINT, before)
     assert "waiting for 1 run under way" in capsys.readouterr().err
