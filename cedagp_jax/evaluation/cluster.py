@@ -39,10 +39,9 @@ class Cluster(Executor):
         if threads := self._slots():
             self._size, self._warn_at = threads, time.monotonic() + _QUIET_SECONDS
         elif time.monotonic() > self._warn_at:
-            self._warn_at, fit = math.inf, " that suit" * bool(self._client.nthreads())
-            warnings.warn(
-                f"the Dask cluster has no workers{fit}; the run waits for one", stacklevel=2
-            )
+            self._warn_at, kind = math.inf, "suitable " * bool(self._client.nthreads())
+            lack = f"the Dask cluster has no {kind}workers"
+            warnings.warn(f"{lack}; the run waits for one", stacklevel=2)
         return self._size
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
@@ -70,12 +69,8 @@ class Cluster(Executor):
             return sum(self._client.nthreads().values())
         slots = 0
         for address, worker in self._client.scheduler_info(n_workers=-1)["workers"].items():
-            if not named or named & {
-                address,
-                address.split("//")[-1],
-                worker["name"],
-                worker["host"],
-            }:
+            names = {address, address.split("//")[-1], worker["name"], worker["host"]}
+            if not named or named & names:
                 has = worker["resources"]
                 shares = (has.get(name, 0) / need for name, need in needs.items() if need)
                 slots += int(min([worker["nthreads"], *shares]))

@@ -58,7 +58,8 @@ def _error(case: Case, residuals: bool, budget: int, seed: int) -> float:
     result = cedagp_jax.minimize(fun, _FIT.bounds, **keywords)
     tight = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
     least = least_squares(lambda x: _FIT.residuals(case.best(x)).ravel(), [12, 8, 1], **tight).cost
-    found = _FIT.fun(result.get("recommended_x", result.x)) if result.success else np.inf
+    feasible = np.isfinite(result.fun) and not result.get("maxcv")
+    found = _FIT.fun(result.get("recommended_x", result.x)) if feasible else np.inf
     return float(found / (2 * least) - 1)
 
 
