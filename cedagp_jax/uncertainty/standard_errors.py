@@ -96,7 +96,9 @@ def estimate(fit: Linearised, slack: float) -> Uncertainty:
     root = spectrum.clear / spectrum.sizes
     least_scatter = (max(misfit**2 - left @ left, 0) / freedom) ** 0.5
     beyond = sides * (-root @ left - step)
-    pressed = beyond > _PRESSED * least_scatter * np.linalg.norm(root, axis=1)
+    # Where the minimum lies along an unclear step is unknown, so that too is a parameter's error.
+    spreads = np.linalg.norm(np.hstack([root, spectrum.unclear / spectrum.doubt]), axis=1)
+    pressed = beyond > _PRESSED * least_scatter * spreads
     if pressed.all():
         return unknown(len(fit.tangents), 0, FIXED)._replace(sides=sides)
     free = fit.along(~pressed)

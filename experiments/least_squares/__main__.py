@@ -142,7 +142,7 @@ def varied_fits() -> None:
     def piece(seeds: range) -> list[dict[str, Any]]:
         return [varied.judged(seed, varied.search(seed)) for seed in seeds]
 
-    pieces = {str(at): functools.partial(piece, range(at, at + 20)) for at in range(0, 200, 20)}
+    pieces = {str(at): functools.partial(piece, range(at, at + 20)) for at in range(200, 400, 20)}
     fits = list(itertools.chain(*stored_together("least_squares/varied", pieces).values()))
     groups = {kind: [fit for fit in fits if fit["kind"] == kind] for kind in varied.BOUNDS}
     rows = [[name, *varied.summary(group)] for name, group in (groups | {"all": fits}).items()]

@@ -193,7 +193,8 @@ def test_a_parabola_in_years_reaches_its_least_misfit(seed):
     np.testing.assert_allclose(result.standard_errors, errors, rtol=0.01)
 
 
-@pytest.mark.parametrize("seed", range(36))  # each curve with each kind of bounds
+# Each curve with each kind of bounds; and an offset on its bound, too small to show its slope.
+@pytest.mark.parametrize("seed", [*range(36), 51])
 def test_varied_fits_have_the_textbooks_errors_or_a_true_reason(seed):
     found = varied.judged(seed, varied.search(seed))
     assert not np.any(np.abs(np.array(found["ratios"]) - 1) > 0.1) and not found["untrue"]
