@@ -43,6 +43,7 @@ class Books:
             self.checkpoint = Checkpoint(checkpoint, {**(objective or {}), **plan.identity()})
             saved = self.checkpoint.saved
             self.history, self.start, self.journal = saved.history, saved.start, saved.journal
+        self._opened_with = len(self.history)
         self.last_batch_size = self.start and self.start.batch_size
         try:
             self._take_in_news()
@@ -61,14 +62,21 @@ class Books:
             self.history.add(evaluation)
 
     def keep_outcome(self, result: Mapping[str, Any]) -> None:
-        """Save what a reader of the checkpoint could not work out from the evaluations."""
+        """Save what a reader of the checkpoint could not work out from the evaluations.
+
+        To look at a finished run again leaves its file as it is.
+        """
+        if self.checkpoint is None or not self.history:
+            return
+        absolute = self.checkpoint.saved.outcome.get("absolute_sigma", False)
+        if len(self.history) == self._opened_with and absolute == self.plan.absolute_sigma:
+            return
         outcome: dict[str, Any] = {"absolute_sigma": True} if self.plan.absolute_sigma else {}
         fields = "recommended_x", "estimated_fun", "standard_error"
         if all(np.isfinite(result.get(name, np.nan)).all() for name in fields):
             outcome |= {name: np.asarray(result[name]).tolist() for name in fields}
             outcome["evaluations"] = len(self.history)
-        if self.checkpoint is not None and self.history:
-            self.checkpoint.keep_outcome(outcome)
+        self.checkpoint.keep_outcome(outcome)
 
     def trials(self) -> Iterator[np.ndarray]:
         """The points that are wanted now, to test the scales of a guess."""

@@ -99,6 +99,7 @@ def estimate(fit: Linearised, slack: float) -> Uncertainty:
     # Where the minimum lies along an unclear step is unknown, so that too is a parameter's error.
     spreads = np.linalg.norm(np.hstack([root, spectrum.unclear / spectrum.doubt]), axis=1)
     pressed = beyond > _PRESSED * least_scatter * spreads
+    sides = sides * (pressed | (fit.low >= 0) | (fit.high <= 0))
     if pressed.all():
         return unknown(len(fit.tangents), 0, FIXED)._replace(sides=sides)
     free = fit.along(~pressed)
