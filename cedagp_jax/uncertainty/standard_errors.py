@@ -65,7 +65,7 @@ class _Spectrum(NamedTuple):
     """J = U diag(`sizes`) V along the `clear` (k, r) steps, whose slopes each have an error of 1.
 
     `left` (r,) is Uᵀr, and `rows` (r, k) are diag(`sizes`) V. Along the `unclear` (k, k − r)
-    steps, each of one range, no slope can be told from its error, of about `doubt` at most.
+    steps, each of one range, no slope can be told from its error; none is much over `doubt`.
     """
 
     sizes: np.ndarray
@@ -136,7 +136,8 @@ def _spectrum(fit: Linearised) -> _Spectrum:
     padded = np.pad(jacobian @ whitener, ((0, max(k - m, 0)), (0, 0)))
     patterns, sizes, axes = np.linalg.svd(padded, full_matrices=False)
     clear, steps = sizes > _DISTINCT, whitener @ axes.T
-    directions, lengths, _ = np.linalg.svd(steps[:, ~clear] / fit.ranges[:, None], False)
+    faint = steps[:, ~clear] / np.maximum(sizes[~clear], 1)  # each with a slope of about 1 at most
+    directions, lengths, _ = np.linalg.svd(faint / fit.ranges[:, None], False)
     return _Spectrum(
         sizes=sizes[clear],
         clear=steps[:, clear],
