@@ -17,7 +17,7 @@ import jax.numpy as jnp
 
 from cedagp_jax.algorithms.parts import PARTS, Sizes, call_once
 from cedagp_jax.checks import check_continuous, check_name, is_number
-from cedagp_jax.numerics import pytrees
+from cedagp_jax.numerics import flow, pytrees
 from cedagp_jax.numerics.batching import guarded
 from cedagp_jax.numerics.pytrees import Static
 
@@ -115,9 +115,12 @@ def split(name: str, part: Any, sizes: Sizes) -> tuple[Any, Any]:
 
 def ask_and_tell(method: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """Those of any method, safe under `vmap`. Ours factorise only through `numerics.linalg`."""
-    if isinstance(method, Configured):
-        return method.ask, method.tell  # type: ignore[attr-defined]
-    return guarded(method.ask), guarded(method.tell)
+    ask, tell = method.ask, method.tell
+    if not isinstance(method, Configured):
+        return guarded(ask), guarded(tell)
+    if getattr(method.config, "relaxed", False):  # the objective, between them, runs only once
+        return flow.recomputed(ask), flow.recomputed(tell)
+    return ask, tell
 
 
 def settings_of(method: Any, params: Any) -> dict[str, Any]:

@@ -40,8 +40,7 @@ def em_step(
     mixture: Mixture, x: Array, weights: Array | None = None, shrinkage: Shrinkage | None = None
 ) -> Mixture:
     """One EM step on (n, d) points with optional weights (n,); MAP-EM with `shrinkage`."""
-    responsibilities = jax.nn.softmax(_log_joint(mixture, x), axis=0)
-    return _maximise(responsibilities, x, weights, shrinkage)
+    return _maximise(_expect(mixture, x), x, weights, shrinkage)
 
 
 @shapes(x="n d", weights="n", shrinkage=_SHRINKAGE)
@@ -59,9 +58,13 @@ def fit(
     widest = jnp.argmax(variances)
     along = deviations[:, widest] / jnp.sqrt(variances[widest])
     slices = jnp.linspace(-1, 1, components, dtype=x.dtype)
-    responsibilities = jax.nn.softmax(-2 * (along[None] - slices[:, None]) ** 2, axis=0)
-    start = _maximise(responsibilities, x, weights, shrinkage)
-    return flow.repeat(steps, lambda now: em_step(now, x, weights, shrinkage), start)
+
+    def step(responsibilities: Array, _: None) -> tuple[Array, Mixture]:
+        mixture = _maximise(responsibilities, x, weights, shrinkage)
+        return _expect(mixture, x), mixture
+
+    start = jax.nn.softmax(-2 * (along[None] - slices[:, None]) ** 2, axis=0)
+    return jax.tree.map(lambda each: each[-1], flow.scan(step, start, length=1 + steps)[1])
 
 
 @shapes(x="n d", about="d", weights="n")
@@ -105,6 +108,11 @@ def _log_joint(mixture: Mixture, x: Array) -> Array:
 
     log_normals = jax.vmap(log_normal)(mixture.means, _factors(mixture))
     return jnp.log(mixture.weights)[:, None] + log_normals
+
+
+def _expect(mixture: Mixture, x: Array) -> Array:
+    """Each component's responsibility for each point: (p, n)."""
+    return jax.nn.softmax(_log_joint(mixture, x), axis=0)
 
 
 def _maximise(

@@ -94,18 +94,14 @@ def observed_run(
     def one_round(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Any]:
         state, history, nfev, best = carry
         state, batch = flow.varying(ask(state, params))
-        slots = nfev + jnp.cumsum(batch.needed, dtype=jnp.int32) - 1
-        paid = batch.needed & (slots < budget)
-        batch = Batch(batch.x, paid)  # a row past the budget is no failure
-        y = _evaluate(fun, batch, residuals)
+        nfev, (slots, y) = _evaluate(fun, batch, residuals, nfev, budget)
+        batch = Batch(batch.x, slots < budget)  # a row past the budget is no failure
         state, diagnostics = tell(state, batch, y, params)
         if residuals:
             best, y = _best_row(jnp.vstack([best, y])), y[:, 0]
-        slots = jnp.where(paid, slots, budget)
         history = jax.tree.map(
             lambda kept, new: kept.at[slots].set(new, mode="drop"), history, (batch.x, y, origins)
         )
-        nfev = nfev + jnp.sum(paid, dtype=jnp.int32)
         return (state, history, nfev, best), (nfev, diagnostics, observe(state))
 
     dtype = pytrees.float_dtype(params)
@@ -179,8 +175,13 @@ def _traced(fun: Callable[..., Any], x: Array, *extra: Any) -> Any:
         raise ValueError("JAX cannot trace fun: write it in jax.numpy, or use minimize") from error
 
 
-def _evaluate(fun: Callable[[Array], Array], batch: Batch, residuals: int) -> Array:
-    """Call `fun` on the needed rows alone; the others get NaN."""
+def _evaluate(
+    fun: Callable[[Array], Array], batch: Batch, residuals: int, nfev: Array, budget: int
+) -> tuple[Array, tuple[Array, Array]]:
+    """Call `fun` on the needed rows, while the `budget` lasts. Gives `nfev` after them.
+
+    Then come each row's place in the history and its value: `budget` and NaN if it was not paid.
+    """
     shape = (1 + residuals,) if residuals else ()
 
     def outputs(x: Array) -> Array:
@@ -190,13 +191,15 @@ def _evaluate(fun: Callable[[Array], Array], batch: Batch, residuals: int) -> Ar
             raise ValueError(f"fun returned {len(vector)} residuals, for a method with {residuals}")
         return jnp.append(jnp.sum(vector**2), vector)
 
-    def row(asked: Batch) -> Array:
+    def row(nfev: Array, asked: Batch) -> tuple[Array, tuple[Array, Array]]:
         def value() -> Array:
             return one_at_a_time(lambda: _cut_if_failed(outputs, asked.x), only_for_lapack=True)
 
-        return flow.cond(asked.needed, value, lambda: jnp.full(shape, jnp.nan, asked.x.dtype))
+        paid = asked.needed & (nfev < budget)
+        y = flow.cond(paid, value, lambda: jnp.full(shape, jnp.nan, asked.x.dtype))
+        return nfev + paid, (jnp.where(paid, nfev, budget), y)
 
-    return jax.lax.map(row, batch)
+    return flow.scan(row, nfev, batch)
 
 
 def _cut_if_failed(outputs: Callable[[Array], Array], x: Array) -> Array:

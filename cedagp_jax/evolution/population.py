@@ -40,12 +40,13 @@ def join(*populations: Population) -> Population:
 def remember(archive: Population, population: Population, new: Array) -> Population:
     """Put the `new` (n,) rows at the front of a fixed-size archive; the oldest drop out."""
     keep = jnp.concatenate([new, jnp.ones_like(archive.exact)])
-    return join(population, archive).take(jnp.nonzero(keep, size=len(archive.y))[0])
+    _, rows = jax.lax.top_k(keep.astype("float32"), len(archive.y))  # ties stay in order
+    return join(population, archive).take(rows)
 
 
 def coincide(a: Array, b: Array) -> Array:
     """Which of the points (n, d) and (m, d) of the unit box differ only by rounding: (n, m)."""
-    return jnp.max(jnp.abs(a[:, None] - b[None]), axis=2) <= 8 * jnp.finfo(a.dtype).eps
+    return jnp.all(jnp.abs(a[:, None] - b[None]) <= 8 * jnp.finfo(a.dtype).eps, axis=2)
 
 
 def recall(population: Population, archive: Population) -> Population:

@@ -20,6 +20,7 @@ _LAPACK = {member for member in vars(jax.lax.linalg).values() if isinstance(memb
 def looped(function: Callable[..., T]) -> Callable[..., T]:
     """`function` of arrays, which `vmap` turns into a loop. Wrap it in a derivative rule."""
     wrapped = jax.custom_batching.custom_vmap(function)
+    function = jax.jit(function)  # an enclosing loop is batched several times over
 
     @wrapped.def_vmap
     def over_batch(size: int, batched: list[bool], *arrays: Any) -> tuple[T, Any]:

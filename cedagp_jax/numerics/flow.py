@@ -9,9 +9,11 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jax.typing import ArrayLike
 
 T = TypeVar("T")
+_KEPT = "kept"
 
 
 def scan(
@@ -38,6 +40,24 @@ def switch(index: ArrayLike, branches: Sequence[Callable[[], T]]) -> T:
 
 def cond(condition: ArrayLike, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
     return jax.lax.cond(condition, _marked(then), _marked(otherwise))
+
+
+def choose(condition: ArrayLike, then: T, otherwise: T) -> T:
+    """One of two pytrees. Unlike `where` on each leaf, a branch has nothing to compile."""
+    return cond(condition, lambda: then, lambda: otherwise)
+
+
+def recomputed(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, which reverse mode runs again in place of storing its intermediate values.
+
+    Inside a loop each stored value costs memory, and code to compile. What is `kept` is stored.
+    """
+    policy = jax.checkpoint_policies.save_only_these_names(_KEPT)
+    return jax.checkpoint(function, prevent_cse=False, policy=policy)
+
+
+def kept(tree: T) -> T:
+    return jax.tree.map(lambda leaf: checkpoint_name(leaf, _KEPT), tree)
 
 
 def varying(tree: T) -> T:

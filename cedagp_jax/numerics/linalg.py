@@ -3,11 +3,8 @@
 LAPACK sees one matrix at a time (`batching` says why), and the derivative rules need only products.
 """
 
-import itertools
-
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from cedagp_jax.numerics import flow
@@ -119,17 +116,28 @@ def diagonal(matrix: Array) -> Array:
     return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
+@jax.custom_jvp
 def plus_diagonal(matrix: Array, added: Array) -> Array:
     """`matrix` (n, n) with `added`, () or (n,), on its diagonal."""
     return matrix + jnp.where(jnp.eye(len(matrix), dtype=bool), jnp.reshape(added, (1, -1)), 0)
 
 
+@plus_diagonal.defjvp
+def _plus_diagonal_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Laid out so that reverse mode reads the diagonal alone."""
+    value, (matrix, added) = plus_diagonal(*primals), tangents
+    entries = jnp.broadcast_to(added, len(value)).astype(value.dtype)
+    spaced = jax.lax.pad(entries, jnp.zeros((), value.dtype), [(0, 0, len(value))])
+    return value, matrix + spaced.reshape(value.shape)
+
+
 def squared_lengths(lower: Array, columns: Array) -> Array:
     """|L c|² (m,) for a lower triangle (n, n) and `columns` (n, m), skipping blocks of zeros."""
-    n = len(lower)
-    edges = np.linspace(0, n, 2 if n <= 2 * _SMALLEST_BLOCK else 4, dtype=int)
-    blocks = [lower[top:end, :end] @ columns[:end] for top, end in itertools.pairwise(edges)]
-    return jnp.sum(jnp.stack([jnp.sum(block**2, axis=0) for block in blocks]), axis=0)
+    if len(lower) <= 2 * _SMALLEST_BLOCK:
+        return jnp.sum((lower @ columns) ** 2, axis=0)
+    half = _half(len(lower))
+    top, bottom = lower[:half, :half] @ columns[:half], lower[half:] @ columns
+    return jnp.sum(top**2, axis=0) + jnp.sum(bottom**2, axis=0)
 
 
 def gram(lower: Array) -> Array:
@@ -138,9 +146,14 @@ def gram(lower: Array) -> Array:
     upper = jax.lax.optimization_barrier(lower.T)
     if len(lower) <= 2 * _SMALLEST_BLOCK:
         return upper @ lower
-    half = len(lower) // 2
+    half = _half(len(lower))
     top, bottom = upper[:half] @ lower[:, :half], upper[half:, half:] @ lower[half:]
     return jnp.concatenate([jnp.hstack([top, bottom[:, :half].T]), bottom])
+
+
+def _half(n: int) -> int:
+    """About n / 2, in whole vector registers."""
+    return n // 32 * 16
 
 
 @full_precision

@@ -45,7 +45,7 @@ def factorise(
     """The factor of K (n, n), which is NaN unless K is positive definite.
 
     `features` H (n, p) give the GP a mean, whose β has a prior of this faint `precision`.
-    The factor then carries no derivative, and Eq. 6 has only its first.
+    The factor then carries no derivative, though Eq. 6 does.
     """
     if features is not None:
         k, features = jax.lax.stop_gradient((k, features))
@@ -96,14 +96,27 @@ def likelihood_terms(k: Array, y: Array, factor: Factor) -> tuple[Array, Array]:
 @full_precision
 def _equation_7(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """Eq. 7's terms, −yᵀK⁻¹ dK K⁻¹y and tr(K⁻¹ dK): cheaper than differentiating the factor."""
-    _, y, factor = primals
     dk, dy, _ = tangents
-    w = weights(factor, y)
-    if y.ndim == 1:  # this way XLA fuses the product with the kernel's own derivative
+    w, inverse = _solved(*primals)
+    if w.ndim == 1:  # this way XLA fuses the product with the kernel's own derivative
         by_misfit = 2 * w @ dy - jnp.sum(jnp.outer(w, w) * dk)
     else:
         by_misfit = jnp.sum(w * (2 * dy - dk @ w), axis=0)
-    return likelihood_terms(*primals), (by_misfit, jnp.sum(precision(factor) * dk))
+    return likelihood_terms(*primals), (by_misfit, jnp.sum(inverse * dk))
+
+
+@jax.custom_jvp
+@full_precision
+def _solved(k: Array, y: Array, factor: Factor) -> tuple[Array, Array]:
+    """K⁻¹y and K⁻¹, whose own rule gives Eq. 6 its second derivatives in three products."""
+    return weights(factor, y), precision(factor)
+
+
+@_solved.defjvp
+@full_precision
+def _solved_slope(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    (w, inverse), (dk, dy, _) = _solved(*primals), tangents
+    return (w, inverse), (inverse @ (dy - dk @ w), -inverse @ dk @ inverse)
 
 
 def profile_loss(misfit: Array, log_determinant: Array | float, count: Array | float) -> Array:

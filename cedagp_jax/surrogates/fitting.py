@@ -155,11 +155,7 @@ def descend(
         descent = Descent(optax.tree.where(better, visit, best), count + 1, curve)
         moved = step(optimizer, tuning, lambda at: loss(at)[0], value, gradient, learning_rate)
         shortened = tuning._replace(theta=last + _RETREAT * (tuning.theta - last))
-        return (
-            descent,
-            optax.tree.where(sound, moved, shortened),
-            jnp.where(sound, tuning.theta, last),
-        )
+        return descent, *flow.choose(sound, (moved, tuning.theta), (shortened, last))
 
     def unfinished(carry: tuple[Descent, Tuning, Array]) -> Array:
         (best, count, _), tuning, _ = carry

@@ -12,7 +12,7 @@ from cedagp_jax.numerics import linalg
 from cedagp_jax.numerics.pytrees import Filtered
 from cedagp_jax.numerics.signatures import full_precision, shapes
 from cedagp_jax.surrogates import core
-from cedagp_jax.surrogates.kernels import Kernel, squared_exponential
+from cedagp_jax.surrogates.kernels import Kernel, diagonal, squared_exponential
 
 
 class Hyperparameters(NamedTuple):
@@ -163,7 +163,7 @@ def predict(gp: Posterior, x: Array, kernel: Kernel | None = None) -> Prediction
     points = check_points(x, gp.x.shape[1])
     kernel = gp.kernel if kernel is None else kernel
     cross = covariance(gp.theta, gp.x, points, kernel)
-    prior = jax.vmap(lambda row: covariance(gp.theta, row[None], row[None], kernel)[0, 0])(points)
+    prior = gp.theta.variance * diagonal(kernel, points / gp.theta.lengths)
     variance = core.unexplained(core.from_whitener(gp.whitener), cross, prior)
     std = jnp.sqrt(jnp.maximum(variance, jnp.finfo(variance.dtype).eps * gp.theta.variance))
     shape = jnp.asarray(x).shape[:-1]

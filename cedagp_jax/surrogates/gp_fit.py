@@ -12,20 +12,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from cedagp_jax.checks import check_optimizer
-from cedagp_jax.numerics import linalg
+from cedagp_jax.numerics import flow, linalg
 from cedagp_jax.numerics.pytrees import Filtered
 from cedagp_jax.numerics.signatures import full_precision, shapes
 from cedagp_jax.surrogates import core, fitting, gp
-from cedagp_jax.surrogates.fitting import Descent, Optimizer
+from cedagp_jax.surrogates.fitting import Descent, Optimizer, Visit
 from cedagp_jax.surrogates.gp import Hyperparameters, Posterior
 from cedagp_jax.surrogates.kernels import Kernel, squared_exponential
 from cedagp_jax.surrogates.scaling import fit_scaling
 
 Curvature: TypeAlias = Any  # whatever the caller of `recondition` passes, which is not used
+Loss: TypeAlias = Callable[[Array], tuple[Array, tuple[Posterior, Array]]]
 
 STEPS = 200
 _LBFGS = fitting.lbfgs()
-_ROUGH = 0.5  # a tolerance in nats, below what changes a ranking
+_ROUGH, _EXACT = 0.5, 1e-20  # tolerances in nats: below what changes a ranking, and none
 _NOISE_UNIT = 5.0  # of log σ_n², in the optimiser's coordinates
 _STANDARD, _OFF_CENTRE = 5.0, 10.0  # a factor from 1, and deviations from 0
 _checked = shapes(x="n d", y="n", used="n", priors=("", "", ""), start=gp.SHAPES_OF_THETA)
@@ -75,7 +76,7 @@ def fit(
     learn_noise: bool = True,
     steps: int = STEPS,
     learning_rate: Array | float = 1.0,
-    tolerance: Array | float = 1e-20,
+    tolerance: Array | float = _EXACT,
     optimizer: Optimizer | None = None,
     full_output: bool = False,
     used: Array | None = None,
@@ -96,30 +97,15 @@ def fit(
     x_unit, y_unit = _units(x, y, used)
     x, y = x / x_unit[None], y / y_unit
     start = default_hyperparameters(x) if start is None else _scaled(start, 1 / x_unit, 1 / y_unit)
-    best, taken, curve = _descend(
-        (x, y, used, priors, kernel),
-        start,
-        learn_noise,
-        optimizer,
-        steps,
-        learning_rate,
-        tolerance,
-        with_curve=full_output,
-    )
-    loss = _loss(x, y, used, priors, kernel, learn_noise)
-    slope = jax.grad(lambda coordinates: loss(coordinates)[0])
-
-    @full_precision
-    def solve_with_hessian(hessian_times: Callable[[Array], Array], vector: Array) -> Array:
-        hessian = jax.jacfwd(hessian_times)(jnp.zeros_like(vector))
-        holds = jnp.where(_converged(hessian, best.gradient, x.shape[1]), 1, jnp.nan)
-        return holds * linalg.invert(hessian) @ vector
-
-    optimum = jax.lax.custom_root(slope, best.theta, lambda _, found: found, solve_with_hessian)
-    theta = _scaled(loss(optimum)[1][0].theta, x_unit, y_unit)
+    data = x, y, used, priors, kernel
+    settings = learn_noise, optimizer, steps, learning_rate, tolerance
+    best, taken, curve = _descend(data, start, *settings, with_curve=full_output)
+    loss = _loss(*data, learn_noise)
+    theta = _scaled(_at_optimum(loss, best, x.shape[1]).theta, x_unit, y_unit)
     if not full_output:
         return theta
-    converged = _converged(jax.jacfwd(slope)(best.theta), best.gradient, x.shape[1])
+    hessian = jax.hessian(lambda coordinates: loss(coordinates)[0])(best.theta)
+    converged = _converged(hessian, best.gradient, x.shape[1])
     count = len(x) if used is None else jnp.sum(used, dtype=x.dtype)
     return theta, FitInfo(converged, taken, curve - count * jnp.log(y_unit))
 
@@ -138,14 +124,18 @@ def recondition(
     learning_rate: Array | float,
     optimizer: Optimizer | None = None,
     used: Array | None = None,
+    rough: bool = True,
 ) -> tuple[Posterior, Curvature]:
-    """The GP after a rough `fit`, without derivatives. `curvature` passes through unused.
+    """The GP after a `fit` to data of unit scale, which has no derivatives if it is `rough`.
 
-    It keeps the factor of the fit's best step. If K had none at `start`, the weights are NaN.
+    If K had no factor at `start`, the weights are NaN. `curvature` passes through unused.
     """
-    data = x, y, used, priors, kernel
-    best = _descend(data, start, learn_noise, optimizer, steps, learning_rate, _ROUGH).best
-    posterior = best.byproduct[0]
+    data, tolerance = (x, y, used, priors, kernel), _ROUGH if rough else _EXACT
+    best = _descend(data, start, learn_noise, optimizer, steps, learning_rate, tolerance).best
+    if rough:
+        posterior = best.byproduct[0]
+    else:
+        posterior = _at_optimum(_loss(*data, learn_noise), best, x.shape[1])
     weights = jnp.where(jnp.isfinite(best.loss), posterior.weights, jnp.nan)
     return posterior._replace(weights=weights, kernel=kernel), curvature
 
@@ -192,9 +182,14 @@ def _descend(
     x, y, used, priors, kernel = data
     given = x, y, priors, Filtered(kernel), start, learning_rate
     x, y, priors, held, start, learning_rate = jax.lax.stop_gradient(given)
+
+    def one_sided(a: Array, b: Array) -> Array:
+        """K is symmetric, so the loss's slope by `a` equals that by `b`, which may count twice."""
+        return held.value(jax.lax.stop_gradient(a), 2 * b - jax.lax.stop_gradient(b))
+
     descent = fitting.descend(
         _LBFGS if optimizer is None else check_optimizer(optimizer),
-        _loss(x, y, used, priors, held.value, learn_noise),
+        _loss(x, y, used, priors, one_sided, learn_noise),
         _encode(start, learn_noise).astype(x.dtype),
         steps,
         # The curvature is about n / 4, so a gradient g promises 2 g² / n nats.
@@ -202,7 +197,22 @@ def _descend(
         learning_rate=learning_rate,
         record=operator.itemgetter(1) if with_curve else None,
     )
-    return jax.lax.stop_gradient(descent)
+    return flow.kept(jax.lax.stop_gradient(descent))
+
+
+def _at_optimum(loss: Loss, best: Visit, dim: int) -> Posterior:
+    """The GP at a descent's `best` Θ, with derivatives by the implicit function theorem."""
+    loss = jax.jit(loss)  # traced once for its three uses
+    slope = jax.grad(lambda coordinates: loss(coordinates)[0])
+
+    @full_precision
+    def solve_with_hessian(hessian_times: Callable[[Array], Array], vector: Array) -> Array:
+        hessian = jax.jacfwd(hessian_times)(jnp.zeros_like(vector))
+        holds = jnp.where(_converged(hessian, best.gradient, dim), 1, jnp.nan)
+        return holds * linalg.invert(hessian) @ vector
+
+    optimum = jax.lax.custom_root(slope, best.theta, lambda _, found: found, solve_with_hessian)
+    return loss(optimum)[1][0]
 
 
 def _converged(hessian: Array, gradient: Array, dim: int) -> Array:
@@ -214,7 +224,7 @@ def _converged(hessian: Array, gradient: Array, dim: int) -> Array:
 
 def _loss(
     x: Array, y: Array, used: Array | None, priors: Priors, kernel: Kernel, learn_noise: bool
-) -> Callable[[Array], tuple[Array, tuple[Posterior, Array]]]:
+) -> Loss:
     """The priors' penalty minus Eq. 6, as a function of `_encode`; and that GP with its Eq. 6."""
     # Any lower, and rounding would leave K without a factor.
     floor = jnp.maximum(priors.noise_floor, 8 * len(x) * jnp.finfo(x.dtype).eps).astype(x.dtype)

@@ -3,18 +3,18 @@
 A kernel takes two sets of points, (n, d) and (m, d), already divided by λ, and returns (n, m).
 """
 
-import math
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cedagp_jax.numerics import flow
 from cedagp_jax.numerics.signatures import shapes
+from cedagp_jax.surrogates import additive
 
 Kernel = Callable[[Array, Array], Array]
-_BLOCK, _FEW = 10, 3  # variables
+_FEW = 3  # variables
 
 
 @shapes(a="n d", b="m d")
@@ -26,7 +26,7 @@ def squared_distances(a: Array, b: Array) -> Array:
     """
     if a.shape[1] > _FEW and jnp.result_type(a, b) == jnp.float64:
         return _by_product(a, b)
-    return _sum_over_variables(jnp.square, a, b)
+    return additive.sum_of_squares(a, b)
 
 
 @jax.custom_jvp
@@ -68,23 +68,8 @@ def whole_and_parts(
     """
     # In few variables Eq. 5 resolves such detail itself, and a rough term would only blur it.
     detail = detail * min(1, a.shape[1] / 10) ** 1.5
-    parts = _sum_over_variables(lambda u: 1 / (1 + u**2), detail * a, detail * b) / a.shape[1]
+    parts = additive.sum_of_fractions(detail * a, detail * b) / a.shape[1]
     return (squared_exponential(a, b) + share * parts) / (1 + share)
-
-
-def _sum_over_variables(term: Callable[[Array], Array], a: Array, b: Array) -> Array:
-    """Σ `term`(a_i − b_j), in blocks of variables: each is one pass, and compiles quickly."""
-    d, zero = a.shape[1], jnp.zeros((len(a), len(b)), jnp.result_type(a, b, 0.0))
-    blocks = math.ceil(d / _BLOCK)
-    padding = -d % blocks  # columns of zeros
-
-    @jax.checkpoint
-    def add(total: Array, block: list[Array]) -> tuple[Array, None]:
-        gaps = (left[:, None] - right[None] for left, right in zip(*block, strict=True))
-        return total + sum(map(term, gaps)), None
-
-    columns = [jnp.pad(x.T, ((0, padding), (0, 0))).reshape(blocks, -1, len(x)) for x in (a, b)]
-    return flow.scan(add, zero - padding * term(zero), columns)[0]
 
 
 def matern52(a: Array, b: Array) -> Array:
@@ -97,6 +82,14 @@ def matern72(a: Array, b: Array) -> Array:
     """Matérn 7/2: (1 + s + 2s²/5 + s³/15) exp(−s), s = √7 r. scikit-learn's scale is λ."""
     s, s2, near = _scaled_distances(a, b, 7)
     return jnp.where(near, 1 - s2 / 10, (1 + s + 2 * s2 / 5 + s * s2 / 15) * jnp.exp(-s))
+
+
+def diagonal(kernel: Kernel, x: Array) -> Array:
+    """k(x, x) (n,) for each of (n, d) points. The kernels of this module have 1."""
+    function = kernel.func if type(kernel) is functools.partial else kernel
+    if any(function is own for own in (squared_exponential, whole_and_parts, matern52, matern72)):
+        return jnp.ones(len(x), x.dtype)
+    return jax.vmap(lambda row: kernel(row[None], row[None])[0, 0])(x)
 
 
 def _scaled_distances(a: Array, b: Array, factor: int) -> tuple[Array, Array, Array]:

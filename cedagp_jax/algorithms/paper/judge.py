@@ -32,8 +32,9 @@ class Judge(NamedTuple):
         return truncate(scores, self.config.selected)
 
     def waiting(self, population: Population, prediction: Prediction) -> Array:
-        """The rows (n,) in their order for an exact value: best first, but the exact last."""
-        return jnp.lexsort((self.scores(population, prediction), population.exact))
+        """Scores (n,) for the next exact value: lowest first, and the exact last."""
+        scores = self.scores(population, prediction)
+        return jnp.where(population.exact, jnp.inf, jnp.minimum(scores, jnp.finfo(scores).max))
 
 
 def no_prediction(population: Population) -> Prediction:

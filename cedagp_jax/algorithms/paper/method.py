@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -34,11 +35,12 @@ class PaperMethod(Setup):
     @full_precision
     def ask(self, state: State, params: Params) -> tuple[State, Batch]:
         setup, last = self._setup(params), state.pending
-        state = steps.sample_whole_vectors(setup, state)  # Eq. 4
+        key, for_1, for_2 = jax.random.split(state.key, 3)
+        state = steps.sample_whole_vectors(setup, state._replace(key=key), for_2)  # Eq. 4
         if self.has_surrogate:
             state = steps.score_whole_vectors(setup, state, params)  # Eq. 1
         if self.coevolution:  # population 1 receives population 2's elites
-            state = steps.let_sub_vectors_take_turns(setup, state, params)  # Eq. 2-3
+            state = steps.let_sub_vectors_take_turns(setup, state, for_1, params)  # Eq. 2-3
         return steps.choose_exact_evaluations(setup, state, first=last)
 
     @full_precision

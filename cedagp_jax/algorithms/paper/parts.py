@@ -1,6 +1,6 @@
 """The paper's own surrogates and distribution. Their fields are the settings of the same names."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,19 +41,22 @@ class GaussianProcess(NamedTuple):
         self, model: gp.Posterior, x: Array, y: Array, used: Array | None = None
     ) -> gp.Posterior:
         priors = gp_fit.Priors(self.length_pull, self.scale_pull, self.noise_floor)
-        settings: dict[str, Any] = {
+        return gp_fit.recondition(
+            x,
+            y,
+            priors,
+            None,
             # At the noise floor the likelihood is flat in σ_n², and a warm start would stay there.
-            "start": model.theta._replace(noise=jnp.maximum(model.theta.noise, 1e-6)),
-            "kernel": self.kernel,
-            "learn_noise": self.learn_noise,
-            "optimizer": self.optimizer,
-            "learning_rate": self.learning_rate,
-            "used": used,
-        }
-        if self.relaxed:  # implicit derivatives hold only at the optimum
-            theta = gp_fit.fit(x, y, priors, steps=max(self.fit_steps, gp_fit.STEPS), **settings)
-            return gp.condition(theta, x, y, self.kernel, used)
-        return gp_fit.recondition(x, y, priors, None, steps=self.fit_steps, **settings)[0]
+            start=model.theta._replace(noise=jnp.maximum(model.theta.noise, 1e-6)),
+            kernel=self.kernel,
+            learn_noise=self.learn_noise,
+            # Implicit derivatives hold only at the optimum.
+            steps=max(self.fit_steps, gp_fit.STEPS) if self.relaxed else self.fit_steps,
+            learning_rate=self.learning_rate,
+            optimizer=self.optimizer,
+            used=used,
+            rough=not self.relaxed,
+        )[0]
 
     def predict(self, model: gp.Posterior, x: Array) -> gp.Prediction:
         return gp.predict(model, x)
@@ -102,11 +105,12 @@ class GaussianMixture(NamedTuple):
 
     def sample(self, state: Mixture, key: Array, count: int) -> Array:
         means = state.means
-        noise = standard_normal(key, (count, 1 + means.shape[1]), means.dtype)
-        return mixture.sample(state, noise[:, 1:], (1 + jax.lax.erf(noise[:, 0] / 2**0.5)) / 2)
+        return mixture.sample(state, *random_rows(key, count, means.shape[1], means.dtype))
 
 
-def standard_normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+def random_rows(key: Array, n: int, d: int, dtype: DTypeLike) -> tuple[Array, Array]:
+    """Standard normal numbers (n, d), and a uniform one (n,) for each row."""
     # Few random bits will do, but rounding in 32 bits would make a run depend on its compiler.
-    uniform = jax.random.uniform(key, shape, "float32").astype(dtype)
-    return 2**0.5 * jax.lax.erf_inv(2 * uniform - 1 + 2**-24)
+    uniform = jax.random.uniform(key, (n, 2 * d + 1), "float32").astype(dtype)
+    radius, angle = jnp.sqrt(-2 * jnp.log(1 - uniform[:, :d])), jnp.pi * (uniform[:, d:-1] - 0.5)
+    return radius * jnp.sin(angle), uniform[:, -1]  # Box and Muller's, which compiles quickly

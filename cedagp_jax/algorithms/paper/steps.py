@@ -13,7 +13,7 @@ from cedagp_jax.algorithms.contract import Batch, check_values
 from cedagp_jax.algorithms.diagnostics import Diagnostics, model_error, spread
 from cedagp_jax.algorithms.paper import schedule, sub_vectors, surrogate, whole_vectors
 from cedagp_jax.algorithms.paper.judge import Judge
-from cedagp_jax.algorithms.paper.parts import standard_normal
+from cedagp_jax.algorithms.paper.parts import random_rows
 from cedagp_jax.algorithms.paper.settings import Params, Setup
 from cedagp_jax.algorithms.paper.state import State
 from cedagp_jax.evolution import control
@@ -25,34 +25,36 @@ from cedagp_jax.numerics.pytrees import Filtered
 from cedagp_jax.surrogates.gp import Prediction
 
 
-def sample_whole_vectors(setup: Setup, state: State) -> State:
-    key, draw = jax.random.split(state.key)
-    return state._replace(key=key, pending=whole_vectors.breed(setup.config, draw, state.whole))
+def sample_whole_vectors(setup: Setup, state: State, key: Array) -> State:
+    return state._replace(pending=whole_vectors.breed(setup.config, key, state.whole))
 
 
 def score_whole_vectors(setup: Setup, state: State, params: Params) -> State:
     """Predict, and lead with the best that has no exact value, then those for a rebuild."""
     bred = state.pending
     mean, std = prediction = state.predict(bred.x)
-    rows = Judge(setup.config, params).waiting(bred, prediction)
+    waiting = Judge(setup.config, params).waiting(bred, prediction)
     if setup.config.rebuild_on == "fresh":  # the others stay as they were drawn
-        rows = jnp.arange(len(rows)).at[rows[0]].set(0).at[0].set(rows[0])
+        rows, best = jnp.arange(len(mean)), jnp.argmin(waiting)
+        rows = jnp.where(rows == 0, best, jnp.where(rows == best, 0, rows))
+    else:
+        rows = jnp.argsort(waiting)
     return state._replace(pending=bred.take(rows), prediction=Prediction(mean[rows], std[rows]))
 
 
-def let_sub_vectors_take_turns(setup: Setup, state: State, params: Params) -> State:
+def let_sub_vectors_take_turns(setup: Setup, state: State, key: Array, params: Params) -> State:
     """Population 1 joins the batch: each turn's best, then those for a rebuild."""
     assert state.sub is not None and state.best_1 is not None
     config, sub = setup.config, state.sub
-    key, draw = jax.random.split(state.key)
-    noise = standard_normal(draw, (config.offspring + config.elites, setup.dim), sub.x.dtype)
-    spare, offspring = jnp.split(sub_vectors.draw(sub, noise), [config.elites])
+    noise, _ = random_rows(key, config.population, setup.dim, sub.x.dtype)
+    draws, selected = sub_vectors.draw(sub, noise), sub_vectors.complete_vectors(sub)
+    spare, offspring = jnp.split(draws, [config.elites])
     if config.exchange:
-        offspring = share_elites(offspring, state.whole.elites.x @ sub.split.axes)
-    individuals = jnp.concatenate([offspring, sub.x[: config.elites]])
+        offspring = share_elites(offspring, state.whole.elites.x)
+    individuals = jnp.concatenate([offspring, selected[: config.elites]]) @ sub.split.axes
 
     best = state.best if config.exchange else state.best_1
-    context = (best.x if config.context == "best" else sub_vectors.complete_vectors(sub))[0]
+    context = (best.x if config.context == "best" else selected)[0]
     known, judge = join(state.best, state.best_1, state.training), Judge(config, params)
     turns = sub_vectors.take_turns(
         setup, sub.split, individuals, context, known, state.predict_in_context, judge
@@ -60,15 +62,15 @@ def let_sub_vectors_take_turns(setup: Setup, state: State, params: Params) -> St
 
     asked = sub_vectors.worth_evaluating(turns, setup.paid_in_context, judge)
     if config.pay_for == "draws":
-        asked = jnp.concatenate([asked, spare @ sub.split.axes.T])
+        asked = jnp.concatenate([asked, spare])
     population_1 = newborn(jnp.resize(asked, state.pending.x.shape))
-    return state._replace(key=key, pending=join(state.pending, population_1), turns=turns)
+    return state._replace(pending=join(state.pending, population_1), turns=turns)
 
 
 def choose_exact_evaluations(setup: Setup, state: State, first: Population) -> tuple[State, Batch]:
     """Generation 0 pays for the `first` populations instead, as far as they are not known."""
     starting, unknown = state.generation == 0, jnp.arange(setup.rows) >= state.known
-    pending = optax.tree.where(starting, first, state.pending)
+    pending = flow.choose(starting, first, state.pending)
     needed = schedule.needed(setup, control.rebuild_due(state.control))
     return state._replace(pending=pending), Batch(pending.x, jnp.where(starting, unknown, needed))
 
@@ -127,7 +129,7 @@ def _refit(
             predict = functools.partial(surrogate.predict_in_context, model)
             first = sub_vectors.predict_anew(config, now.sub.split, now.turns.complete.x, predict)
         kept, failed = last._replace(repairs=last.repairs + 1), jnp.any(jnp.isnan(second.mean))
-        return optax.tree.where(failed, (kept, old), (model, (second, first)))
+        return flow.choose(failed, (kept, old), (model, (second, first)))
 
     if_due = functools.partial(flow.cond, due, rebuilt, lambda: (last, old))
     model, (second, first) = if_due() if config.relaxed else one_at_a_time(if_due)
@@ -145,9 +147,9 @@ def select_whole_vectors(setup: Setup, state: State, params: Params) -> State:
 def select_sub_vectors(setup: Setup, state: State, params: Params) -> State:
     assert state.sub is not None and state.turns is not None
     judge = Judge(setup.config, params)
-    first = sub_vectors.from_exact_values(state.population_1, judge)
-    later = sub_vectors.select(state.sub, state.turns, judge)
-    return state._replace(sub=optax.tree.where(state.generation == 0, first, later))
+    first = functools.partial(sub_vectors.from_exact_values, state.population_1, judge)
+    later = functools.partial(sub_vectors.select, state.sub, state.turns, judge)
+    return state._replace(sub=flow.cond(state.generation == 0, first, later))
 
 
 def regroup_sub_vectors_if_due(setup: Setup, state: State, due: Array) -> State:

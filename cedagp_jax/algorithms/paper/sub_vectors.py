@@ -59,8 +59,8 @@ def complete_vectors(state: SubVectors) -> Array:
 
 
 def draw(state: SubVectors, noise: Array) -> Array:
-    """Points (n, d) on the split's axes, from Eq. 2-3 and standard normal `noise` (n, d)."""
-    return univariate.sample(univariate.fit(state.x, state.weights), noise)
+    """Points (n, d), from Eq. 2-3 on the split's axes and standard normal `noise` (n, d)."""
+    return univariate.sample(univariate.fit(state.x, state.weights), noise) @ state.split.axes.T
 
 
 def take_turns(
@@ -81,11 +81,9 @@ def take_turns(
 
     def turn(context: Array, index: Array) -> tuple[Array, tuple[Population, Prediction]]:
         new = newborn(in_context(grouping, index, individuals, context))
-        complete = join(
-            recall(new.take(slice(elites)), known),
-            new.take(slice(elites, -elites)),
-            recall(new.take(slice(-elites, None)), known),
-        )
+        ends = recall(join(new.take(slice(elites)), new.take(slice(-elites, None))), known)
+        middle = new.take(slice(elites, -elites))
+        complete = join(ends.take(slice(elites)), middle, ends.take(slice(elites, None)))
         prediction = predict(complete.x, _moving(setup.config, grouping, index))
         best = jnp.argmin(judge.scores(complete, prediction))
         return complete.x[best], (complete, prediction)
@@ -98,7 +96,7 @@ def worth_evaluating(turns: Turns, count: int, judge: Judge) -> Array:
 
     They pass over exact values and repeats, such as a turn's context, which the last turn chose.
     """
-    rows = jax.vmap(judge.waiting)(*turns)[:, : 2 * count // len(turns.complete.x) + 2]
+    rows = jnp.argsort(jax.vmap(judge.waiting)(*turns))[:, : 2 * count // len(turns.complete.x) + 2]
     x = jnp.take_along_axis(turns.complete.x, rows[..., None], axis=1)
     flat = x.reshape(-1, x.shape[2])
     repeats = jnp.any(jnp.tril(coincide(flat, flat), -1), axis=1).reshape(rows.shape)
