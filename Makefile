@@ -5,7 +5,7 @@ PYTEST := $(BIN)/pytest -q -n 2 --dist loadgroup --no-loadscope-reorder --max-wo
 .PHONY: run test test-slow lint notebooks paper-quick
 
 run: .venv/.core
-	$(BIN)/cedagp run rastrigin --method ceda-gp --seeds 20
+	$(BIN)/cedagp run rastrigin --method ceda-gp --seeds 20 --vectorize
 
 test: .venv/.dev
 	$(PYTEST) -m "not slow"

@@ -70,7 +70,7 @@ def sweep(
         keep_points: whether to return every evaluated point, as `xs`.
         dtype: "float64" or "float32", whatever JAX's global flag says.
         vectorize: whether a chunk runs under `vmap`. By default it does on accelerators.
-        chunk_size: runs per compiled call, which bounds working memory.
+        chunk_size: runs per device and compiled call, which bounds working memory.
         executor: where to send the chunks, instead of this machine's cores.
         progress: whether to show a bar.
         checkpoint: a folder that keeps each finished run, so that the same call goes on from there.

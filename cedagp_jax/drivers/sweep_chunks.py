@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-import itertools
+import math
 import operator
 import sys
 from collections.abc import Callable
@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import loky
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
 from cedagp_jax import limits
@@ -27,6 +28,8 @@ from cedagp_jax.evaluation.snapshot import Program, digest, snapshot
 from cedagp_jax.numerics.host import compiler_options
 from cedagp_jax.numerics.pytrees import with_leaves
 from cedagp_jax.space.box import Box
+
+_SPECS = PartitionSpec(), PartitionSpec("runs")  # of what all runs share, and of their jobs
 
 
 class Jobs(NamedTuple):
@@ -84,10 +87,10 @@ class Traced(NamedTuple):
     numbers: list[Any]
 
 
-def local_lanes() -> list[Any]:
-    """A device for each chunk that can run at once: every accelerator, or the CPU once a core."""
-    devices = jax.local_devices()
-    return devices[:1] * loky.cpu_count() if devices[0].platform == "cpu" else devices
+def local_lanes() -> int:
+    """How many calls run at once. Each spans all devices, and on a CPU they fill the cores."""
+    on_cpu = jax.default_backend() == "cpu"
+    return math.ceil(loky.cpu_count() / jax.local_device_count()) if on_cpu else 1
 
 
 def trace(plan: Plan, fun: Callable[..., Any], box: Box, params: Any, jobs: Jobs) -> Traced:
@@ -141,10 +144,12 @@ def run_chunks(
     executor: Executor | None,
     keep: Callable[[np.ndarray, Outcome], None],
 ) -> None:
-    """Run the jobs at `places`, `size` at a time. `keep` gets each chunk's places and outcome."""
+    """Run the jobs at `places`, `size` to a device. `keep` gets each call's places and outcome."""
     if not len(places):
         return
     plan, fun, box, params, objective, numbers = traced
+    devices = tuple(jax.local_devices())
+    size *= len(devices) if executor is None else 1
     spans = [places[at : at + size] for at in range(0, len(places), size)]
     # The last chunk repeats its last job, so that every chunk has one shape and one compile.
     padded = (np.pad(span, (0, size - len(span)), mode="edge") for span in spans)
@@ -173,19 +178,17 @@ def run_chunks(
         stack.callback(rescue)
         if executor is None:
             _check_callbacks(objective)
+            task = _compile(plan, objective, shared, chunks[0], devices)
             # Compiled code releases the GIL, so a thread for each lane keeps them all busy.
-            lanes = local_lanes()
-            programs = {at: _compile(plan, objective, shared, chunks[0], at) for at in set(lanes)}
-            executor = stack.enter_context(ThreadPoolExecutor(len(lanes)))
+            executor = stack.enter_context(ThreadPoolExecutor(local_lanes()))
             stack.push(say_what_is_awaited)
-            tasks = [programs[device] for device in lanes]
         else:
             if dask := dask_executor(executor):
                 executor = stack.enter_context(Cluster(dask, once=False))
             plan = dataclasses.replace(plan, record_program=None)  # a worker traces its own
-            tasks = [functools.partial(_run_elsewhere, plan, fun, objective.outline, shared)]
+            task = functools.partial(_run_elsewhere, plan, fun, objective.outline, shared)
         try:
-            for task, chunk, span in zip(itertools.cycle(tasks), chunks, spans):
+            for chunk, span in zip(chunks, spans, strict=True):
                 waiting[executor.submit(task, chunk)] = span
             for future in as_completed(list(waiting)):
                 hand_over(future)
@@ -220,27 +223,30 @@ def _run_elsewhere(
             "version of JAX, of fun's module or of a variable in that module"
         )
     _check_callbacks(objective)
-    return _compile(plan, objective, shared, chunk, jax.local_devices()[0])(chunk)
+    return _compile(plan, objective, shared, chunk, (jax.local_devices()[0],))(chunk)
 
 
 def _compile(
-    plan: Plan, objective: Program, shared: Any, sample: Jobs, device: Any
+    plan: Plan, objective: Program, shared: Any, sample: Jobs, devices: tuple[Any, ...]
 ) -> Callable[[Jobs], Any]:
+    """One program for chunks like the `sample`, whose runs are sharded over the `devices`."""
+    mesh = Mesh(devices, "runs") if len(devices) > 1 else None
+    copied, sharded = (NamedSharding(mesh, spec) if mesh else devices[0] for spec in _SPECS)
     with jax.enable_x64(plan.x64):
-        shared, sample = jax.device_put((shared, sample), device)
-        compiled = _jitted(plan, objective).lower(*shared, sample).compile()
+        shared, sample = jax.device_put(shared, copied), jax.device_put(sample, sharded)
+        compiled = _jitted(plan, objective, mesh).lower(shared, sample).compile()
     # A callback is the user's code, which keeps the user's BLAS threads.
     limit = contextlib.nullcontext if objective.callbacks else one_blas_thread
 
     def program(chunk: Jobs) -> Any:
         with jax.enable_x64(plan.x64), limit():
-            return jax.device_get(compiled(*shared, jax.device_put(chunk, device)))
+            return jax.device_get(compiled(shared, jax.device_put(chunk, sharded)))
 
     return program
 
 
 @functools.lru_cache(maxsize=16)
-def _jitted(plan: Plan, objective: Program) -> Any:
+def _jitted(plan: Plan, objective: Program, mesh: Mesh | None) -> Any:
     def one_run(box: Box, params: Any, numbers: list[Any], job: Jobs) -> Outcome:
         def fun(unit: jax.Array) -> jax.Array:
             return objective(numbers, box.from_unit(unit, jnp), *job.extra)[0]
@@ -260,9 +266,13 @@ def _jitted(plan: Plan, objective: Program) -> Any:
         lengths = None if lengths is None else box.lengths_from_unit(lengths, jnp)
         return Outcome(result, xs[best], residuals, lengths, recorded, origins)
 
-    def chunk(box: Box, params: Any, numbers: list[Any], jobs: Jobs) -> Outcome:
-        each = functools.partial(one_run, box, params, numbers)
+    def chunk(shared: tuple[Box, Any, list[Any]], jobs: Jobs) -> Outcome:
+        each = functools.partial(one_run, *shared)
         return jax.vmap(each)(jobs) if plan.vectorize else jax.lax.map(each, jobs)
 
+    if mesh is not None:  # unchecked, since a user's loops would need their values marked
+        chunk = jax.shard_map(
+            chunk, mesh=mesh, in_specs=_SPECS, out_specs=_SPECS[1], check_vma=False
+        )
     on_cpu = jax.default_backend() == "cpu"
     return jax.jit(chunk, compiler_options=compiler_options(plan.x64) if on_cpu else None)

@@ -62,12 +62,12 @@ def varying(plan: Plan, params: Any, values: Mapping[str, Any]) -> Any:
 
 
 def usual_chunk(runs: int, vectorize: bool, remote: bool) -> int:
-    """How many of so many `runs` go into one compiled call."""
+    """How many of so many `runs` a device takes in one compiled call."""
     if not vectorize:
         return min(_REMOTE_CHUNK if remote else 1, runs)
     if remote:
         return min(_VECTORIZED_CHUNK, runs)
-    lanes = len(local_lanes())  # each gets equally many chunks
+    lanes = local_lanes() * jax.local_device_count()  # each gets equally many chunks
     return math.ceil(runs / (lanes * math.ceil(runs / (lanes * _VECTORIZED_CHUNK))))
 
 

@@ -115,16 +115,35 @@ def test_users_own_kernel_and_score_are_used():
     assert 0.1 < spread(kernel=flat) < 2
 
 
-def test_several_cpu_devices_do_not_hang_and_no_flag_changes():
+def test_several_cpu_devices_share_one_program_and_no_flag_changes():
     program = """
-import jax, cedagp_jax
-options = {"population": 30, "elites": 3, "generations": 6}
-result = cedagp_jax.sweep(lambda x: (x**2).sum(), [(-1, 2)] * 2, seeds=5, options=options)
-print(jax.device_count(), jax.config.jax_enable_x64, result.fun.dtype, result.fun.max() < 1e-2)
+from concurrent.futures import ThreadPoolExecutor
+import jax, numpy as np, cedagp_jax
+from cedagp_jax.drivers import sweep_chunks
+
+def fun(x, shift):  # with a loop whose start is the same on every device
+    return jax.lax.fori_loop(0, 2, lambda i, total: total + (x[i] - shift) ** 2, 0.0)
+
+def sweep(method, **how):
+    sizes = {"population": 30, "elites": 3, "generations": 6}
+    shifts = np.linspace(0, 1, 5)
+    return cedagp_jax.sweep(fun, [(-1, 2)] * 2, method, 5, options=sizes, per_seed=shifts, **how)
+
+for vectorize in False, True:
+    sharded = sweep("eda", vectorize=vectorize)
+    alone = sweep("eda", executor=ThreadPoolExecutor(1))  # on one device
+    np.testing.assert_allclose(sharded.ys, alone.ys, rtol=1e-6)
+fetched, device_get = [], jax.device_get
+jax.device_get = lambda tree: fetched.append(tree) or device_get(tree)
+result = sweep("ceda-gp", vectorize=True)
+(outcome,) = (tree for tree in fetched if isinstance(tree, sweep_chunks.Outcome))
+assert [shard.data.shape for shard in outcome.x.addressable_shards] == [(2, 2)] * 3
+np.testing.assert_allclose(result.x, np.linspace(0, 1, 5)[:, None] * np.ones(2), atol=0.1)
+print(jax.device_count(), jax.config.jax_enable_x64, result.fun.dtype)
 """
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
-    output = subprocess.check_output([sys.executable, "-c", program], env=environment, timeout=200)
-    assert output.split() == [b"3", b"False", b"float64", b"True"]
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "LOKY_MAX_CPU_COUNT": "3"}
+    output = subprocess.check_output([sys.executable, "-c", program], env=environment, timeout=300)
+    assert output.split() == [b"3", b"False", b"float64"]
 
 
 @pytest.mark.parametrize(
