@@ -8,20 +8,18 @@ import functools
 import json
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
 
 from cedagp_jax.analysis.rank_tests import unpaired_test
 from experiments.paper.runs import FULL, SOLVED, outcomes
-from experiments.store import markdown, stored
+from experiments.store import ROOT, checkout, markdown, stored
 
-ROOT = Path(__file__).parents[1]
 _PROGRAM = "from experiments.six import *; print(sweep_function({!r}, range(40)).fun.tolist())"
 
 
-def errors(folder: str, function: str) -> list[float]:
+def errors(folder: Path, function: str) -> list[float]:
     """The final errors with the code in `folder`."""
     command = [sys.executable, "-c", _PROGRAM.format(function)]
     return json.loads(subprocess.check_output(command, cwd=folder))
@@ -32,9 +30,7 @@ def main() -> None:
     parser.add_argument("commit")
     resolve = ["git", "rev-parse", "--short=7", parser.parse_args().commit]
     commit, rows = subprocess.check_output(resolve, cwd=ROOT, text=True).strip(), []
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    with checkout(commit) as folder:
         current = outcomes(FULL.runs("ceda-gp", "moved")._replace(seeds=range(40)))
         for name, (now, *_) in current.items():
             then = stored(f"{commit}/{name}", functools.partial(errors, folder, name), ours=False)

@@ -7,7 +7,9 @@ import contextlib
 import hashlib
 import json
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import subprocess
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +18,8 @@ from filelock import FileLock, Timeout
 import cedagp_jax
 
 _HERE = Path(__file__).parent
-DOCS = _HERE.parent / "docs"
+ROOT = _HERE.parent
+DOCS = ROOT / "docs"
 
 
 def source_digest(*folders: Path) -> str:
@@ -53,6 +56,15 @@ def stored_together(
             with contextlib.suppress(Timeout), lock(f"{folder}/{name}").acquire(patience):
                 found[name] = stored(f"{folder}/{name}", compute, ours=ours)
     return found
+
+
+@contextlib.contextmanager
+def checkout(commit: str) -> Iterator[Path]:
+    """A temporary folder with the repository as it was at `commit`."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield Path(folder)
 
 
 def lock(name: str) -> FileLock:

@@ -1,17 +1,17 @@
 """Rewrite the tables and figures of docs/paper.md. It resumes, and copies of it share the work.
 
-python -m experiments.paper [--quick]
+python -m experiments.paper [--quick] [--only NAME ...]
 """
 
 import argparse
 import functools
-import itertools
+import operator
 
 import jax
 from threadpoolctl import threadpool_limits
 
 from experiments.paper import coevolution, figures, readings, tables
-from experiments.paper.runs import FULL, QUICK, Runs, Scale, compute
+from experiments.paper.runs import FULL, QUICK, Scale, compute
 from experiments.paper.tables import Block
 from experiments.store import DOCS, RUNS, publish
 
@@ -37,27 +37,29 @@ def tables_of(scale: Scale) -> dict[str, list[Block]]:
     }
 
 
-def all_runs(scale: Scale) -> list[Runs]:
-    blocks = itertools.chain(*tables_of(scale).values())
-    return [runs for block in blocks for runs in block.rows.values()] + figures.all_runs(scale)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="tiny sizes; leaves the docs alone")
-    quick = parser.parse_args().quick
+    names = [*tables_of(FULL), "gains", "figures"]
+    parser.add_argument("--only", nargs="+", choices=names, default=names, help="some of the page")
+    quick, only = operator.attrgetter("quick", "only")(parser.parse_args())
     scale, folder = (QUICK, RUNS / "paper") if quick else (FULL, DOCS / "figures")
     report = print if quick else functools.partial(publish, "paper.md")
-    compute(all_runs(scale))
-    blocks = tables_of(scale)
-    for marker in blocks:
-        report(marker, tables.medians(blocks[marker]))
-    report("gains", coevolution.gains(blocks["coevolution"] + blocks.get("separable", [])))
-    for name, draw in FIGURES.items():
-        figure, table = draw(scale)
-        figure.savefig(folder / f"{name}.png", dpi=90)
-        if table:
-            report(name, table)
+    tables_by_marker = tables_of(scale)
+    for marker, blocks in tables_by_marker.items():
+        if marker in only:
+            compute(runs for block in blocks for runs in block.rows.values())
+            report(marker, tables.medians(blocks))
+    if "gains" in only:
+        blocks = tables_by_marker["coevolution"] + tables_by_marker.get("separable", [])
+        report("gains", coevolution.gains(blocks))
+    if "figures" in only:
+        compute(figures.all_runs(scale))
+        for name, draw in FIGURES.items():
+            figure, table = draw(scale)
+            figure.savefig(folder / f"{name}.png", dpi=90)
+            if table:
+                report(name, table)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
-"""The GP fit and EM, timed beside the libraries that people would otherwise use."""
+"""The GP fit, EM and `minimize`, timed beside the libraries that people would otherwise use."""
 
+import contextlib
 import time
 import warnings
 from collections.abc import Callable
@@ -12,6 +13,8 @@ import optax
 
 from cedagp_jax.distributions import mixture
 from cedagp_jax.surrogates import gp, gp_fit
+from experiments.contenders import CONTENDERS, OURS
+from experiments.suites import Finished, Meter, Problem
 
 SAME_LIKELIHOOD = 0.01  # nats
 
@@ -98,3 +101,31 @@ def mixture_fits(steps: int = 10) -> list[Row]:
     time, compile_time, _ = timed(lambda: ours(sets))
     note = f"compile {compile_time:.1f} s"
     return [Row("20 mixture fits, 90 points", time, "scikit-learn", theirs, note)]
+
+
+def rastrigin(x: np.ndarray) -> np.ndarray:
+    return np.sum(x**2 + 10 - 10 * np.cos(2 * np.pi * x), axis=-1)
+
+
+def own_time() -> list[Row]:
+    """On a rotated Rastrigin: no run ends early, and nearly every generation refits the GP."""
+    rng = np.random.default_rng(0)
+    rotation, shift = np.linalg.qr(rng.normal(size=(10, 10)))[0], rng.uniform(-3, 3, 10)
+    problem = Problem(lambda x: rastrigin(rotation @ (x - shift)), [(-5, 5)] * 10, -1.0)
+
+    def seconds(name: str, budget: int) -> float:
+        start = time.perf_counter()
+        with contextlib.suppress(Finished):
+            CONTENDERS[name](Meter(problem, budget), 1)
+        return time.perf_counter() - start
+
+    for name in (OURS, "lq-CMA-ES"):
+        seconds(name, 50)
+    runs = (OURS, 1000), ("lq-CMA-ES", 1000), (OURS, 10_000)
+    # Taken in turns, so that a slow spell of the machine falls on all three.
+    times = [[seconds(*run) for run in runs] for _ in range(3)]
+    ours, theirs, long = np.median(times, axis=0)
+    return [
+        Row("`minimize`, per evaluation, warm", ours / 1000, "lq-CMA-ES", theirs / 1000),
+        Row("`minimize`, 10,000 evaluations", long, "1,000", ours),
+    ]

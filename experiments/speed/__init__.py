@@ -1,0 +1,1 @@
+"""Our times, beside those of a release and of the tools that people would otherwise use."""
