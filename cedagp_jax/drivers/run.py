@@ -1,5 +1,6 @@
 """One whole run as a pure function: a scan of `ask`, the objective and `tell`."""
 
+import functools
 import reprlib
 import warnings
 from collections.abc import Callable
@@ -16,6 +17,8 @@ from cedagp_jax.checks import check_count
 from cedagp_jax.limits import check_sweep_size
 from cedagp_jax.numerics import flow, pytrees
 from cedagp_jax.numerics.batching import one_at_a_time
+
+_BLOCK = 20  # rows
 
 
 class Run(NamedTuple):
@@ -199,7 +202,22 @@ def _evaluate(
         y = flow.cond(paid, value, lambda: jnp.full(shape, jnp.nan, asked.x.dtype))
         return nfev + paid, (jnp.where(paid, nfev, budget), y)
 
-    return flow.scan(row, nfev, batch)
+    def block(nfev: Array, asked: Batch) -> tuple[Array, tuple[Array, Array]]:
+        unpaid = (
+            jnp.full(size, budget, nfev.dtype),
+            jnp.full((size, *shape), jnp.nan, asked.x.dtype),
+        )
+        paying = functools.partial(flow.scan, row, nfev, asked)
+        return flow.cond(jnp.any(asked.needed), paying, lambda: (nfev, unpaid))
+
+    # Most generations need a few rows of hundreds, and even a row that is passed over takes time.
+    count = len(batch.x)
+    size = max(n for n in range(1, _BLOCK + 1) if count % n == 0)
+    if count <= _BLOCK or size == 1:
+        return flow.scan(row, nfev, batch)
+    blocks = jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), batch)
+    nfev, results = flow.scan(block, nfev, blocks)
+    return nfev, jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), results)
 
 
 def _cut_if_failed(outputs: Callable[[Array], Array], x: Array) -> Array:

@@ -62,7 +62,7 @@ def compiled_runs() -> list[Row]:
         process(ROOT, "one-core") as ours,
         process(release, "one-core") as theirs,
     ):
-        for dim, seeds in (10, TWENTY[:10]), (30, TWENTY[:3]):
+        for dim, seeds in (10, TWENTY), (30, TWENTY[:3]):
             times = [
                 [call("sweep", seeds=[seed], dim=dim).seconds for call in (ours, theirs)]
                 + [ours("product").result]
