@@ -1,5 +1,6 @@
 """A Gaussian mixture with full covariances, fitted by EM: population 2's distribution (Eq. 4)."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -59,12 +60,16 @@ def fit(
     along = deviations[:, widest] / jnp.sqrt(variances[widest])
     slices = jnp.linspace(-1, 1, components, dtype=x.dtype)
 
-    def step(responsibilities: Array, _: None) -> tuple[Array, Mixture]:
-        mixture = _maximise(responsibilities, x, weights, shrinkage)
+    start = jax.nn.softmax(-2 * (along[None] - slices[:, None]) ** 2, axis=0)
+    maximise = functools.partial(_maximise, x=x, weights=weights, shrinkage=shrinkage)
+
+    # The M-step comes first, so that the start needs no copy of it in the compiled program.
+    def step(carry: tuple[Array, Mixture]) -> tuple[Array, Mixture]:
+        mixture = maximise(carry[0])
         return _expect(mixture, x), mixture
 
-    start = jax.nn.softmax(-2 * (along[None] - slices[:, None]) ** 2, axis=0)
-    return jax.tree.map(lambda each: each[-1], flow.scan(step, start, length=1 + steps)[1])
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(maximise, start))
+    return flow.repeat(1 + steps, step, (start, blank))[1]
 
 
 @shapes(x="n d", about="d", weights="n")
