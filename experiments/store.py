@@ -59,10 +59,10 @@ def stored_together(
 
 
 @contextlib.contextmanager
-def checkout(commit: str) -> Iterator[Path]:
-    """A temporary folder with the repository as it was at `commit`."""
+def checkout(commit: str, *paths: str) -> Iterator[Path]:
+    """A temporary folder with the repository, or only these `paths`, as it was at `commit`."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", commit, *paths], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         yield Path(folder)
 
