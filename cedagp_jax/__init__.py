@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from cedagp_jax.adapters.evosax import from_evosax as from_evosax
     from cedagp_jax.adapters.optuna.sampler import OptunaSampler as OptunaSampler
-    from cedagp_jax.adapters.scipy_method import scipy_method as scipy_method
+    from cedagp_jax.adapters.scipy import scipy_method as scipy_method
     from cedagp_jax.algorithms import METHODS as METHODS
     from cedagp_jax.algorithms import make_method as make_method
     from cedagp_jax.algorithms.checking import check_method as check_method
@@ -22,19 +22,19 @@ if TYPE_CHECKING:
     from cedagp_jax.algorithms.parts import Distribution as Distribution
     from cedagp_jax.algorithms.parts import Surrogate as Surrogate
     from cedagp_jax.analysis.compare import compare as compare
+    from cedagp_jax.analysis.contenders import share_of_targets as share_of_targets
     from cedagp_jax.analysis.ioh import write_ioh as write_ioh
-    from cedagp_jax.analysis.targets import share_of_targets as share_of_targets
-    from cedagp_jax.drivers.minimize import minimize as minimize
-    from cedagp_jax.drivers.minimize_result import MinimizeResult as MinimizeResult
-    from cedagp_jax.drivers.optimizer import Optimizer as Optimizer
-    from cedagp_jax.drivers.run import Run as Run
-    from cedagp_jax.drivers.run import run as run
-    from cedagp_jax.drivers.sweep import sweep as sweep
-    from cedagp_jax.drivers.sweep_loading import load_sweep as load_sweep
-    from cedagp_jax.drivers.sweep_result import SweepResult as SweepResult
     from cedagp_jax.learning.learn import Learned as Learned
     from cedagp_jax.learning.learn import learn_settings as learn_settings
     from cedagp_jax.records.tables import read_history as read_history
+    from cedagp_jax.scheduling.minimize import minimize as minimize
+    from cedagp_jax.scheduling.optimizer import Optimizer as Optimizer
+    from cedagp_jax.scheduling.result import MinimizeResult as MinimizeResult
+    from cedagp_jax.sweeps.result import SweepResult as SweepResult
+    from cedagp_jax.sweeps.result import load_sweep as load_sweep
+    from cedagp_jax.sweeps.run import Run as Run
+    from cedagp_jax.sweeps.run import run as run
+    from cedagp_jax.sweeps.sweep import sweep as sweep
 
 _HOMES = {
     "Batch": "algorithms.contract",
@@ -45,25 +45,25 @@ _HOMES = {
     "Learned": "learning.learn",
     "METHODS": "algorithms",
     "Method": "algorithms.contract",
-    "MinimizeResult": "drivers.minimize_result",
-    "Optimizer": "drivers.optimizer",
+    "MinimizeResult": "scheduling.result",
+    "Optimizer": "scheduling.optimizer",
     "OptunaSampler": "adapters.optuna.sampler",
     "RBFNetwork": "algorithms.paper.parts",
-    "Run": "drivers.run",
+    "Run": "sweeps.run",
     "Surrogate": "algorithms.parts",
-    "SweepResult": "drivers.sweep_result",
+    "SweepResult": "sweeps.result",
     "check_method": "algorithms.checking",
     "compare": "analysis.compare",
     "from_evosax": "adapters.evosax",
     "learn_settings": "learning.learn",
-    "load_sweep": "drivers.sweep_loading",
+    "load_sweep": "sweeps.result",
     "make_method": "algorithms",
-    "minimize": "drivers.minimize",
+    "minimize": "scheduling.minimize",
     "read_history": "records.tables",
-    "run": "drivers.run",
-    "scipy_method": "adapters.scipy_method",
-    "share_of_targets": "analysis.targets",
-    "sweep": "drivers.sweep",
+    "run": "sweeps.run",
+    "scipy_method": "adapters.scipy",
+    "share_of_targets": "analysis.contenders",
+    "sweep": "sweeps.sweep",
     "write_ioh": "analysis.ioh",
 }
 # Without its extra, the sampler must not break `import *` or `help`.

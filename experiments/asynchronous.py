@@ -14,7 +14,11 @@ import numpy as np
 from cedagp_jax import Optimizer, minimize
 from experiments.store import markdown, publish, stored
 
-WORKERS, MEDIAN_SECONDS, DIM, TARGET, SEEDS = 8, 0.5, 10, 1e-6, range(1, 6)
+WORKERS = 8
+MEDIAN_SECONDS = 0.5
+DIM = 10
+TARGET = 1e-6
+SEEDS = range(1, 6)
 
 
 class Timed(NamedTuple):
@@ -24,7 +28,8 @@ class Timed(NamedTuple):
     log: Path
 
     def __call__(self, x: np.ndarray) -> float:
-        start, random = time.time(), np.random.default_rng(self.seed)
+        start = time.time()
+        random = np.random.default_rng(self.seed)
         rotation = np.linalg.qr(random.normal(size=(DIM, DIM)))[0]
         value = np.geomspace(1, 100, DIM) @ (rotation @ (x - random.uniform(-4, 4, DIM))) ** 2
         luck = np.random.default_rng(np.frombuffer(x.tobytes(), np.uint32))
@@ -39,7 +44,8 @@ def race(seed: int, asynchronous: bool) -> dict[str, Any]:
     search = {"bounds": [(-5, 5)] * DIM, "seed": seed, "asynchronous": asynchronous}
     minimize(np.sum, max_evals=2 * WORKERS, batch_size=WORKERS, **search)  # compiles
     with tempfile.TemporaryDirectory() as folder:
-        fun, checkpoint = Timed(seed, Path(folder, "calls")), Path(folder, "run.jsonl")
+        fun = Timed(seed, Path(folder, "calls"))
+        checkpoint = Path(folder, "run.jsonl")
         minimize(
             fun, max_evals=2000, target=TARGET, workers=WORKERS, checkpoint=checkpoint, **search
         )
@@ -66,7 +72,9 @@ def busy() -> str:
 def rounded_run(seed: int, pending: int) -> tuple[float, int]:
     """The evaluations until the grid's best point, and the repeats in 100."""
     centre = np.random.default_rng(seed).uniform(-4, 4, 3)
-    optimizer, waiting, told = Optimizer([(-5, 5)] * 3, max_evals=100, seed=seed), [], []
+    optimizer = Optimizer([(-5, 5)] * 3, max_evals=100, seed=seed)
+    waiting = []
+    told = []
     while waiting := [*waiting, *optimizer.ask(pending - len(waiting))]:
         told.append(x := np.round(waiting.pop(0), 2))
         optimizer.tell(x, np.sum((x - centre) ** 2))

@@ -45,7 +45,8 @@ def noise_free(function: int, dim: int, instance: int) -> tuple[Callable[..., fl
     minimum = bbob.best_value()
     if number == 10:  # the noisy ellipsoid has a condition of 1e4, which no BBOB function has
         rotation = np.linalg.qr(np.random.default_rng(instance).normal(size=(dim, dim)))[0]
-        optimum, weights = np.array(bbob.best_parameter()), np.logspace(0, 4, dim)
+        optimum = np.array(bbob.best_parameter())
+        weights = np.logspace(0, 4, dim)
         return lambda x: minimum + weights @ _oscillated(rotation @ (x - optimum)) ** 2, minimum
     if number == 19:
         return lambda x: minimum + (bbob(x) - minimum) / 10, minimum
@@ -54,7 +55,8 @@ def noise_free(function: int, dim: int, instance: int) -> tuple[Callable[..., fl
 
 def _oscillated(z: np.ndarray) -> np.ndarray:
     log = np.log(np.maximum(np.abs(z), 1e-300))
-    fast, slow = np.where(z > 0, 10, 5.5), np.where(z > 0, 7.9, 3.1)
+    fast = np.where(z > 0, 10, 5.5)
+    slow = np.where(z > 0, 7.9, 3.1)
     return z * np.exp(0.049 * (np.sin(fast * log) + np.sin(slow * log)))
 
 

@@ -99,7 +99,8 @@ def losses(margin: float = 0.05) -> str:
     """The functions where some peer's score at the budget is clearly above ours."""
     rows = []
     for suite in BUDGETS:
-        found, lost = entrants(suite, recommended=suite == NOISY), []
+        found = entrants(suite, recommended=suite == NOISY)
+        lost = []
         for index, function in enumerate(suite.functions):
             each = {name: score(table[index], suite.budget) for name, table in found.items()}
             winner = max(each, key=each.__getitem__)
@@ -153,7 +154,8 @@ def draw() -> None:
 def parse_arguments() -> argparse.Namespace:
     raw = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=raw)
-    add, mode = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    add = parser.add_argument
+    mode = parser.add_mutually_exclusive_group().add_argument
     suites = {"nargs": "+", "choices": SUITES, "metavar": "SUITE"}
     mode("--ours", **suites, help=f"only print the rows of some of: {', '.join(SUITES)}")
     mode("--peers", nargs="*", choices=PEERS, help="only record the peers' missing runs (hours)")

@@ -35,7 +35,8 @@ def ours(meter: Meter, seed: int, batch_size: int = 1, **options: Any) -> None:
 
 def asynchronously(meter: Meter, seed: int, workers: int = 8) -> None:
     """On a simulated clock, which makes it repeatable. Durations are log-normal with σ = 1."""
-    problem, durations = meter.problem, np.random.default_rng(seed)
+    problem = meter.problem
+    durations = np.random.default_rng(seed)
     optimizer = cedagp_jax.Optimizer(
         problem.bounds,
         max_evals=meter.budget,
@@ -44,7 +45,8 @@ def asynchronously(meter: Meter, seed: int, workers: int = 8) -> None:
         integrality=problem.integrality,
         noisy=problem.noise is not None,
     )
-    now, running = 0.0, []
+    now = 0.0
+    running = []
     while True:
         for x in optimizer.ask(workers - len(running)):
             heapq.heappush(running, (now + durations.lognormal(), x))
@@ -71,6 +73,7 @@ _PARTS_OFF: dict[str, dict[str, Any]] = {
 ABLATIONS: dict[str, Contender] = {
     f"without {part}": functools.partial(ours, **options) for part, options in _PARTS_OFF.items()
 }
-BATCHED, ASYNCHRONOUS = "batches of 8", "8 asynchronous workers"
+BATCHED = "batches of 8"
+ASYNCHRONOUS = "8 asynchronous workers"
 PARALLEL = {BATCHED: functools.partial(ours, batch_size=8), ASYNCHRONOUS: asynchronously}
 CONTENDERS = {OURS: ours, **PEERS, **ABLATIONS, **PARALLEL}

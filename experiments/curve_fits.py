@@ -60,7 +60,8 @@ def draw(name: str, instance: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, 
     Each range runs from 5-50% of the true value to between 2 and 10 times it.
     """
     model, truth, span = MODELS[name]
-    rng, t = np.random.default_rng([instance, list(MODELS).index(name)]), np.linspace(*span, 40)
+    rng = np.random.default_rng([instance, list(MODELS).index(name)])
+    t = np.linspace(*span, 40)
     clean = model(np.array(truth, float), t)
     data = clean + 0.01 * clean.std() * rng.normal(size=len(t))
     low, high = truth * rng.uniform([[0.05], [2]], [[0.5], [10]], (2, len(truth)))
@@ -70,7 +71,8 @@ def draw(name: str, instance: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, 
 @functools.cache
 def curve_fit(name: str, instance: int) -> tuple[Callable[[np.ndarray], float], list, float]:
     """The squared misfit to what `draw` gives, its bounds, and its minimum by SciPy."""
-    (model, truth, _), (t, data, low, high) = MODELS[name], draw(name, instance)
+    model, truth, _ = MODELS[name]
+    t, data, low, high = draw(name, instance)
 
     def residuals(p: np.ndarray) -> np.ndarray:
         return model(p, t) - data

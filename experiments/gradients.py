@@ -12,7 +12,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from cedagp_jax import make_method, run
-from cedagp_jax.numerics.host import compiler_options
+from cedagp_jax.host import compiler_options
 from cedagp_jax.problems import BENCHMARKS
 from experiments.store import markdown, publish, stored
 
@@ -56,7 +56,8 @@ def horizon() -> list[list[str]]:
     def at(offset: float) -> np.ndarray:
         return np.array([along(1 + offset, instance) for instance in instances])
 
-    slopes, differences = at(0.0)[:, 1], (at(0.25)[:, 0] - at(-0.25)[:, 0]) / 0.5
+    slopes = at(0.0)[:, 1]
+    differences = (at(0.25)[:, 0] - at(-0.25)[:, 0]) / 0.5
     return [
         [
             str(g),

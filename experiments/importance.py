@@ -62,13 +62,15 @@ def _ishigami(x: np.ndarray) -> np.ndarray:
 def instance(name: str, dim: int, seed: int) -> Function:
     """With its variables shuffled and its minimum moved."""
     random = np.random.default_rng([seed, dim, list(FUNCTIONS).index(name)])
-    order, minimum = random.permutation(dim), random.uniform(0.15, 0.85, dim)
+    order = random.permutation(dim)
+    minimum = random.uniform(0.15, 0.85, dim)
     return lambda x: FUNCTIONS[name](x[..., order], x[..., order] - minimum)
 
 
 def true_shares(fun: Function, starts: np.ndarray, tried: np.ndarray) -> np.ndarray:
     """As docs/report.md defines them, by plain Monte Carlo on the function itself."""
-    seen, dim = fun(starts), len(tried)
+    seen = fun(starts)
+    dim = len(tried)
     knee = np.quantile((seen - seen.min())[seen > seen.min()], 0.9, method="lower")
     starts = np.tile(starts, (20_000 // len(starts), 1))
     draws = np.random.default_rng(1).uniform(*tried.T, starts.shape)
@@ -93,7 +95,8 @@ def score(fun: Function, xs: np.ndarray, ys: np.ndarray) -> dict[str, np.ndarray
     if (found := estimate(xs, ys)) is None:
         return None
     true = true_shares(fun, xs[found.rows], found.tried[np.argsort(found.variables)])
-    true, (shares, low, high, _) = true[found.variables], found.shares
+    true = true[found.variables]
+    shares, low, high, _ = found.shares
     return {
         "error": np.abs(shares - true).max(),
         "held": ((low <= true) & (true <= high))[true >= _LARGE],
@@ -102,7 +105,8 @@ def score(fun: Function, xs: np.ndarray, ys: np.ndarray) -> dict[str, np.ndarray
 
 
 def cases(name: str, dim: int, seed: int, method: str) -> Iterator[tuple[str, dict | None]]:
-    fun, random = instance(name, dim, seed), np.random.default_rng(seed)
+    fun = instance(name, dim, seed)
+    random = np.random.default_rng(seed)
     options = {"bounds": [(0, 1)] * dim, "max_evals": 40 * dim, "seed": seed, "method": method}
     run = minimize(fun, **options)
     for each in 8, 40:
@@ -137,7 +141,9 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="+", default=[10, 11])
     parser.add_argument("--method", default="ceda-gp-plus")
     parser.add_argument("--functions", nargs="+", choices=FUNCTIONS, default=FUNCTIONS)
-    args, groups, fooled = parser.parse_args(), defaultdict(list), []
+    args = parser.parse_args()
+    groups = defaultdict(list)
+    fooled = []
     for dim in args.dims:
         for seed in args.seeds:
             for name in args.functions:

@@ -56,7 +56,8 @@ def rippled_bowl(x: np.ndarray) -> float:
 
 def run_with_kills(folder: Path, kills: int, workers: int, **search: Any) -> Outcome:
     """Kill the run of `minimize(**search)` `kills` times, then let it finish."""
-    log, checkpoint = folder / "calls.txt", folder / "run.jsonl"
+    log = folder / "calls.txt"
+    checkpoint = folder / "run.jsonl"
     search["max_evals"] = EVALS_PER_LIFE * (kills + 1)
     keywords = json.dumps({**search, "workers": workers, "checkpoint": str(checkpoint)})
     command = [sys.executable, "-c", VICTIM, str(log), keywords]
@@ -66,7 +67,9 @@ def run_with_kills(folder: Path, kills: int, workers: int, **search: Any) -> Out
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
     log.touch()
-    moments, killed, saved = np.random.default_rng(0), 0, []
+    moments = np.random.default_rng(0)
+    killed = 0
+    saved = []
     for _ in range(kills):
         goal = len(calls(log)) + moments.integers(1, EVALS_PER_LIFE - 10)
         with subprocess.Popen(command, env=environment, stderr=subprocess.DEVNULL) as victim:
@@ -81,7 +84,8 @@ def run_with_kills(folder: Path, kills: int, workers: int, **search: Any) -> Out
     with ThreadPoolExecutor(workers) as threads:
         unbroken = minimize(rippled_bowl, workers=threads, **search)
     xs, ys = read_history(checkpoint)
-    paid, rows = calls(log), [x.tobytes().hex() for x in xs]
+    paid = calls(log)
+    rows = [x.tobytes().hex() for x in xs]
     right = np.array_equal(ys, list(map(rippled_bowl, xs)))
     return Outcome(
         kills=killed,

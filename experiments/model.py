@@ -13,7 +13,9 @@ from cedagp_jax import minimize
 from cedagp_jax.problems import KINETICS
 from experiments.store import markdown, publish, stored
 
-SEEDS, BUDGETS, HELD_OUT = range(10), (60, 250), 500
+SEEDS = range(10)
+BUDGETS = (60, 250)
+HELD_OUT = 500
 NEARBY = 0.05  # the deviation of the points about the best one, in box widths
 
 # Hartmann's constants, from Dixon and Szegő (1978).
@@ -62,7 +64,8 @@ def measure(name: str, budget: int, seed: int) -> list[list[float]]:
     """In the box and near the best point: the share within two deviations, and the error."""
     fun, bounds = PROBLEMS[name]
     result = minimize(fun, bounds, max_evals=budget, seed=seed)
-    (low, high), random = np.array(bounds, float).T, np.random.default_rng(seed)
+    low, high = np.array(bounds, float).T
+    random = np.random.default_rng(seed)
     anywhere = random.uniform(low, high, (HELD_OUT, len(low)))
     steps = NEARBY * (high - low) * random.normal(size=anywhere.shape)
     found = []
@@ -84,7 +87,8 @@ def cells(runs: np.ndarray) -> list[str]:
 
 
 def main() -> None:
-    rows, everything = [], []
+    rows = []
+    everything = []
     for name, (_, bounds) in PROBLEMS.items():
         for budget in BUDGETS:
             runs = [

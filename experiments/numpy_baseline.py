@@ -15,7 +15,9 @@ from cedagp_jax.algorithms.paper.settings import PRESETS, Config, Params
 
 CONFIG = Config(training_size=270)
 PARAMS = Params(**{k: v for k, v in PRESETS["plain"].items() if k in Params._fields})
-SIZE, ELITES, SELECTED = CONFIG.population, CONFIG.elites, CONFIG.selected
+SIZE = CONFIG.population
+ELITES = CONFIG.elites
+SELECTED = CONFIG.selected
 
 
 def correlation(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -27,9 +29,12 @@ def correlation(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 class GP:
     def __init__(self, x: np.ndarray, y: np.ndarray, logs: np.ndarray | None) -> None:
-        self.centre, self.spread = x.mean(0), x.std(0) + 1e-300
-        self.level, self.scale = y.mean(), y.std() + 1e-300
-        self.x, self.y = (x - self.centre) / self.spread, (y - self.level) / self.scale
+        self.centre = x.mean(0)
+        self.spread = x.std(0) + 1e-300
+        self.level = y.mean()
+        self.scale = y.std() + 1e-300
+        self.x = (x - self.centre) / self.spread
+        self.y = (y - self.level) / self.scale
         self.prior = np.log(np.r_[1, np.full(x.shape[1], np.sqrt(2 * x.shape[1])), 0.01])
         start = self.prior if logs is None else np.r_[logs[:-1], max(logs[-1], np.log(1e-6))]
         options = {"maxfun": CONFIG.fit_steps - 1, "ftol": 0.5 / len(y) / 4}
@@ -37,7 +42,8 @@ class GP:
         self.factorise(self.logs)
 
     def factorise(self, logs: np.ndarray) -> tuple[np.ndarray, bool]:
-        self.variance, self.lengths = np.exp(logs[0]), np.exp(logs[1:-1])
+        self.variance = np.exp(logs[0])
+        self.lengths = np.exp(logs[1:-1])
         self.z = self.x / self.lengths
         signal = self.variance * correlation(self.z, self.z)
         noise = np.exp(logs[-1]) + PARAMS.noise_floor * self.variance
@@ -51,10 +57,12 @@ class GP:
             return 1e10, np.zeros_like(logs)
         half = lapack.dpotri(self.factor, lower=True)[0]
         outer = np.outer(self.weights, self.weights) - half - half.T + np.diag(np.diag(half))
-        weighted, trace = outer * signal, np.trace(outer)
+        weighted = outer * signal
+        trace = np.trace(outer)
         by_length = 2 * (weighted.sum(1) @ self.z**2 - (self.z * (weighted @ self.z)).sum(0))
         by_variance = (weighted.sum() + trace * PARAMS.noise_floor * self.variance) / 2
-        uneven, away = np.r_[0, logs[1:-1] - logs[1:-1].mean(), 0], logs - self.prior
+        uneven = np.r_[0, logs[1:-1] - logs[1:-1].mean(), 0]
+        away = logs - self.prior
         pull = PARAMS.length_pull * uneven + PARAMS.scale_pull * away
         penalty = (PARAMS.length_pull * uneven @ uneven + PARAMS.scale_pull * away @ away) / 2
         misfit = self.y @ self.weights / 2 + np.log(np.diag(self.factor)).sum()
@@ -73,7 +81,8 @@ class GP:
 
 
 def fit_mixture(x: np.ndarray, anchor: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    pooled, along = (x - anchor).T @ (x - anchor) / len(x), x[:, x.var(0).argmax()]
+    pooled = (x - anchor).T @ (x - anchor) / len(x)
+    along = x[:, x.var(0).argmax()]
     joint = -2 * ((along - along.mean()) / (along.std() + 1e-300) - np.array([[-1], [1]])) ** 2
     for _ in range(CONFIG.em_steps + 1):
         shares = softmax(joint, axis=0) + 1e-16
@@ -102,27 +111,34 @@ def ceda_gp(fun: Callable[[np.ndarray], np.ndarray], d: int, seed: int) -> float
     rng = np.random.default_rng(seed)
     xs = rng.uniform(size=(2 * SIZE, d))
     ys = fun(xs)
-    second, exact, first = xs[:SIZE], ys[:SIZE], xs[SIZE:][np.argsort(ys[SIZE:])[:SELECTED]]
+    second = xs[:SIZE]
+    exact = ys[:SIZE]
+    first = xs[SIZE:][np.argsort(ys[SIZE:])[:SELECTED]]
     model = GP(xs[: CONFIG.training_size], ys[: CONFIG.training_size], None)
-    scores, anchor, groups = exact, np.full(d, 0.5), np.array_split(np.arange(d), 2)
+    scores = exact
+    anchor = np.full(d, 0.5)
+    groups = np.array_split(np.arange(d), 2)
     for generation in range(1, CONFIG.generations + 1):
-        rows, best = np.argsort(scores)[:SELECTED], np.argmin(ys)
-        selected, elites, elite_values = second[rows], second[rows[:ELITES]], exact[rows[:ELITES]]
+        rows = np.argsort(scores)[:SELECTED]
+        best = np.argmin(ys)
+        selected = second[rows]
+        elites = second[rows[:ELITES]]
+        elite_values = exact[rows[:ELITES]]
         if ys[best] not in elite_values:
-            elites[-1], elite_values[-1] = xs[best], ys[best]
+            elites[-1] = xs[best]
+            elite_values[-1] = ys[best]
         weights, means, factors = fit_mixture(selected, anchor)
-        anchor, picks = weights @ means, rng.choice(2, SIZE - ELITES, p=weights)
+        anchor = weights @ means
+        picks = rng.choice(2, SIZE - ELITES, p=weights)
         draws = means[:, None] + rng.normal(size=(SIZE - ELITES, d)) @ factors.mT
         second = np.vstack([np.clip(draws[picks, np.arange(len(picks))], 0, 1), elites])
         exact = np.r_[np.full(SIZE - ELITES, np.nan), elite_values]
         scores = model.scores(second, exact)
 
         draws = rng.normal(first.mean(0), first.std(0), (SIZE - 2 * ELITES, d))
-        candidates, context, bests = (
-            np.vstack([np.clip(draws, 0, 1), elites, first[:ELITES]]),
-            xs[best],
-            [],
-        )
+        candidates = np.vstack([np.clip(draws, 0, 1), elites, first[:ELITES]])
+        context = xs[best]
+        bests = []
         for group in groups:
             complete = np.tile(context, (SIZE, 1))
             complete[:, group] = candidates[:, group]
@@ -135,9 +151,12 @@ def ceda_gp(fun: Callable[[np.ndarray], np.ndarray], d: int, seed: int) -> float
         paid = np.r_[top, np.delete(np.arange(SIZE), top)[: SELECTED * rebuild]]
         batch = np.vstack([second[paid], *bests, first[: ELITES * rebuild]])
         values = fun(batch)
-        exact[paid], scores[paid] = values[: len(paid)], PARAMS.alpha * values[: len(paid)]
-        xs, ys = np.vstack([batch, xs]), np.r_[values, ys]
+        exact[paid] = values[: len(paid)]
+        scores[paid] = PARAMS.alpha * values[: len(paid)]
+        xs = np.vstack([batch, xs])
+        ys = np.r_[values, ys]
         if rebuild:
             model = GP(xs[: CONFIG.training_size], ys[: CONFIG.training_size], model.logs)
-            scores, groups = model.scores(second, exact), halves_by_loadings(selected)
+            scores = model.scores(second, exact)
+            groups = halves_by_loadings(selected)
     return float(ys.min())

@@ -22,7 +22,8 @@ METHODS = ("ceda-gp", "ceda-gp-plus")
 
 def measure(method: str, optimizer: str, vectorize: bool) -> str:
     """The median error on the moved Rosenbrock, and the CPU time with compiling."""
-    start, options = time.process_time(), {"optimizer": OPTIMIZERS[optimizer]}
+    start = time.process_time()
+    options = {"optimizer": OPTIMIZERS[optimizer]}
     runs = sweep_function(
         "rosenbrock", range(20), method=method, options=options, vectorize=vectorize
     )

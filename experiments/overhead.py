@@ -16,13 +16,16 @@ from experiments.store import markdown, publish
 from experiments.suites import Problem, Suite
 
 BOUNDS = [(-5, 5)] * 10
-EVALS, STRETCH = 10_000, 2_000
-FUNCTIONS, BUDGET = (8, 15), 500  # of BBOB: a curved valley, and many basins
+EVALS = 10_000
+STRETCH = 2_000
+FUNCTIONS = (8, 15)  # of BBOB: a curved valley, and many basins
+BUDGET = 500
 
 
 def milliseconds_per_evaluation(method: str, evals: int, checkpoint: Path | None) -> np.ndarray:
     """The mean over each stretch. Noise keeps the search from settling on old points."""
-    noise, stamps = np.random.default_rng(0), [time.perf_counter()]
+    noise = np.random.default_rng(0)
+    stamps = [time.perf_counter()]
     minimize(
         lambda x: np.sum((x - 1) ** 2) + noise.normal(),
         BOUNDS,
@@ -65,7 +68,8 @@ def _timed(contender: str, problem: Problem, budget: int) -> float:
 
 def own_time(budget: int = BUDGET) -> str:
     """Our runs are made twice. What the first time takes longer is compiling."""
-    rows, milliseconds = [], 1000 / (budget * len(FUNCTIONS))
+    rows = []
+    milliseconds = 1000 / (budget * len(FUNCTIONS))
     own_seconds("PyBADS", 2, 10)  # imports
     for dim in (10, 40):
         cold, warm, theirs = (own_seconds(name, dim, budget) for name in (OURS, OURS, "PyBADS"))

@@ -19,14 +19,17 @@ class View:
     """
 
     def __init__(self, meter: Meter, seed: int) -> None:
-        self.meter, self._rng = meter, np.random.default_rng(seed)
+        self.meter = meter
+        self._rng = np.random.default_rng(seed)
         self._box = box = make_box(meter.problem.bounds, meter.problem.log_scale)
         self.noisy = meter.problem.noise is not None
         self.whole = np.broadcast_to(meter.problem.integrality, box.lower.shape)
         # The margin gives the first and the last integer as much room as the others.
         self.lower = np.where(self.whole, box.lower - 0.499, -5.0)
         self.upper = np.where(self.whole, box.upper + 0.499, 5.0)
-        self._worst, self._best_of_earlier_runs, self._latest = -np.inf, (np.inf, None), None
+        self._worst = -np.inf
+        self._best_of_earlier_runs = (np.inf, None)
+        self._latest = None
 
     def __call__(self, x: np.ndarray) -> float:
         value = self.meter(self._point(x))
@@ -90,7 +93,8 @@ def lq_cma(view: View, seed: int) -> None:
 
 
 def slsqp(view: View, seed: int) -> None:
-    bounds, options = scipy.optimize.Bounds(-5, 5), {"ftol": 1e-12, "maxiter": 10_000}
+    bounds = scipy.optimize.Bounds(-5, 5)
+    options = {"ftol": 1e-12, "maxiter": 10_000}
     scipy.optimize.minimize(view, view.start(), method="SLSQP", bounds=bounds, options=options)
 
 

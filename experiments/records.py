@@ -21,7 +21,8 @@ def recorded(peer: str, suite: str) -> dict[str, dict[str, Any]]:
 
 def record(peer: str, suite: str, runs: Mapping[str, Callable[[], dict]], redo: bool) -> None:
     """Make the `runs` that are missing, or all of them, saving after each."""
-    path, package = RECORDED / suite / f"{peer}.jsonl", PACKAGES[peer]
+    path = RECORDED / suite / f"{peer}.jsonl"
+    package = PACKAGES[peer]
     version = f"{package} {importlib.metadata.version(package)}"
     known = {} if redo else recorded(peer, suite)
     for name in (name for name in runs if name not in known):

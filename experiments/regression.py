@@ -29,7 +29,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit")
     resolve = ["git", "rev-parse", "--short=7", parser.parse_args().commit]
-    commit, rows = subprocess.check_output(resolve, cwd=ROOT, text=True).strip(), []
+    commit = subprocess.check_output(resolve, cwd=ROOT, text=True).strip()
+    rows = []
     with checkout(commit) as folder:
         current = outcomes(FULL.runs("ceda-gp", "moved")._replace(seeds=range(40)))
         for name, (now, *_) in current.items():

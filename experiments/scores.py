@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cedagp_jax.analysis.targets import TARGETS
+from cedagp_jax.analysis.contenders import TARGETS
 from experiments.contenders import spend
 from experiments.peers import PEERS
 from experiments.records import record, recorded

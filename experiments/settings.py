@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from cedagp_jax import sweep
-from cedagp_jax.analysis.targets import TARGETS
+from cedagp_jax.analysis.contenders import TARGETS
 from experiments.store import markdown, stored
 from experiments.suites import Suite
 
@@ -45,7 +45,8 @@ def objective(x: jax.Array, which: jax.Array) -> jax.Array:
 
 def scores(**options: float) -> list[float]:
     """Each problem's share of targets. All settings share one compile, and the seeds."""
-    bounds, budget = [(-5, 5)] * SUITE.dim, SUITE.budget
+    bounds = [(-5, 5)] * SUITE.dim
+    budget = SUITE.budget
     arguments = {"per_seed": PROBLEMS, "max_evals": budget, "options": options}
     found = sweep(objective, bounds, "ceda-gp-plus", len(PROBLEMS), **arguments).fun
     errors = found - [_problem(*which).minimum for which in PROBLEMS.tolist()]

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from cedagp_jax import sweep
-from cedagp_jax.drivers.sweep_result import SweepResult
 from cedagp_jax.problems import BENCHMARKS
+from cedagp_jax.sweeps.result import SweepResult
 
 FUNCTIONS = list(BENCHMARKS)
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from cedagp_jax import problems
-from cedagp_jax.analysis.targets import TARGETS
+from cedagp_jax.analysis.contenders import TARGETS
 from cedagp_jax.problems import BENCHMARKS
 from experiments import coco
 from experiments.curve_fits import MODELS, curve_fit
@@ -101,7 +101,8 @@ class Meter:
     """An objective that counts its calls, and ends the run past the budget or the last target."""
 
     def __init__(self, problem: Problem, budget: int) -> None:
-        self.problem, self.budget = problem, budget
+        self.problem = problem
+        self.budget = budget
         self.errors: list[float] = []
         self.recommended: np.ndarray | None = None
 

@@ -6,7 +6,8 @@ from cedagp_jax import plot, sweep
 from cedagp_jax.problems import BENCHMARKS
 from experiments.store import DOCS
 
-SEEDS, DIM = range(20), 5
+SEEDS = range(20)
+DIM = 5
 SMALL = {"population": 60, "elites": 6, "training_size": 60}
 OPTIONS = {"eda": SMALL, "ceda-gp": SMALL, "ceda-gp-plus": {}}
 

@@ -18,7 +18,9 @@ from cedagp_jax import METHODS, make_method, run, sweep
 from cedagp_jax.problems import BENCHMARKS
 from experiments.store import markdown, publish, stored
 
-RASTRIGIN, SEEDS, DIM = BENCHMARKS["rastrigin"], 20, 10
+RASTRIGIN = BENCHMARKS["rastrigin"]
+SEEDS = 20
+DIM = 10
 SHIFTS = RASTRIGIN.shifts(range(SEEDS), DIM)
 PATIENCE = 600  # seconds for one call
 SOLVED = 1e-8  # smaller errors count as ties
@@ -52,7 +54,8 @@ def compare(name: str, repeats: int) -> list[str]:
         ).fun
 
     own = jax.jit(jax.vmap(functools.partial(values, *make_method(name, DIM, **options))))
-    default, cells = np.maximum(swept(False), SOLVED), []
+    default = np.maximum(swept(False), SOLVED)
+    cells = []
     for work in (lambda: swept(True), lambda: jnp.nanmin(own(np.arange(SEEDS), SHIFTS), axis=1)):
         ended, errors = repeated(work, repeats)
         p = mannwhitneyu(default, np.maximum(errors, SOLVED)).pvalue

@@ -36,7 +36,7 @@ gc.set_threshold(100_000, 20, 100)
 
 import jax  # noqa: E402
 
-from cedagp_jax.numerics import host  # noqa: E402
+from cedagp_jax import host  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 # The drivers choose their own level. Tests that start a new Python run on the shipped one.

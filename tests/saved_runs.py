@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cedagp_jax.records.checkpoint import Checkpoint
-from cedagp_jax.records.history import Evaluation
+from cedagp_jax.records.trials import Evaluation
 
 
 def identity(bounds, **more):

@@ -14,8 +14,8 @@ from scipy.optimize import Bounds
 from support import QUICK, SQUARE, Recorded, assert_same_history, sphere
 
 from cedagp_jax import minimize, read_history
-from cedagp_jax.drivers import proposer
-from cedagp_jax.records.history import History
+from cedagp_jax.records.trials import History
+from cedagp_jax.scheduling import proposer
 from experiments.kills import run_with_kills
 
 # The method under test must bring a sphere to ACCURACY within BUDGET evaluations.

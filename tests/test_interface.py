@@ -7,7 +7,7 @@ import pytest
 from interface import describe, result_fields
 from support import FIXTURES
 
-from cedagp_jax.cli.problem_file import read_problem
+from cedagp_jax.programs.problem_file import read_problem
 
 
 def accepts(new, old):

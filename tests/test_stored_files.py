@@ -2,6 +2,7 @@
 
 import json
 import operator
+import pickle
 import runpy
 import shutil
 import warnings
@@ -11,9 +12,9 @@ import numpy as np
 import pytest
 from support import FIXTURES, Recorded, assert_same_history
 
-from cedagp_jax import load_sweep, minimize, read_history
+from cedagp_jax import SweepResult, load_sweep, minimize, read_history
 from cedagp_jax.cli import main
-from cedagp_jax.drivers.proposer import Proposer
+from cedagp_jax.scheduling.proposer import Proposer
 
 STORED = FIXTURES / "4bb19db"
 CALLS = {
@@ -112,6 +113,14 @@ def test_the_released_sweep_opens_whole(name):
     with np.load(folder / "sweep.npz") as file:
         for member in json.loads(file["header.json"])["arrays"]:
             np.testing.assert_array_equal(operator.attrgetter(member)(result), file[member])
+
+
+def test_pickled_sweeps_of_the_release_load():
+    paper, plus = pickle.loads((FIXTURES / "e36bbd5" / "sweeps.pickle").read_bytes())
+    assert type(paper) is type(plus) is SweepResult
+    np.testing.assert_equal(paper.fun, paper.ys.min(axis=1))
+    assert paper.diagnostics.rebuilt.shape == paper.spent.shape
+    assert plus.diagnostics.runs.shape == plus.spent.shape
 
 
 def layout(value):

@@ -34,7 +34,7 @@ def from_evosax(strategy: Any, params: Any = None) -> tuple[Method, Any]:
     return Evosax(strategy), strategy.default_params if params is None else params
 
 
-class State(NamedTuple):
+class EvosaxState(NamedTuple):
     """The `strategy`'s own state and its latest `population`, once it has `begun`."""
 
     key: Array
@@ -64,8 +64,9 @@ class Evosax:
     def rounds(self, max_evals: int | None) -> int:
         return math.ceil((max_evals or self.budget) / self.strategy.population_size)
 
-    def init(self, key: Array, params: Any, known: Evaluations | None = None) -> State:
-        dtype, (key, draw, start) = pytrees.float_dtype(params), jax.random.split(key, 3)
+    def init(self, key: Array, params: Any, known: Evaluations | None = None) -> EvosaxState:
+        dtype = pytrees.float_dtype(params)
+        key, draw, start = jax.random.split(key, 3)
         x = jax.random.uniform(draw, (self.strategy.population_size, self.dim), dtype)
         if known is not None:
             best = jnp.argmin(jnp.where(jnp.isfinite(known.y), known.y, jnp.inf))
@@ -77,19 +78,21 @@ class Evosax:
         else:
             strategy = self.strategy.init(start, population[0], params)
         strategy = pytrees.as_arrays(jax.tree.map(jnp.asarray, strategy), dtype)
-        return State(key, strategy, population, jnp.bool_(not self._needs_a_population))
+        return EvosaxState(key, strategy, population, jnp.bool_(not self._needs_a_population))
 
-    def ask(self, state: State, params: Any) -> tuple[State, Batch]:
+    def ask(self, state: EvosaxState, params: Any) -> tuple[EvosaxState, Batch]:
         key, draw = jax.random.split(state.key)
         population, strategy = self.strategy.ask(draw, state.strategy, params)
-        asked = pytrees.cast_like(State(key, strategy, population, state.begun), state)
+        asked = pytrees.cast_like(EvosaxState(key, strategy, population, state.begun), state)
         population = jnp.where(state.begun, asked.population, state.population)
         mirrored = 1 - jnp.abs((population / _BOX_WIDTH + 0.5) % 2 - 1)
         # A strategy that has broken down has nothing more to ask.
         needed = jnp.all(jnp.isfinite(mirrored), axis=1)
         return asked._replace(population=population), Batch(jnp.nan_to_num(mirrored), needed)
 
-    def tell(self, state: State, batch: Batch, y: Array, params: Any) -> tuple[State, Any]:
+    def tell(
+        self, state: EvosaxState, batch: Batch, y: Array, params: Any
+    ) -> tuple[EvosaxState, Any]:
         check_values(batch, y)
         key, draw = jax.random.split(state.key)
         finite = jnp.isfinite(y)
@@ -103,7 +106,7 @@ class Evosax:
             strategy = optax.tree.where(state.begun, strategy, first)
         # A generation that failed whole has taught nothing, and is drawn anew.
         strategy = optax.tree.where(jnp.any(finite), strategy, state.strategy)
-        following = State(key, strategy, state.population, jnp.bool_(True))
+        following = EvosaxState(key, strategy, state.population, jnp.bool_(True))
         return pytrees.cast_like(following, state), metrics
 
     @property

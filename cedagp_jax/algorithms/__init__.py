@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from types import ModuleType
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -38,17 +37,21 @@ _RECIPES = (
 
 
 class _Named(NamedTuple):
-    """How to `assemble` a method, and the module with its `Config`, `Params` and `PRESETS`."""
+    """How to `assemble` a method, the classes of its `config` and `params`, and its `presets`."""
 
     assemble: Callable[[int, Any], Any]
-    settings: ModuleType
+    config: Any
+    params: Any
+    presets: Mapping[str, Mapping[str, Any]]
     capabilities: frozenset[str] = frozenset()
 
 
+_PAPER = paper_settings.Config, paper_settings.Params, paper_settings.PRESETS
+_PLUS = plus_settings.PlusConfig, plus_settings.PlusParams, plus_settings.PRESETS
 _NAMED = {
-    recipe.name: _Named(functools.partial(PaperMethod, recipe=recipe), paper_settings)
+    recipe.name: _Named(functools.partial(PaperMethod, recipe=recipe), *_PAPER)
     for recipe in _RECIPES
-} | {Plus.name: _Named(Plus, plus_settings, Plus.capabilities)}
+} | {Plus.name: _Named(Plus, *_PLUS, Plus.capabilities)}
 METHODS = tuple(_NAMED)
 DEFAULT_METHOD = Plus.name
 
@@ -56,9 +59,9 @@ DEFAULT_METHOD = Plus.name
 def setting_names(name: str) -> tuple[str, ...]:
     """The settings that method `name` takes."""
     check_name("method", name, METHODS)
-    module = _NAMED[name].settings
-    choices = (field.name for field in dataclasses.fields(module.Config))
-    return ("preset", *choices, *module.Params._fields)
+    named = _NAMED[name]
+    choices = (field.name for field in dataclasses.fields(named.config))
+    return ("preset", *choices, *named.params._fields)
 
 
 def capabilities_of(name: str) -> frozenset[str]:
@@ -85,7 +88,8 @@ def make_method(name: str, dim: int, /, **settings: Any) -> tuple[Method, Any]:
     parts = {key: part for key in PARTS if (part := settings.pop(key, None)) is not None}
     method, params = _assemble(name, check_count("dim", dim), settings)
 
-    statics, numbers = {}, {}
+    statics = {}
+    numbers = {}
     for key, part in parts.items():
         statics[key], numbers[key] = configured.split(key, part, method.sizes)
         if key not in ("kernel", "score"):  # `run` takes those two unhashed; a driver checks them
@@ -99,12 +103,12 @@ def make_method(name: str, dim: int, /, **settings: Any) -> tuple[Method, Any]:
 
 
 def _assemble(name: str, dim: int, settings: dict[str, Any]) -> tuple[Any, Any]:
-    assemble, module, _ = _NAMED[name]
+    named = _NAMED[name]
     settings = dict(settings)
     preset = settings.pop("preset", "default")
-    check_name("preset", preset, module.PRESETS)
-    settings = {**module.PRESETS[preset], **settings}
-    declared = {field.name: field.type for field in dataclasses.fields(module.Config)}
+    check_name("preset", preset, named.presets)
+    settings = {**named.presets[preset], **settings}
+    declared = {field.name: field.type for field in dataclasses.fields(named.config)}
     choices = {k: check_choice(k, v, declared[k]) for k, v in settings.items() if k in declared}
     continuous = {k: check_continuous(k, v) for k, v in settings.items() if k not in declared}
-    return assemble(dim, module.Config(**choices)), module.Params(**continuous)
+    return named.assemble(dim, named.config(**choices)), named.params(**continuous)

@@ -27,10 +27,10 @@ _ONE_RUN = "a run takes one value of each setting: vmap it over several"
 
 
 def with_room_for_parts(params: Any) -> Any:
-    """The class `Params`, with a field for the numbers of each part. Keep it as `PartParams`."""
+    """The class `params` with a field for each part's numbers, under its name + "WithParts"."""
     fields = params._field_defaults | dict.fromkeys(_WITH_NUMBERS)
     return collections.namedtuple(
-        "PartParams", fields, defaults=fields.values(), module=params.__module__
+        f"{params.__name__}WithParts", fields, defaults=fields.values(), module=params.__module__
     )
 
 
@@ -115,7 +115,8 @@ def split(name: str, part: Any, sizes: Sizes) -> tuple[Any, Any]:
 
 def ask_and_tell(method: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """Those of any method, safe under `vmap`. Ours factorise only through `numerics.linalg`."""
-    ask, tell = method.ask, method.tell
+    ask = method.ask
+    tell = method.tell
     if not isinstance(method, Configured):
         return guarded(ask), guarded(tell)
     if getattr(method.config, "relaxed", False):  # the objective, between them, runs only once

@@ -31,7 +31,8 @@ def check_values(batch: Batch, y: Array, constraints: int = 0) -> None:
 
 
 def check_known(known: Evaluations, dim: int, constraints: int = 0) -> None:
-    n, rule = len(known.x), "known needs points (n, d) and their n values"
+    n = len(known.x)
+    rule = "known needs points (n, d) and their n values"
     _check_shape(known.x, (n, dim), rule)
     _check_shape(known.y, (n, 1 + constraints) if constraints else (n,), rule)
 
@@ -83,7 +84,7 @@ def can(method: Any, capability: str) -> bool:
     "batch_size": `batch_size`, and `with_batch_size(n)`, the method that asks for n points.
     "parts": `parts`, and `with_parts(parts)`, the method for a problem with constraints, integers,
     noise or residuals; and under noise, `recommend(state, params)`.
-    "asynchronous": `ask` takes the pending points, and `tell` the `state.ticket` of any earlier
+    "asynchronous": `ask` takes the pending points, and `tell` the `state.proposal` of any earlier
     batch. It takes points that it did not ask for, and `known` ones outside the box.
     """
     return capability in getattr(method, "capabilities", ())

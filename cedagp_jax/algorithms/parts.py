@@ -116,7 +116,8 @@ def _call_optimizer(optimizer: Any, sizes: Sizes) -> Any:
 
 def _call_surrogate(surrogate: Any, sizes: Sizes) -> Any:
     check_functions(surrogate, "init", "fit", "predict")
-    x, new = _points(sizes.trained, sizes.dim), _points(sizes.asked, sizes.dim)
+    x = _points(sizes.trained, sizes.dim)
+    new = _points(sizes.asked, sizes.dim)
     first = as_arrays(surrogate.init(jax.random.key(0), x))
     used = (x[:, 0] >= 0,) if sizes.unfilled and takes_mask(surrogate) else ()
     model = as_arrays(surrogate.fit(first, x, x[:, 0], *used))

@@ -52,7 +52,8 @@ def compare(
     budget = _common_budget(field, budget)
     floor = -np.inf if target is None else float(target)
 
-    rows, tests = [], []
+    rows = []
+    tests = []
     for first, second in pairs:
         ours, theirs, matched = _samples(
             {name: field[name] for name in (first, second)}, budget, paired
@@ -137,7 +138,8 @@ def _matched_seeds(
     first: str, second: str, best: dict[str, dict[int, float]], paired: bool | None
 ) -> list[int]:
     """The seeds to pair, or none. Runs of one seed share their random numbers and their data."""
-    ours, theirs = set(best[first]), set(best[second])
+    ours = set(best[first])
+    theirs = set(best[second])
     shared = sorted(ours & theirs)
     if paired is None and shared and ours != theirs:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Results taken apart into contenders: one for each method and each point of its grid."""
+"""Results taken apart by method and grid point, and the share of targets that each reaches."""
 
 import reprlib
 from collections.abc import Mapping
@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cedagp_jax.drivers.sweep_result import SweepResult
+from cedagp_jax.sweeps.result import SweepResult
 
 Results = SweepResult | Mapping[str, SweepResult | ArrayLike]
+TARGETS = 10.0 ** np.linspace(2, -8, 51)  # COCO's
 
 
 class Contender(NamedTuple):
@@ -89,3 +90,25 @@ def _best_so_far(name: str, curves: Any) -> np.ndarray:
     for into, row in zip(values, rows, strict=True):
         into[: len(row)] = np.where(np.isfinite(row), row, np.nan)
     return np.fmin.accumulate(values, axis=1)
+
+
+def share_of_targets(
+    results: Results, *, optimum: ArrayLike | None = None, targets: ArrayLike | None = None
+) -> dict[str, np.ndarray]:
+    """For each contender, the share of (run, target) pairs reached after 1, 2, ... evaluations.
+
+    Args:
+        results: as for `compare`.
+        optimum: the lowest value, or one for each seed; 0 by default.
+        targets: errors to reach, in any order; by default five a decade from 100 to 1e-8.
+    """
+    goals = np.sort(check_numbers("targets", TARGETS if targets is None else targets))
+    field = contenders(results)
+    shares = {}
+    for name, error in errors(field, 0 if optimum is None else optimum).items():
+        # Left alone, a function that goes below 0 would seem to reach every target at once.
+        if optimum is None and np.any(error < -100 * np.finfo(field[name].curves.dtype).eps):
+            raise ValueError(f"{name!r} reaches {np.nanmin(error):.6g}, below 0: give its optimum")
+        missed = np.searchsorted(goals, error)  # NaN sorts last, and misses all
+        shares[name] = np.mean(len(goals) - missed, axis=0) / len(goals)
+    return shares

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+import re
 import reprlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -11,13 +12,21 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from cedagp_jax.analysis.saved_problem import demands_of, nonlinear_limits
-from cedagp_jax.drivers.results import CONTEXT
+from cedagp_jax.evaluation.objective import retried
 from cedagp_jax.records.checkpoint_format import Saved, empty_history, read_checkpoint
-from cedagp_jax.records.history import Evaluation, History
-from cedagp_jax.space.cheap import Limits
-from cedagp_jax.space.demands import Demands
+from cedagp_jax.records.trials import Evaluation, History
+from cedagp_jax.scheduling.result import CONTEXT
+from cedagp_jax.space.constraints import Limits
 from cedagp_jax.space.guess import Guess
+from cedagp_jax.space.problem import Demands, demands_of, nonlinear_limits
+
+# A number that names something is part of the cause. Any other changes from point to point.
+_NUMBER = re.compile(
+    r"(?P<name>\b(?:code|signal|constraint|errno|error|status|line)[ :=#]*-?\d+\b(?!\.\d))"
+    r"|0x[0-9a-f]+|(?<![a-z\d])[-+]?(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?",
+    re.IGNORECASE,
+)
+_LIST = re.compile(r"\s*#(?:[\s,]+#)*\s*")  # NumPy pads the numbers of an array unevenly
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,7 +114,8 @@ def from_saved(saved: Saved) -> Findings:
 
 
 def _from_result(result: Mapping[str, Any]) -> Findings:
-    xs, ys = np.asarray(result["xs"], float), np.asarray(result["ys"], float)
+    xs = np.asarray(result["xs"], float)
+    ys = np.asarray(result["ys"], float)
     if xs.ndim != 2 or ys.ndim not in (1, 2) or len(xs) != len(ys):
         raise ValueError(f"xs and ys of shapes {xs.shape} and {ys.shape} are not those of one run")
     ys = ys if ys.ndim == 2 else ys[:, None]
@@ -143,7 +153,8 @@ def _ranked(
     identity: Mapping[str, Any], history: History, guess: Guess | None, best: int | None = None
 ) -> Findings:
     """`best` is the number of the run's own answer, if it is known."""
-    rows, xs = list(history), history.arrays()[0]
+    rows = list(history)
+    xs = history.arrays()[0]
     names = identity.get("names") or [f"x[{i}]" for i in range(history.dim)]
     demands = demands_of(identity, names, guess, xs)
     values = np.array([math.nan if old.failure else old.y for old in rows], float)
@@ -161,9 +172,44 @@ def _ranked(
         unchecked |= (violations < violations[at]) | (tied & (values < values[at]))
         unchecked[at] = False
     violations[unchecked] = np.nan
-    row, history.best = None, None
+    row = None
+    history.best = None
     if not np.isnan(violations).all():
         row = int(np.lexsort((values, violations))[0])
-        history.best, history.violation = rows[row], violations[row]
+        history.best = rows[row]
+        history.violation = violations[row]
     arrays = xs, values, given, violations, unchecked
     return Findings(identity, names, demands, history, *arrays, best=row)
+
+
+@dataclasses.dataclass
+class Cause:
+    """The first `message` of its kind and its `folder`, and whether the others' numbers `vary`.
+
+    `failed` has the numbers of the evaluations that ended so, and `retried` one for each attempt
+    that another followed.
+    """
+
+    message: str
+    folder: str | None
+    vary: bool = False
+    failed: list[int] = dataclasses.field(default_factory=list)
+    retried: list[int] = dataclasses.field(default_factory=list)
+
+
+def causes_of(history: History) -> list[Cause]:
+    """The commonest first. A warm start's failures are not this run's, and are left out."""
+    causes: dict[str, Cause] = {}
+
+    def cause(message: str, folder: str | None) -> Cause:
+        kind = _LIST.sub("#", _NUMBER.sub(lambda match: match["name"] or "#", message))
+        known = causes.setdefault(kind, Cause(message, folder))
+        known.vary |= message != known.message
+        return known
+
+    for old in history:
+        if old.failure and not old.given:
+            cause(old.failure, old.extra.get("folder")).failed.append(old.number)
+    for number, attempt in retried(history):
+        cause(attempt["failure"], attempt.get("folder")).retried.append(number)
+    return sorted(causes.values(), key=lambda each: (-len(each.failed), -len(each.retried)))

@@ -34,12 +34,14 @@ def write_ioh(
         optimum: the lowest value, or one for each seed. It is subtracted from the values.
         dim: the number of variables, which plain curves take from a sweep beside them.
     """
-    field, function_id = contenders(results), check_count("function_id", function_id)
+    field = contenders(results)
+    function_id = check_count("function_id", function_id)
     dims = {each.sweep.x.shape[-1] for each in field.values() if each.sweep is not None}
     dims |= set() if dim is None else {check_count("dim", dim)}
     if len(dims) != 1:
         raise ValueError(f"dim must be one number, given or that of the sweeps, not {sorted(dims)}")
-    (dim,), files = dims, {}
+    (dim,) = dims
+    files = {}
     stem = f"IOHprofiler_f{function_id}"
     for name, curves in errors(field, optimum).items():
         home = Path(folder).expanduser() / f"{_safe(name)}-f{function_id}-d{dim}"
@@ -66,7 +68,9 @@ def write_ioh(
 
 def _runs(name: str, contender: Contender, curves: np.ndarray) -> tuple[list[dict[str, Any]], str]:
     """Each run's entry in the index, and the lines of all: one for each gain, and the last."""
-    sweep, entries, lines = contender.sweep, [], []
+    sweep = contender.sweep
+    entries = []
+    lines = []
     for row, curve in enumerate(curves):
         spent = len(curve) if sweep is None else int(sweep.nfev[contender.place][row])
         values = np.where(np.isnan(curve[:spent]), np.inf, curve[:spent])

@@ -56,7 +56,8 @@ def quartiles(values: np.ndarray) -> np.ndarray:
     """The three quartiles (3, ...) of `values` (n, ...). A failure, NaN or +inf, counts as +inf."""
     ranked = np.sort(np.where(np.isnan(values), np.inf, values), axis=0)
     places = np.array([0.25, 0.5, 0.75]) * (len(values) - 1)
-    below, above = ranked[np.floor(places).astype(int)], ranked[np.ceil(places).astype(int)]
+    below = ranked[np.floor(places).astype(int)]
+    above = ranked[np.ceil(places).astype(int)]
     shares = (places % 1).reshape(-1, *[1] * (values.ndim - 1))
     return (1 - shares) * below + shares * np.where(shares > 0, above, 0)
 

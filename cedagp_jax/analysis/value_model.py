@@ -11,16 +11,19 @@ import numpy as np
 from jax import Array
 from numpy.polynomial.legendre import legvander
 
-from cedagp_jax.numerics.host import double_on_cpu, jit_quickly, padded
+from cedagp_jax.host import double_on_cpu, jit_quickly, padded
 from cedagp_jax.surrogates import core, fitting
 from cedagp_jax.surrogates.kernels import matern52
 
-_STEPS, _FLAT = 80, 0.2
+_STEPS = 80
+_FLAT = 0.2
 _LOG_UNIT = 3.0  # of the optimiser's coordinates: an inert variable's weight has far to fall
 _DEGREES = np.arange(1, 11)
 _KINDS = np.minimum(_DEGREES, 3) - 1  # straight, bent and rough terms each have an amplitude
 _SIZES = np.sqrt(2 * _DEGREES + 1) * np.minimum(3 / _DEGREES, 1) / 5
-_LOG_WEIGHTS, _LOG_AMPLITUDES, _LOG_NOISE = (-14.0, 6.0), (-8.0, 8.0), (-12.0, 5.0)
+_LOG_WEIGHTS = (-14.0, 6.0)
+_LOG_AMPLITUDES = (-8.0, 8.0)
+_LOG_NOISE = (-12.0, 5.0)
 _SPARSITY = 1.0  # nats that a variable pays for an inverse length of one box width
 
 
@@ -80,7 +83,8 @@ def _fit(x: Array, terms: Array, y: Array, used: Array) -> ValueModel:
 def _condition(logs: Array, x: Array, terms: Array, y: Array, used: Array) -> ValueModel:
     """The model with these `logs` of the weights (d,), the three amplitudes and the noise."""
     relevances, amplitudes, noise = jnp.split(jnp.exp(logs), [x.shape[1], len(logs) - 1])
-    lengths, variances = relevances**-0.5, jnp.outer(relevances, amplitudes[_KINDS])
+    lengths = relevances**-0.5
+    variances = jnp.outer(relevances, amplitudes[_KINDS])
     scaled = (terms * jnp.sqrt(variances)).reshape(len(x), -1)
     k = core.with_noise(matern52(x / lengths, x / lengths) + scaled @ scaled.T, noise, used)
     factor = core.factorise(k, used, features=jnp.ones((len(x), 1)))

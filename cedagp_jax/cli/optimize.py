@@ -16,17 +16,17 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 from tqdm import tqdm
 
-from cedagp_jax.cli import fit_report
-from cedagp_jax.cli.problem_file import Problem, read_problem
-from cedagp_jax.drivers import program_cache
-from cedagp_jax.drivers.loop import drive
-from cedagp_jax.drivers.search import Search
-from cedagp_jax.evaluation.program import Program
-from cedagp_jax.evaluation.retries import retried
+from cedagp_jax.evaluation.objective import retried
 from cedagp_jax.evaluation.workers import Workers
+from cedagp_jax.programs import fit_report
+from cedagp_jax.programs.problem_file import ProblemFile, read_problem
+from cedagp_jax.programs.program import Program
 from cedagp_jax.records.checkpoint_format import USUAL_NAME
-from cedagp_jax.records.history import Evaluation, History
 from cedagp_jax.records.tables import write_history
+from cedagp_jax.records.trials import Evaluation, History
+from cedagp_jax.scheduling import compile_cache
+from cedagp_jax.scheduling.loop import drive
+from cedagp_jax.scheduling.search import Search
 
 _FAILURES_SHOWN = 5
 _SECONDS_BETWEEN_TABLES = 10
@@ -68,7 +68,7 @@ def optimize(args: argparse.Namespace) -> int:
     if outside := np.count_nonzero(~problem.plan.box.holds(given)):
         _note(f"outside the bounds, and so never the answer: {outside} of the warm start's points")
     try:
-        with _signals_as_interrupts(), program_cache.in_users_cache():
+        with _signals_as_interrupts(), compile_cache.in_users_cache():
             result = _run(problem, progress=not args.quiet)
     except KeyboardInterrupt:
         _note("interrupted; the finished evaluations are saved, and the same command resumes")
@@ -77,10 +77,11 @@ def optimize(args: argparse.Namespace) -> int:
     return 0 if result.success else 1
 
 
-def _run(problem: Problem, progress: bool) -> OptimizeResult:
+def _run(problem: ProblemFile, progress: bool) -> OptimizeResult:
     checkpoint = problem.output / USUAL_NAME
     search = Search(problem.plan, checkpoint, problem.workers, problem.objective())
-    objective, constraints = problem.fit or problem.value, list(problem.measured.values())
+    objective = problem.fit or problem.value
+    constraints = list(problem.measured.values())
     program = Program(
         problem.command, problem.inputs, objective, constraints, problem.attempts, problem.output
     )
@@ -102,9 +103,13 @@ def _run(problem: Problem, progress: bool) -> OptimizeResult:
 class _Reporter:
     """Shows the first failures as they happen, stops a hopeless run, and writes history.csv."""
 
-    def __init__(self, problem: Problem, history: History, program: Program) -> None:
-        self._problem, self._history, self._program = problem, history, program
-        self._failures, self._retries, self._last_written = 0, 0, time.monotonic()
+    def __init__(self, problem: ProblemFile, history: History, program: Program) -> None:
+        self._problem = problem
+        self._history = history
+        self._program = program
+        self._failures = 0
+        self._retries = 0
+        self._last_written = time.monotonic()
         self._unannounced = problem.fit
 
     def __call__(self, evaluation: Evaluation) -> None:
@@ -156,7 +161,7 @@ def _signals_as_interrupts() -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL)
 
 
-def _print_result(problem: Problem, result: OptimizeResult) -> None:
+def _print_result(problem: ProblemFile, result: OptimizeResult) -> None:
     print(f"Stopped after {result.nfev} evaluations ({result.nfail} failed): {result.message}.")
     if result.nretry:
         print(f"Further runs of the program, for retries: {result.nretry}")
@@ -178,7 +183,9 @@ def _print_result(problem: Problem, result: OptimizeResult) -> None:
             print(line)
 
 
-def _print_point(problem: Problem, title: str, x: np.ndarray, doubts: Sequence[str] = ()) -> None:
+def _print_point(
+    problem: ProblemFile, title: str, x: np.ndarray, doubts: Sequence[str] = ()
+) -> None:
     print(title)
     for i, (name, value) in enumerate(problem.command.variables.values(x).items()):
         print(f"  {name} = {value}{doubts[i] if doubts else ''}")

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from cedagp_jax.analysis.findings import read_in_use
-from cedagp_jax.cli.problem_file import read_output
 from cedagp_jax.cli.report_markup import OPENING
+from cedagp_jax.programs.problem_file import read_output
 from cedagp_jax.records.checkpoint_format import USUAL_NAME
 
 
@@ -44,9 +44,11 @@ def _checkpoint_of(run: Path) -> Path:
     if not run.exists():
         raise ValueError(f"{run} does not exist")
     if run.is_dir():
-        folder, advice = run, "name the output folder of a run, or a checkpoint"
+        folder = run
+        advice = "name the output folder of a run, or a checkpoint"
     elif run.suffix.lower() == ".toml":
-        folder, advice = read_output(run), "if the run was given --output, name that folder"
+        folder = read_output(run)
+        advice = "if the run was given --output, name that folder"
     else:
         return run
     if not (folder / USUAL_NAME).is_file():

@@ -11,9 +11,10 @@ from matplotlib.figure import Figure
 
 from cedagp_jax.analysis.findings import Findings
 from cedagp_jax.cli.report_markup import Markup, tag
-from cedagp_jax.plot import runs, scales
+from cedagp_jax.plot import axes, runs
 
-_WIDE, _NARROW = (9.0, 3.8), (3.9, 3.4)  # inches
+_WIDE = (9.0, 3.8)  # inches
+_NARROW = (3.9, 3.4)
 _DOTS = 160  # an inch, which is sharp on a dense screen
 _STYLE: Any = ["default", {"font.size": 9.5, "axes.spines.top": False, "axes.spines.right": False}]
 
@@ -29,11 +30,11 @@ def progress(run: Findings) -> Markup:
 @matplotlib.style.context(_STYLE)
 def residuals(values: np.ndarray) -> Markup:
     wide, narrow = (Figure((width, 2.2), layout="constrained") for width, _ in (_WIDE, _NARROW))
-    scale = scales.linear_scale(min(values.min(), 0), max(values.max(), 0))
+    scale = axes.linear_scale(min(values.min(), 0), max(values.max(), 0))
     for figure in wide, narrow:
         ax = figure.subplots()
         scale.apply(ax.yaxis)
-        scales.Scale(1, len(values), whole=True).apply(ax.xaxis)
+        axes.Scale(1, len(values), whole=True).apply(ax.xaxis)
         ax.axhline(0, color="grey", linewidth=0.8)
         ax.plot(np.arange(len(values)) + 1, scale(values), ".", ms=6 if len(values) < 500 else 1)
         ax.set(xlabel="place among the residuals", ylabel=scale.label("residual"))
@@ -46,7 +47,7 @@ def variables(run: Findings, chosen: Sequence[int]) -> Markup:
 
 
 def _panels(run: Findings, chosen: Sequence[int]) -> Iterator[Markup]:
-    scale = scales.coarse_value_scale(run)
+    scale = axes.coarse_value_scale(run)
     for i in chosen:
         figure = Figure(runs.PANEL, layout="constrained")
         label = runs.draw_variable(figure.subplots(), run, i, scale).label(run.names[i])

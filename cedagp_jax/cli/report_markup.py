@@ -3,7 +3,7 @@
 import html
 from collections.abc import Iterable, Sequence
 
-from cedagp_jax.analysis.wording import visible
+from cedagp_jax.records.text import visible
 
 # It marks a file that a later report may replace, so it never changes.
 OPENING = "<!DOCTYPE html><!-- cedagp report -->"

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 if TYPE_CHECKING:
-    from cedagp_jax.drivers.sweep_result import SweepResult
     from cedagp_jax.problems import Benchmark
+    from cedagp_jax.sweeps.result import SweepResult
 
 FORMAT_VERSION = 1
 
@@ -46,12 +46,14 @@ def add_parser(subparsers: Any) -> None:
 def _run(args: argparse.Namespace) -> int:
     # Imported here, so that `--help` does not wait for JAX.
     from cedagp_jax.checks import check_count, check_name
-    from cedagp_jax.drivers.sweep import sweep
     from cedagp_jax.problems import BENCHMARKS
+    from cedagp_jax.sweeps.sweep import sweep
 
     check_name("function", args.function, BENCHMARKS)
-    benchmark, dim = BENCHMARKS[args.function], check_count("--dim", args.dim)
-    seeds, options = range(check_count("--seeds", args.seeds)), dict(map(_setting, args.set))
+    benchmark = BENCHMARKS[args.function]
+    dim = check_count("--dim", args.dim)
+    seeds = range(check_count("--seeds", args.seeds))
+    options = dict(map(_setting, args.set))
     _check_size(args, options)
     bounds = [tuple(args.bounds)] * dim if args.bounds else benchmark.bounds(dim)
     for path in filter(None, (args.json, args.save, args.plot)):

@@ -12,7 +12,8 @@ from cedagp_jax.distributions.univariate import least_variance
 from cedagp_jax.numerics import flow, linalg
 from cedagp_jax.numerics.signatures import shapes
 
-_MIXTURE, _SHRINKAGE = ("p", "p d", "p d d"), ("", "d d")
+_MIXTURE = ("p", "p d", "p d d")
+_SHRINKAGE = ("", "d d")
 
 
 class Mixture(NamedTuple):
@@ -95,7 +96,8 @@ def sample(mixture: Mixture, noise: Array, picks: Array) -> Array:
 
 def _factors(mixture: Mixture) -> Array:
     """Cholesky factors (p, d, d), with a ridge at rounding level for collapsed components."""
-    eps, d = jnp.finfo(mixture.means.dtype).eps, mixture.means.shape[1]
+    eps = jnp.finfo(mixture.means.dtype).eps
+    d = mixture.means.shape[1]
     identity = jnp.eye(d, dtype=mixture.means.dtype)[None]
     ridge = identity * (
         100 * d * eps * mixture.covariances + least_variance(mixture.means)[:, None]

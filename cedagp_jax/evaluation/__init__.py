@@ -1,1 +1,1 @@
-"""Getting a value for a point: functions, workers and outside programs."""
+"""Getting a value for a point: the user's function, and the workers that call it."""

@@ -27,7 +27,8 @@ class Cluster(Executor):
 
     def __init__(self, executor: Any, once: bool = True) -> None:
         self._once = once
-        self._client, self._options = executor._client, {**executor._kwargs, "pure": False}
+        self._client = executor._client
+        self._options = {**executor._kwargs, "pure": False}
         self._marks: deque[tuple[str, Future[Any]]] = deque()
         self._size: int | None = None
         self._warn_at = time.monotonic() + _QUIET_SECONDS
@@ -37,9 +38,11 @@ class Cluster(Executor):
         if self._client.status in ("closing", "closed"):
             raise RuntimeError("the Dask client is closed")
         if threads := self._slots():
-            self._size, self._warn_at = threads, time.monotonic() + _QUIET_SECONDS
+            self._size = threads
+            self._warn_at = time.monotonic() + _QUIET_SECONDS
         elif time.monotonic() > self._warn_at:
-            self._warn_at, kind = math.inf, "suitable " * bool(self._client.nthreads())
+            self._warn_at = math.inf
+            kind = "suitable " * bool(self._client.nthreads())
             lack = f"the Dask cluster has no {kind}workers"
             warnings.warn(f"{lack}; the run waits for one", stacklevel=2)
         return self._size
@@ -62,7 +65,8 @@ class Cluster(Executor):
 
     def _slots(self) -> int:
         """Its threads, as far as the executor's `resources` and `workers` let a task use them."""
-        needs, named = self._options.get("resources") or {}, self._options.get("workers") or []
+        needs = self._options.get("resources") or {}
+        named = self._options.get("workers") or []
         named = [] if self._options.get("allow_other_workers") else named
         named = {named} if isinstance(named, str | int) else set(named)
         if not (needs or named):

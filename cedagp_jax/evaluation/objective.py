@@ -1,20 +1,25 @@
-"""One call of the user's function. Worker processes import this, so it stays clear of JAX."""
+"""One evaluation of the user's function: the call, its retries, and the check of its result.
+
+Worker processes import this, so it stays clear of JAX.
+"""
 
 import contextlib
 import dataclasses
 import functools
 import math
 import os
+import pickle
 import reprlib
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Self
 
+import cloudpickle
 import numpy as np
 
-from cedagp_jax.evaluation.pickled_errors import PickledError, survives_pickling
-from cedagp_jax.evaluation.retries import with_retries
 from cedagp_jax.evaluation.worker_jax import ForkedJaxError
-from cedagp_jax.records.history import Evaluation, Request
+from cedagp_jax.records.trials import Evaluation, Trial
+
+_RETRIED = "retried"  # a field of an evaluation's record
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,45 +38,45 @@ class Objective:
     retries: int = 0
     home: int = dataclasses.field(default_factory=os.getpid)
 
-    def __call__(self, request: Request, *scattered: Any) -> Evaluation:
+    def __call__(self, trial: Trial, *scattered: Any) -> Evaluation:
         """Arguments that were `scattered` over a cluster come with the call, which fetches them."""
         try:
-            return with_retries(functools.partial(self._attempt, request, scattered), self.retries)
+            return with_retries(functools.partial(self._attempt, trial, scattered), self.retries)
         except Exception as error:
             if os.getpid() == self.home or survives_pickling(error):
                 raise
             raise PickledError.of(error) from error
 
-    def _attempt(self, request: Request, scattered: tuple[Any, ...], earlier: int) -> Evaluation:
+    def _attempt(self, trial: Trial, scattered: tuple[Any, ...], earlier: int) -> Evaluation:
         try:
-            returned = self.fun(request.x.copy(), *self.args, *scattered)
+            returned = self.fun(trial.x.copy(), *self.args, *scattered)
         except Exception as error:
             final = earlier == self.retries and not self.skip_errors
             if final or isinstance(error, ForkedJaxError):
                 raise
-            return request.failed(f"{type(error).__name__}: {error}"[:500])
+            return trial.failed(f"{type(error).__name__}: {error}"[:500])
         complaint = "fun must return {}, but returned"
-        return as_evaluation(request, returned, self.constraints, self.residuals, complaint)
+        return as_evaluation(trial, returned, self.constraints, self.residuals, complaint)
 
 
 def as_evaluation(
-    request: Request, returned: Any, constraints: int, residuals: bool, complaint: str
+    trial: Trial, returned: Any, constraints: int, residuals: bool, complaint: str
 ) -> Evaluation:
     """What was `returned` for `request`, checked. A lone NaN will do for a failure.
 
     `complaint` has a place for what was wanted.
     """
     if not residuals:
-        return request.answered(*_as_outputs(returned, constraints, complaint))
+        return trial.answered(*_as_outputs(returned, constraints, complaint))
     if not constraints:
-        return request.fitted(_as_vector(returned, complaint.format("an array of residuals")))
+        return trial.fitted(_as_vector(returned, complaint.format("an array of residuals")))
     complaint = complaint.format(f"a pair: residuals, and {constraints} expensive constraints")
     # An array of two is not taken for the pair: it may be two residuals alone.
     paired = isinstance(returned, list | tuple) and len(returned) == 2
     vector = _as_vector(returned[0] if paired else returned, complaint)
     values = [_as_value(part, complaint) for part in _listed(returned[1])] if paired else []
     if len(values) == constraints or not np.isfinite(vector).all():
-        return request.fitted(vector, *values)
+        return trial.fitted(vector, *values)
     raise _refusal(returned, complaint)
 
 
@@ -155,3 +160,57 @@ def _as_vector(value: Any, complaint: str) -> np.ndarray:
 def _refusal(value: Any, complaint: str, advice: str = "") -> ValueError:
     shape = f" of shape {value.shape}" if getattr(value, "shape", ()) else ""
     return ValueError(f"{complaint} {reprlib.repr(value)} ({type(value).__name__}{shape}){advice}")
+
+
+def with_retries(attempt: Callable[[int], Evaluation], retries: int) -> Evaluation:
+    """The first of `attempt(0)` to `attempt(retries)` that succeeds, or else the last.
+
+    It carries the failures before it, so that no call goes unrecorded.
+    """
+    earlier: list[dict[str, Any]] = []
+    while (outcome := attempt(len(earlier))).failure and len(earlier) < retries:
+        earlier.append({"failure": outcome.failure, **outcome.extra})
+    if not earlier:
+        return outcome
+    return dataclasses.replace(outcome, extra={**outcome.extra, _RETRIED: earlier})
+
+
+def retried(evaluations: Iterable[Evaluation]) -> Iterator[tuple[int, dict[str, Any]]]:
+    """Each attempt that another followed: its evaluation's number, and its `failure` and folder."""
+    for evaluation in evaluations:
+        for attempt in evaluation.extra.get(_RETRIED, ()):
+            yield evaluation.number, attempt
+
+
+class PickledError(Exception):
+    """Stands in for an exception. Its `args` are that one's text, and its class and fields."""
+
+    @classmethod
+    def of(cls, error: Exception) -> Self:
+        parts = b""
+        with contextlib.suppress(Exception):
+            parts = cloudpickle.dumps((type(error), error.args, vars(error)))
+        return cls(f"{type(error).__name__}: {error}", parts)
+
+    def original(self) -> Exception:
+        """The exception, made without its `__init__`; or failing that, one with its text."""
+        text, parts = self.args
+        error: Any = RuntimeError(text)
+        with contextlib.suppress(Exception):
+            kind, args, fields = pickle.loads(parts)
+            copy = kind.__new__(kind)
+            copy.args = args
+            copy.__dict__ = fields
+            if f"{kind.__name__}: {copy}" == text:
+                error = copy
+        error.__cause__ = self.__cause__  # the pool's record of the worker's traceback
+        return error
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+def survives_pickling(error: Exception) -> bool:
+    with contextlib.suppress(Exception):
+        return str(pickle.loads(pickle.dumps(error))) == str(error)
+    return False

@@ -66,7 +66,9 @@ class MendedPool(Executor):
         if isinstance(self._pool, ProcessPoolExecutor):
             # Its processes die of a task that does not load, and the point would get the blame.
             call = bytes(ForkingPickler.dumps((fn, args, kwargs)))
-            fn, args, kwargs = call_pickled, (call,), {}
+            fn = call_pickled
+            args = (call,)
+            kwargs = {}
         try:
             return self._pool.submit(fn, *args, **kwargs)
         except BrokenExecutor:

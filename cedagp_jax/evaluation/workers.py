@@ -1,11 +1,12 @@
-"""Evaluations handed to an executor, and collected as they finish."""
+"""Trials handed to an executor, and their evaluations collected as they finish."""
 
 import contextlib
 import dataclasses
 import functools
 import math
+import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from queue import Empty, SimpleQueue
@@ -17,17 +18,21 @@ import loky
 from cedagp_jax import limits
 from cedagp_jax.checks import check_count
 from cedagp_jax.evaluation.cluster import Cluster, dask_executor
-from cedagp_jax.evaluation.pickled_errors import PickledError
+from cedagp_jax.evaluation.objective import PickledError
 from cedagp_jax.evaluation.processes import LocalProcesses, MendedPool, fresh_process
-from cedagp_jax.evaluation.stragglers import Stragglers
 from cedagp_jax.evaluation.worker_jax import Precision
-from cedagp_jax.records.history import Evaluation, Request
+from cedagp_jax.records.trials import Evaluation, Trial
 
-Task = Callable[[Request], Evaluation]
+Task = Callable[[Trial], Evaluation]
 
 _DEATHS = {"TerminatedWorkerError", "KilledWorker", "WorkerLostError"}  # Dask is optional
 _SECONDS_BETWEEN_COUNTS = 1.0
 _TIMES = {2: "twice", 3: "three times"}
+_TYPICAL_DURATIONS = 200
+_LONGEST_DURATIONS = 2
+_LEAST_SECONDS = 30.0
+_LEAST_RETURNED = 10
+_RETURNED_PER_STRAGGLER = 4
 
 
 class Refill(NamedTuple):
@@ -36,7 +41,7 @@ class Refill(NamedTuple):
     An evaluation that must wait to be recorded is passed to `secure`, from another thread.
     """
 
-    more: Callable[[], list[Request]]
+    more: Callable[[], list[Trial]]
     secure: Callable[[Evaluation], None]
     width: int | None
 
@@ -55,18 +60,20 @@ class Workers:
     scattered: tuple[Any, ...] = ()
 
     def __post_init__(self) -> None:
-        self._running: dict[Future[Evaluation], Request] = {}
+        self._running: dict[Future[Evaluation], Trial] = {}
         # Unlike `concurrent.futures.wait`, this hears of futures that a shutdown cancels.
         self._done: SimpleQueue[Future[Evaluation]] = SimpleQueue()
         self._refill: Refill | None = None
-        self._deaths, self._stragglers, self._idle = Counter[int](), Stragglers(), False
+        self._deaths = Counter[int]()
+        self._stragglers = Stragglers()
+        self._idle = False
 
     @property
     def busy(self) -> int:
         return len(self._running)
 
     def evaluate(
-        self, task: Task, queue: deque[Request], refill: Refill | None = None
+        self, task: Task, queue: deque[Trial], refill: Refill | None = None
     ) -> Iterator[Evaluation]:
         """Empty `queue`. Clearing it meanwhile stops new work, and lets running work finish.
 
@@ -91,7 +98,7 @@ class Workers:
         self._running.clear()
         return [future.result() for future in ended if future.exception() is None]
 
-    def _in_parallel(self, task: Task, queue: deque[Request]) -> Iterator[Evaluation]:
+    def _in_parallel(self, task: Task, queue: deque[Trial]) -> Iterator[Evaluation]:
         """An error waits for the running evaluations, which are paid for. Ctrl-C does not."""
         errors: list[Exception] = []
         while True:
@@ -108,34 +115,34 @@ class Workers:
             try:
                 future = self._next_done()
             except Empty:
-                numbers = [request.number for request in self._running.values()]
+                numbers = [trial.number for trial in self._running.values()]
                 last = self._refill and not queue and len(numbers) < self._room
                 if last and self._stragglers.all_overdue(numbers):
                     break
                 continue
-            request = self._running[future]
-            error = _cancelled(request) if future.cancelled() else future.exception()
+            trial = self._running[future]
+            error = _cancelled(trial) if future.cancelled() else future.exception()
             error = error.original() if isinstance(error, PickledError) else error
             died = type(error) is BrokenProcessPool or type(error).__name__ in _DEATHS
-            self._stragglers.finish(request.number, error is None and not future.result().failure)
+            self._stragglers.finish(trial.number, error is None and not future.result().failure)
             if error is None:
                 yield future.result()
             elif not isinstance(error, Exception):
                 raise error
-            elif died and not self._on_last_try(request):
-                self._deaths[request.number] += 1
+            elif died and not self._on_last_try(trial):
+                self._deaths[trial.number] += 1
                 if not errors:
-                    queue.appendleft(request)
+                    queue.appendleft(trial)
             elif died and self.skip_deaths:
-                yield request.failed(f"its worker died {_TIMES[self._tries]}")
+                yield trial.failed(f"its worker died {_TIMES[self._tries]}")
             else:
-                errors.append(_dead(request, self._tries, error) if died else error)
+                errors.append(_dead(trial, self._tries, error) if died else error)
                 queue.clear()
             del self._running[future]  # only now, so that `abandon` finds what was not recorded
         if errors:
             raise errors[0]
 
-    def _fill(self, task: Task, queue: deque[Request], refill: Refill | None) -> None:
+    def _fill(self, task: Task, queue: deque[Trial], refill: Refill | None) -> None:
         """Submit from `queue` while there is room."""
         assert self.executor is not None
         while len(self._running) < self._room:
@@ -160,7 +167,8 @@ class Workers:
             self._idle = False
 
     def _on_done(self, future: Future[Evaluation]) -> None:
-        awaited, self._idle = self._idle, False
+        awaited = self._idle
+        self._idle = False
         self._done.put(future)
         if self._refill and not awaited and not future.cancelled() and not future.exception():
             self._refill.secure(future.result())
@@ -179,8 +187,8 @@ class Workers:
         """A cluster's workers come and go, and a try that runs alone idles the others."""
         return 3 if self._refill and isinstance(self.executor, Cluster) else 2
 
-    def _on_last_try(self, request: Request) -> bool:
-        return self._deaths[request.number] == self._tries - 1
+    def _on_last_try(self, trial: Trial) -> bool:
+        return self._deaths[trial.number] == self._tries - 1
 
 
 @contextlib.contextmanager
@@ -219,14 +227,42 @@ def check_worker_count(workers: Any) -> int:
     return count
 
 
-def _cancelled(request: Request) -> CancelledError:
-    return CancelledError(f"the executor cancelled the evaluation of x = {request.x.tolist()}")
+def _cancelled(trial: Trial) -> CancelledError:
+    return CancelledError(f"the executor cancelled the evaluation of x = {trial.x.tolist()}")
 
 
-def _dead(request: Request, tries: int, cause: BaseException) -> RuntimeError:
+def _dead(trial: Trial, tries: int, cause: BaseException) -> RuntimeError:
     error = RuntimeError(
-        f"the worker died {_TIMES[tries]} at x = {request.x.tolist()}; "
+        f"the worker died {_TIMES[tries]} at x = {trial.x.tolist()}; "
         "on_error='skip' would count that as a failed evaluation"
     )
     error.__cause__ = cause
     return error
+
+
+class Stragglers:
+    """Times evaluations by their numbers. A failure may be quick, so only successes count."""
+
+    def __init__(self) -> None:
+        self._starts: dict[int, float] = {}
+        self._returned = 0
+        self._total = 0.0
+        self._longest = 0.0
+
+    def start(self, number: int) -> None:
+        self._starts[number] = time.monotonic()
+
+    def finish(self, number: int, success: bool) -> None:
+        seconds = time.monotonic() - self._starts.pop(number)
+        if success:
+            self._returned = self._returned + 1
+            self._total = self._total + seconds
+            self._longest = max(self._longest, seconds)
+
+    def all_overdue(self, numbers: Collection[int]) -> bool:
+        if self._returned < max(_LEAST_RETURNED, _RETURNED_PER_STRAGGLER * len(numbers)):
+            return False
+        typical = self._total / self._returned
+        longest = self._longest
+        limit = max(_TYPICAL_DURATIONS * typical, _LONGEST_DURATIONS * longest, _LEAST_SECONDS)
+        return all(time.monotonic() - self._starts[number] > limit for number in numbers)

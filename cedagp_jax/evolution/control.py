@@ -7,7 +7,8 @@ from jax import Array
 
 from cedagp_jax.numerics.signatures import shapes
 
-TRUSTED, MISLED = 0.25, 0.75
+TRUSTED = 0.25
+MISLED = 0.75
 
 
 class Control(NamedTuple):

@@ -28,7 +28,8 @@ def through(t: Array, capacity: int) -> Line:
 
 def insert(line: Line, t: Array, rise: Array) -> Line:
     """Add a position, or give a new rise to one that is there."""
-    slot, at = jnp.arange(len(line.t)), jnp.sum(line.t < t)
+    slot = jnp.arange(len(line.t))
+    at = jnp.sum(line.t < t)
     shifted = (slot > at) & ~jnp.any(line.t == t)
     return Line(*(
         jnp.where(slot == at, new, jnp.where(shifted, jnp.roll(old, 1), old))
@@ -79,17 +80,25 @@ def next_position(
 
 def _parabola(line: Line, resolution: Array) -> tuple[Array, Array]:
     """The vertex of the most promising parabola through a dip, and whether it beats the context."""
-    a, b, c = line.t[:-2], line.t[1:-1], line.t[2:]
-    fa, fb, fc = line.rise[:-2], line.rise[1:-1], line.rise[2:]
-    left, right = (fb - fa) / (b - a), (fc - fb) / (c - b)
+    a = line.t[:-2]
+    b = line.t[1:-1]
+    c = line.t[2:]
+    fa = line.rise[:-2]
+    fb = line.rise[1:-1]
+    fc = line.rise[2:]
+    left = (fb - fa) / (b - a)
+    right = (fc - fb) / (c - b)
     curvature = (right - left) / (c - a)
     shift = (a - b) / 2 - left / (2 * curvature)
     dip = (left <= 0) & (right >= 0) & (curvature > 0) & jnp.isfinite(curvature) & (b + shift != b)
     hopes = jnp.where(dip, fb - _OPTIMISM * curvature * shift**2, jnp.inf)
     best = jnp.argmin(hopes)
-    below, above, shift = (b - a)[best], (c - b)[best], shift[best]
+    below = (b - a)[best]
+    above = (c - b)[best]
+    shift = shift[best]
     # A lopsided bracket converges slowly: step into its long side.
-    side, short = jnp.sign(above - below), jnp.minimum(below, above)
+    side = jnp.sign(above - below)
+    short = jnp.minimum(below, above)
     lopsided = jnp.maximum(below, above) > _LOPSIDED * short
     shift = jnp.where(lopsided, side * jnp.maximum(side * shift, 2 * short), shift)
     return b[best] + shift, hopes[best] < -resolution
@@ -97,10 +106,12 @@ def _parabola(line: Line, resolution: Array) -> tuple[Array, Array]:
 
 def _gaps(line: Line, jitter: Array) -> tuple[Array, Array]:
     """A point in each gap (k + 1,), and how gentle a dip there would beat the context (STEP)."""
-    held, typical = jnp.isfinite(line.t), typical_rise(line)
+    held = jnp.isfinite(line.t)
+    typical = typical_rise(line)
     rise = jnp.where(jnp.isnan(line.rise), typical, jnp.maximum(line.rise, 0))
     scaled = jnp.minimum(rise / jnp.where(typical > 0, typical, 1), 1e6)
-    heights, last = jnp.sqrt(scaled + _AMBITION), jnp.sum(held) - 1
+    heights = jnp.sqrt(scaled + _AMBITION)
+    last = jnp.sum(held) - 1
     heights = jnp.pad(jnp.where(held, heights, heights[last]), 1, mode="edge")
     edges = jnp.pad(jnp.where(held, line.t, 1), 1, constant_values=(0, 1))
     gap = jnp.arange(len(edges) - 1)

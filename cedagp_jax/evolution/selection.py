@@ -32,7 +32,8 @@ def log_expected_improvement(mean: Array, std: Array, best: Array) -> Array:
     """log E[max(`best` − y, 0)] for normal y. Far in the tail it would underflow: an asymptote."""
     _check_alike(mean, std)
     z = (best - mean) / std
-    body, tail = jnp.maximum(z, -_TAIL), jnp.minimum(z, -_TAIL)
+    body = jnp.maximum(z, -_TAIL)
+    tail = jnp.minimum(z, -_TAIL)
     inner = jnp.log(body * norm.cdf(body) + norm.pdf(body))
     return jnp.log(std) + jnp.where(z > -_TAIL, inner, norm.logpdf(tail) - jnp.log(tail**2 + 3))
 
@@ -68,7 +69,8 @@ def relaxed_truncate(scores: Array, count: int, temperature: Array | float) -> S
 @shapes(scores="n")
 def rank_weights(scores: Array, count: int) -> Array:
     """Weights (n,) that sum to 1 over the `count` lowest scores, falling with log rank."""
-    scores, index = failures_last(scores), jnp.arange(len(scores))
+    index = jnp.arange(len(scores))
+    scores = failures_last(scores)
     ahead = (scores[None] < scores[:, None]) | (
         (scores[None] == scores[:, None]) & (index[None] < index[:, None])
     )

@@ -1,4 +1,8 @@
-"""`learn_settings`: optax on the outcomes of whole runs."""
+"""`learn_settings`: optax on the outcomes of whole runs.
+
+The gradient is antithetic: it comes from runs at opposite perturbations of the settings, with
+common random numbers. It needs no relaxed form, and sees discrete choices that a derivative misses.
+"""
 
 import dataclasses
 import itertools
@@ -15,19 +19,19 @@ from numpy.typing import DTypeLike
 from tqdm import trange
 
 from cedagp_jax.algorithms import DEFAULT_METHOD
+from cedagp_jax.algorithms.choice import MethodOrName
 from cedagp_jax.checks import check_count, check_optimizer
-from cedagp_jax.drivers.methods import MethodOrName
-from cedagp_jax.drivers.run import warn_of_random_search
-from cedagp_jax.drivers.sweep_setup import prepare
-from cedagp_jax.learning import antithetic
-from cedagp_jax.learning.antithetic import GROUP
 from cedagp_jax.learning.coordinates import as_options, make_coordinates
-from cedagp_jax.learning.family import Family
-from cedagp_jax.learning.losses import Records
 from cedagp_jax.limits import check_sweep_size
+from cedagp_jax.space.box import Box
+from cedagp_jax.sweeps.chunks import Jobs, Outcome, SweepPlan, Traced, run_chunks, trace
+from cedagp_jax.sweeps.run import warn_of_random_search
+from cedagp_jax.sweeps.sweep import count_rows, prepare, take_rows, usual_chunk, varying
 
-_WIDTH = 0.5  # of a nudge: a factor of 1.65 in most settings
-_FIRST_RATE, _LAST_RATE = 0.35, 0.1
+_WIDTH = 0.5  # of a perturbation: a factor of 1.65 in most settings
+_FIRST_RATE = 0.35
+_LAST_RATE = 0.1
+GROUP = 4  # runs that share a problem and a seed: two opposite pairs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,9 +97,10 @@ def learn_settings(
         steps: updates of the settings.
         runs: searches for each update, a multiple of four.
         optimizer: an optax optimiser, which works on about the logarithms of the settings.
-        seed: decides the order of the problems, the nudges and the runs' seeds.
+        seed: decides the order of the problems, the perturbations and the runs' seeds.
     """
-    steps, runs = check_count("steps", steps), check_count("runs", runs)
+    steps = check_count("steps", steps)
+    runs = check_count("runs", runs)
     if runs % GROUP:
         raise ValueError(f"runs must be a multiple of {GROUP}, not {runs}")
     if optimizer is not None:
@@ -116,29 +121,32 @@ def learn_settings(
     warn_of_random_search(plan.method, plan.max_evals)
     coordinates = make_coordinates(settings, plan.method, params)
     family = Family(fun, per_seed, prepared, executor)
-    order, records = _shuffled(generator, family.size), Records(family.size, np.dtype(dtype))
+    order = _shuffled(generator, family.size)
+    records = Records(family.size, np.dtype(dtype))
 
     def search(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For `z` (groups, n, settings): each group's problem, and the best values (groups, n)."""
         groups, n, _ = z.shape
-        members, seeds = np.fromiter(order, int, groups), generator.integers(2**32, size=groups)
+        members = np.fromiter(order, int, groups)
+        seeds = generator.integers(2**32, size=groups)
         values = coordinates.values(z.reshape(groups * n, -1))
         return members, family.search(members.repeat(n), seeds.repeat(n), values).reshape(-1, n)
 
     optimizer = optimizer or optax.sgd(optax.linear_schedule(_FIRST_RATE, _LAST_RATE, steps))
-    path, sizes = [coordinates.start], []
+    path = [coordinates.start]
+    sizes = []
     curve: list[float] = []
     memory = optimizer.init(jnp.asarray(path[0]))
     for _ in trange(steps, unit="step", disable=not progress):
-        nudges = antithetic.nudges(generator, runs // GROUP, len(coordinates.names))
-        members, best = search(path[-1] + _WIDTH * nudges)
+        signs = perturbations(generator, runs // GROUP, len(coordinates.names))
+        members, best = search(path[-1] + _WIDTH * signs)
         if not curve and np.isinf(best).all():
             raise ValueError(f"fun gave no finite value in {runs} whole runs")
         curve.append(np.median(best))
         losses = np.array(list(map(records.decades, members, best)))
         sizes.append(np.mean(losses**2))
         # In units of the losses' recent deviation, one rate suits every family.
-        slope = antithetic.gradient(losses / (np.sqrt(np.mean(sizes[-5:])) or 1), nudges, _WIDTH)
+        slope = antithetic_gradient(losses / (np.sqrt(np.mean(sizes[-5:])) or 1), signs, _WIDTH)
         update, memory = optimizer.update(jnp.asarray(slope), memory, jnp.asarray(path[-1]))
         path.append(np.maximum(path[-1] + np.asarray(update), coordinates.floors))
         if not np.isfinite(path[-1]).all():
@@ -162,3 +170,81 @@ def learn_settings(
 def _shuffled(generator: np.random.Generator, count: int) -> Iterator[int]:
     """Every problem once, in a new order each time round."""
     return itertools.chain.from_iterable(generator.permutation(count) for _ in itertools.count())
+
+
+def perturbations(generator: np.random.Generator, groups: int, settings: int) -> np.ndarray:
+    """±1 for each run and setting: (groups, GROUP, settings)."""
+    signs = generator.choice([-1.0, 1.0], (groups, GROUP // 2, settings))
+    return np.concatenate([signs, -signs], axis=1)
+
+
+def antithetic_gradient(losses: np.ndarray, signs: np.ndarray, width: float) -> np.ndarray:
+    """The slope (settings,) of `losses` (groups, n) that were met at `width` times the `signs`."""
+    return np.mean(losses[..., None] * signs, axis=(0, 1)) / width
+
+
+class Records:
+    """The two lowest distinct values met on each of `size` problems, which suggest its optimum."""
+
+    def __init__(self, size: int, dtype: np.dtype) -> None:
+        self._lowest = np.full((size, 2), np.inf)
+        self._precision = np.finfo(dtype)
+
+    def decades(self, member: int, best: np.ndarray) -> np.ndarray:
+        """log10 of the errors of runs on one problem with the `best` values (n,), less its mean.
+
+        Ranks would do without an optimum, but would trade many small wins for a few wrecked runs.
+        A run that failed throughout counts as a decade behind the worst other.
+        """
+        self._lowest[member] = np.append(np.unique([*self._lowest[member], *best]), np.inf)[:2]
+        lowest, second = self._lowest[member] / 2  # cannot overflow
+        finite = np.isfinite(best)
+        if not finite.any():
+            return np.zeros(len(best))
+        rounding = max(10 * self._precision.eps * abs(lowest), self._precision.tiny)
+        margin = max((second - lowest) / 2, rounding) if np.isfinite(second) else 1
+        logs = np.log10(best / 2 - lowest + margin)
+        logs = np.where(finite, logs, logs[finite].max() + 1)
+        logs -= logs[0]  # so that equal runs come out as exactly zero
+        return logs - logs.mean()
+
+
+class Family:
+    """The problems `fun(x, row)` for the rows of `per_seed`, searched by one compiled program."""
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        per_seed: Any,
+        prepared: tuple[Box, SweepPlan, Any],
+        executor: Executor | None,
+    ) -> None:
+        self._fun = fun
+        self._per_seed = per_seed
+        self._executor = executor
+        self._box, self._plan, self._params = prepared
+        self.size = 1 if per_seed is None else count_rows(per_seed)
+        self._traced: Traced | None = None
+
+    def search(
+        self, members: np.ndarray, seeds: np.ndarray, settings: Mapping[str, np.ndarray]
+    ) -> np.ndarray:
+        """The best values (n,) of n runs, or +inf where all failed. Each argument is (n,) too."""
+        count = len(seeds)
+        plan = self._plan
+        dtype = np.float64 if plan.x64 else np.float32
+        typed = {name: values.astype(dtype) for name, values in settings.items()}
+        extra = take_rows(self._per_seed, self.size, members, dtype)
+        jobs = Jobs(seeds.astype(np.uint32), typed, extra)
+        if self._traced is None:
+            params = varying(plan, self._params, {name: typed[name][0] for name in typed})
+            self._traced = trace(plan, self._fun, self._box, params, jobs)
+        best = np.empty(count)
+
+        def keep(places: np.ndarray, outcome: Outcome) -> None:
+            ys = outcome.run.ys
+            best[places] = np.where(np.isfinite(ys), ys, np.inf).min(axis=1)
+
+        size = usual_chunk(count, plan.vectorize, remote=self._executor is not None)
+        run_chunks(self._traced, jobs, np.arange(count), size, self._executor, keep)
+        return best

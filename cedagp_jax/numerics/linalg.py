@@ -27,7 +27,8 @@ def cholesky(matrix: Array) -> Array:
 @full_precision
 def _cholesky_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     factor = cholesky(*primals)
-    whitener, identity = invert_factor(factor), jnp.eye(len(factor), dtype=factor.dtype)
+    whitener = invert_factor(factor)
+    identity = jnp.eye(len(factor), dtype=factor.dtype)
     return factor, factor @ (jnp.tril(whitener @ tangents[0] @ whitener.T) / (1 + identity))
 
 
@@ -125,7 +126,8 @@ def plus_diagonal(matrix: Array, added: Array) -> Array:
 @plus_diagonal.defjvp
 def _plus_diagonal_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Laid out so that reverse mode reads the diagonal alone."""
-    value, (matrix, added) = plus_diagonal(*primals), tangents
+    value = plus_diagonal(*primals)
+    matrix, added = tangents
     entries = jnp.broadcast_to(added, len(value)).astype(value.dtype)
     spaced = jax.lax.pad(entries, jnp.zeros((), value.dtype), [(0, 0, len(value))])
     return value, matrix + spaced.reshape(value.shape)
@@ -136,7 +138,8 @@ def squared_lengths(lower: Array, columns: Array) -> Array:
     if len(lower) <= 2 * _SMALLEST_BLOCK:
         return jnp.sum((lower @ columns) ** 2, axis=0)
     half = _half(len(lower))
-    top, bottom = lower[:half, :half] @ columns[:half], lower[half:] @ columns
+    top = lower[:half, :half] @ columns[:half]
+    bottom = lower[half:] @ columns
     return jnp.sum(top**2, axis=0) + jnp.sum(bottom**2, axis=0)
 
 
@@ -147,7 +150,8 @@ def gram(lower: Array) -> Array:
     if len(lower) <= 2 * _SMALLEST_BLOCK:
         return upper @ lower
     half = _half(len(lower))
-    top, bottom = upper[:half] @ lower[:, :half], upper[half:, half:] @ lower[half:]
+    top = upper[:half] @ lower[:, :half]
+    bottom = upper[half:, half:] @ lower[half:]
     return jnp.concatenate([jnp.hstack([top, bottom[:, :half].T]), bottom])
 
 
@@ -164,6 +168,7 @@ def _invert_by_halves(factor: Array) -> Array:
         identity = jnp.eye(n, dtype=factor.dtype)
         return jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
     half = n // 2
-    top, bottom = _invert_by_halves(factor[:half, :half]), _invert_by_halves(factor[half:, half:])
+    top = _invert_by_halves(factor[:half, :half])
+    bottom = _invert_by_halves(factor[half:, half:])
     corner = -bottom @ (factor[half:, :half] @ top)
     return jnp.block([[top, jnp.zeros_like(corner.T)], [corner, bottom]])

@@ -39,7 +39,8 @@ def shapes(**wanted: Any) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
-            given, sizes = signature.bind(*args, **kwargs).arguments, {"1": 1}
+            given = signature.bind(*args, **kwargs).arguments
+            sizes = {"1": 1}
             for name, shape in wanted.items():
                 _check(f"{function.__name__}: {name}", given.get(name), shape, sizes)
             return function(*args, **kwargs)
@@ -57,7 +58,8 @@ def _check(name: str, value: Any, wanted: Any, sizes: dict[str, int]) -> None:
         for field, part, shape in zip(fields, value, wanted, strict=False):
             _check(f"{name}.{field}", part, shape, sizes)
         return
-    found, options = np.shape(value), [option.split() for option in wanted.split("|")]
+    found = np.shape(value)
+    options = [option.split() for option in wanted.split("|")]
     fitting = [axes for axes in options if len(axes) == len(found) and _fit(axes, found, sizes)]
     axes = (fitting or options)[0]
     if len(axes) == len(found):

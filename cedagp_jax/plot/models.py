@@ -12,7 +12,7 @@ from cedagp_jax.algorithms.paper.method import PaperMethod
 from cedagp_jax.algorithms.paper.state import State
 from cedagp_jax.algorithms.paper.sub_vectors import complete_vectors
 from cedagp_jax.distributions.mixture import Mixture
-from cedagp_jax.plot.canvas import as_written, axes_or_new
+from cedagp_jax.plot.axes import as_written, axes_or_new
 from cedagp_jax.space.box import make_box
 from cedagp_jax.surrogates.gp import Prediction
 
@@ -31,7 +31,8 @@ def fit(
     Both are (n,), or (n, k) for k series with `labels`. `curve` is the model on a finer grid:
     (p,) abscissae, and (p,) or (p, k) values.
     """
-    x, measured = np.ravel(x), np.asarray(measured, float)
+    x = np.ravel(x)
+    measured = np.asarray(measured, float)
     if measured.shape[:1] != x.shape or measured.ndim > 2 or np.size(simulated) != measured.size:
         raise ValueError(
             f"fit needs a measured and a simulated row for each of the {len(x)} x, "
@@ -46,9 +47,12 @@ def fit(
         import matplotlib.pyplot as plt
 
         axes = plt.subplots(2, sharex=True, height_ratios=(2, 1), layout="constrained")[1]
-    (top, bottom), (fine, model) = axes, curve or (x, simulated)
-    fine, model = np.ravel(fine), np.reshape(model, (np.size(fine), -1))
-    order, size = np.argsort(fine), 5 if len(x) < 200 else 1
+    top, bottom = axes
+    fine, model = curve or (x, simulated)
+    model = np.reshape(model, (np.size(fine), -1))
+    fine = np.ravel(fine)
+    order = np.argsort(fine)
+    size = 5 if len(x) < 200 else 1
     lines = top.plot(fine[order], model[order])
     for line, series, modelled in zip(lines, measured.T, simulated.T, strict=True):
         for ax, values in (top, series), (bottom, modelled - series):
@@ -70,7 +74,9 @@ def gp_bands(
     data: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> Axes:
     """A 1-D GP's mean and ±2σ̂ band at the points `x` (m,), and the `data` (x, y) behind it."""
-    ax, x, (mean, std) = axes_or_new(ax), np.ravel(x), np.asarray(prediction)
+    ax = axes_or_new(ax)
+    x = np.ravel(x)
+    mean, std = np.asarray(prediction)
     ax.fill_between(x, mean - 2 * std, mean + 2 * std, alpha=0.25, linewidth=0, label="±2σ̂")
     ax.plot(x, mean, label="ŷ")
     if data is not None:
@@ -98,7 +104,8 @@ def populations(method: PaperMethod, state: State, bounds: Any, ax: Axes | None 
     """Both populations and the mixture over the surrogate, for a paper method in two variables."""
     if not isinstance(method, PaperMethod) or method.dim != 2:
         raise ValueError("populations draws one of the paper's methods, on two variables")
-    ax, box = axes_or_new(ax), make_box(bounds)
+    ax = axes_or_new(ax)
+    box = make_box(bounds)
     second = np.asarray(state.pending.x[: method.config.population])
     first = np.empty((0, 2)) if state.sub is None else np.asarray(complete_vectors(state.sub))
     if state.model is not None:
@@ -130,7 +137,8 @@ def _draw_mixture(ax: Axes, mixture: Mixture, lower: np.ndarray, widths: np.ndar
         variances, axes = np.linalg.eigh(np.asarray(covariance) * np.outer(widths, widths))
         width, height = 4 * np.sqrt(np.maximum(variances, 0))
         angle = np.degrees(np.arctan2(axes[1, 0], axes[0, 0]))
-        centre, label = lower + widths * np.asarray(mean), None if index else "mixture, 2σ"
+        centre = lower + widths * np.asarray(mean)
+        label = None if index else "mixture, 2σ"
         ax.add_patch(
             Ellipse(
                 tuple(centre), width, height, angle=angle, fill=False, color="C2", lw=2, label=label

@@ -11,21 +11,29 @@ from matplotlib.ticker import PercentFormatter
 
 from cedagp_jax.analysis.findings import Findings, Run, findings_of
 from cedagp_jax.analysis.importance import CannotTell, importance_of
-from cedagp_jax.analysis.wording import shortened, visible
-from cedagp_jax.plot.canvas import as_written, axes_or_new
-from cedagp_jax.plot.scales import Scale, coarse_value_scale, value_scale, variable_scale
+from cedagp_jax.plot.axes import (
+    Scale,
+    as_written,
+    axes_or_new,
+    coarse_value_scale,
+    value_scale,
+    variable_scale,
+)
+from cedagp_jax.records.text import shortened, visible
 
 PANEL = (3.0, 2.3)  # inches
 _CROWD = 2000  # points; more are drawn small, and as pixels in a vector file
 # Few, since points of one colour are drawn many times faster than points of a colour each.
 _SHADES = ("#9cc7e4", "#6baed6", "#4292c6", "#2171b5", "#08519c", "#08306b")
-_LONGEST_NAME, _MOST_BARS = 28, 20
+_LONGEST_NAME = 28
+_MOST_BARS = 20
 
 
 def progress(run: Run, ax: Axes | None = None) -> Axes:
     """Each value, and the best feasible one so far, against the evaluations paid for."""
     run = findings_of(run)
-    ax, scale = axes_or_new(ax), value_scale(run)
+    ax = axes_or_new(ax)
+    scale = value_scale(run)
     Scale(0, max(run.paid.max(initial=0), 1), whole=True).apply(ax.xaxis)
     _draw_points(ax, run, run.paid, scale, ["C0"])
     if run.feasible.any():
@@ -47,7 +55,8 @@ def variables(
     Later points are darker. `names` are for all the variables, in the order of the bounds.
     """
     run = findings_of(run, names)
-    free, scale = run.demands.region.bounds.free.tolist(), coarse_value_scale(run)
+    free = run.demands.region.bounds.free.tolist()
+    scale = coarse_value_scale(run)
     if not free:
         raise ValueError("the bounds pin every variable, so there is none to plot")
     panels = _new_panels(len(free)) if axes is None else np.ravel(np.asarray(axes)).tolist()
@@ -70,7 +79,8 @@ def importance(run: Run, ax: Axes | None = None, *, names: Sequence[str] | None 
 
     If the evaluations cannot tell, the axes say why and have no bars.
     """
-    run, ax = findings_of(run, names), axes_or_new(ax)
+    run = findings_of(run, names)
+    ax = axes_or_new(ax)
     try:
         found = importance_of(run)
     except CannotTell as reason:
@@ -117,7 +127,9 @@ def _draw_points(
         ax.set_yticks([])
         words = "every evaluation failed" if len(x) else "no evaluation yet"
         ax.text(0.5, 0.5, words, ha="center", transform=ax.transAxes)
-    crowded, y, on_scale = len(x) > _CROWD, scale(run.values), run.values <= scale.ceiling
+    crowded = len(x) > _CROWD
+    y = scale(run.values)
+    on_scale = run.values <= scale.ceiling
 
     def mark(rows: np.ndarray, marker: str, label: str, heights: np.ndarray, **style: Any) -> None:
         if rows.any():
@@ -126,12 +138,14 @@ def _draw_points(
 
     mark((run.violations > 0) & on_scale, "x", "infeasible", y, color="0.6")
     mark(np.isnan(run.violations) & on_scale, "+", "cannot be the answer", y, color="0.6")
-    label, stage = "feasible" if run.demands.constrained else "evaluation", np.arange(len(x))
+    label = "feasible" if run.demands.constrained else "evaluation"
+    stage = np.arange(len(x))
     for k, shade in enumerate(shades):
         rows = run.feasible & on_scale & (stage * len(shades) // max(len(x), 1) == k)
         mark(rows, "o", label, y, color=shade, mew=0, alpha=0.8)
         label = "" if rows.any() else label
-    top, edge = np.ones(len(x)), {"transform": ax.get_xaxis_transform(), "clip_on": False}
+    top = np.ones(len(x))
+    edge = {"transform": ax.get_xaxis_transform(), "clip_on": False}
     mark(run.values > scale.ceiling, "^", "off the scale", top, color="C4", **edge)
     mark(run.failed, "|", "failed", top, color="C3", ms=7, **edge)
     if run.best is not None:

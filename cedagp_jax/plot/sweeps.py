@@ -5,10 +5,9 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from cedagp_jax.analysis import contenders
-from cedagp_jax.analysis import targets as _targets
 from cedagp_jax.analysis.contenders import Results
 from cedagp_jax.analysis.rank_tests import quartiles
-from cedagp_jax.plot.canvas import axes_or_new
+from cedagp_jax.plot.axes import axes_or_new
 
 
 def convergence(results: Results, ax: Axes | None = None, *, optimum: ArrayLike = 0) -> Axes:
@@ -40,7 +39,7 @@ def share_of_targets(
     targets: ArrayLike | None = None,
 ) -> Axes:
     """The curves of `cedagp_jax.share_of_targets`, each up to its own budget."""
-    shares = _targets.share_of_targets(results, optimum=optimum, targets=targets)
+    shares = contenders.share_of_targets(results, optimum=optimum, targets=targets)
     ax = axes_or_new(ax)
     for label, share in shares.items():
         ax.step(np.arange(1, len(share) + 1), share, where="post", label=label)

@@ -77,7 +77,8 @@ class Benchmark(NamedTuple):
                 f"rotated needs a shift and a rotation for {len(x)} variables, not shapes "
                 f"{shapes}: pass per_seed=(shifts, rotations)"
             )
-        (shift, rotation), centre = placement, optimum(self)
+        shift, rotation = placement
+        centre = optimum(self)
         return self.fun(jnp.matmul(rotation, x - shift - centre, precision="highest") + centre)
 
     def rotations(self, seeds: Iterable[int], dim: int) -> np.ndarray:

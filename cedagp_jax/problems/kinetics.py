@@ -24,7 +24,8 @@ _PINENE_TIMES, _PINENE_AMOUNTS = _measurements("alpha_pinene")
 _OIL_TIMES, _OIL_AMOUNTS = _measurements("gas_oil")
 
 # Reaction i turns species _SOURCES[i] into _PRODUCTS[i] at the rate p[i] × the source's amount.
-_SOURCES, _PRODUCTS = np.eye(5)[[0, 0, 2, 2, 4]], np.eye(5)[[1, 2, 3, 4, 2]]
+_SOURCES = np.eye(5)[[0, 0, 2, 2, 4]]
+_PRODUCTS = np.eye(5)[[1, 2, 3, 4, 2]]
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
 
 
@@ -53,7 +54,8 @@ def _oil_residuals(p: Any) -> Any:
     """
     p, xp = _with_library(p)
     t = _OIL_TIMES[:, None]
-    s, ds = t * (1 + _NODES) / 2, t * _WEIGHTS / 2
+    s = t * (1 + _NODES) / 2
+    ds = t * _WEIGHTS / 2
     oil = 1 / (1 + (p[0] + p[2]) * _OIL_TIMES)
     gas = xp.sum(p[0] / (1 + (p[0] + p[2]) * s) ** 2 * xp.exp(-p[1] * (t - s)) * ds, axis=1)
     return xp.stack([oil, gas], axis=1) - _OIL_AMOUNTS
@@ -65,7 +67,8 @@ def _with_library(p: Any) -> tuple[Any, ModuleType]:
 
 def _expm(a: Any, halvings: int = 24) -> Any:
     """exp(a) for norms up to 2e5, by scaling and squaring exp(a) − 1, which keeps slow rates."""
-    small, identity = a / 2**halvings, np.eye(a.shape[-1])
+    small = a / 2**halvings
+    identity = np.eye(a.shape[-1])
     excess = small / 6
     for order in range(5, 0, -1):
         excess = small @ (identity + excess) / order

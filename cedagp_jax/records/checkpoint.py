@@ -14,8 +14,7 @@ import filelock
 
 from cedagp_jax.records import checkpoint_format as records
 from cedagp_jax.records.checkpoint_format import Saved, Start
-from cedagp_jax.records.history import Evaluation
-from cedagp_jax.records.journal import Asked, GivenUp, State
+from cedagp_jax.records.trials import Asked, Evaluation, GivenUp, SavedState
 
 _NO_FLOCK = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL}
 _REPLAYED_SHARE = 0.02  # of a long stream: the most that a resumed one goes through again
@@ -39,7 +38,8 @@ class Checkpoint:
             self._file = stack.enter_context(self.path.open("a+b", buffering=0))
             sync_folder(self.path.parent)
             self._resources = stack.pop_all()
-        self._size, self._state_span = self.saved.size, self.saved.state_span
+        self._size = self.saved.size
+        self._state_span = self.saved.state_span
         self._unwritten = self._missing_newline() if self._size else records.header_line(identity)
         self._unwritten += b"".join(map(records.evaluation_line, self.saved.secured.values()))
         self._writing = threading.RLock()
@@ -59,7 +59,7 @@ class Checkpoint:
     def note_event(self, event: Asked | GivenUp) -> None:
         self._note(records.event_line(event))
 
-    def note_state(self, state: State) -> None:
+    def note_state(self, state: SavedState) -> None:
         self._state_span = self._note(records.state_line(state))
 
     def keep_outcome(self, outcome: dict[str, Any]) -> None:
@@ -100,7 +100,8 @@ class Checkpoint:
             while rest:
                 rest = rest[self._file.write(rest) :]
             os.fsync(self._file.fileno())
-            self._size, self._unwritten = self._size + len(data), b""
+            self._size = self._size + len(data)
+            self._unwritten = b""
 
     def _missing_newline(self) -> bytes:
         self._file.seek(self._size - 1)
@@ -137,7 +138,8 @@ def _load(path: Path, identity: dict[str, Any]) -> Saved:
         return Saved(identity, records.empty_history(identity))
     saved = records.read_checkpoint(path)
     for field in {**identity, **saved.identity}:
-        theirs, ours = saved.identity.get(field), identity.get(field)
+        theirs = saved.identity.get(field)
+        ours = identity.get(field)
         if theirs != ours:
             raise ValueError(
                 f"checkpoint {path} belongs to another problem or run: "

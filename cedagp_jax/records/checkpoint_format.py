@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cedagp_jax import limits
-from cedagp_jax.records.history import Evaluation, History
-from cedagp_jax.records.journal import Asked, GivenUp, Journal, State
+from cedagp_jax.records.trials import Asked, Evaluation, GivenUp, History, Journal, SavedState
 from cedagp_jax.space.guess import Guess
 
 FORMAT = "cedagp-checkpoint"
@@ -87,7 +86,7 @@ def event_line(event: Asked | GivenUp) -> bytes:
     return _line({"kind": kind, "number": event.number, "x": event.x.tolist()})
 
 
-def state_line(state: State) -> bytes:
+def state_line(state: SavedState) -> bytes:
     arrays = base64.b64encode(state.arrays).decode()
     return _line({"kind": "state", "layout": state.layout, "arrays": arrays})
 
@@ -154,13 +153,16 @@ def _read_header(path: Path, line: bytes) -> Saved:
 
 def _read_record(record: dict[str, Any], saved: Saved, size: int) -> None:
     """Add `record` to `saved`. Kinds and fields that later releases add do no harm."""
-    kind, journal, dim = record.pop("kind"), saved.journal, saved.history.dim
+    kind = record.pop("kind")
+    journal = saved.journal
+    dim = saved.history.dim
     if kind == "start":
         guess = None
         if "centre" in record:
             rows = np.array([record["centre"], record["scales"]], dtype=float)
             guess = Guess(*rows.reshape(2, dim))
-        saved.start, journal.state = Start(record["number"], record["batch_size"], guess), None
+        saved.start = Start(record["number"], record["batch_size"], guess)
+        journal.state = None
     elif kind == "evaluation":
         saved.secured.pop(record["number"], None)
         saved.add(_evaluation(record, dim))
@@ -177,16 +179,21 @@ def _read_record(record: dict[str, Any], saved: Saved, size: int) -> None:
     elif kind == "given up":
         journal.add(GivenUp(record["number"]))
     elif kind == "state":
-        journal.state = State(record["layout"], base64.b64decode(record["arrays"], validate=True))
+        journal.state = SavedState(
+            record["layout"], base64.b64decode(record["arrays"], validate=True)
+        )
         journal.events.clear()
         saved.state_span = range(saved.size, saved.size + size)
 
 
 def _evaluation(record: dict[str, Any], dim: int) -> Evaluation:
-    number, y = record.pop("number"), record.pop("y")
+    number = record.pop("number")
+    y = record.pop("y")
     x = np.array(record.pop("x"), dtype=float).reshape(dim)
-    failure, given = record.pop("failure", None), record.pop("given", False)
-    y, constraints = math.nan if failure else y, tuple(record.pop("constraints", ()))
+    failure = record.pop("failure", None)
+    given = record.pop("given", False)
+    y = math.nan if failure else y
+    constraints = tuple(record.pop("constraints", ()))
     residuals = None
     if packed := record.pop("residuals", None):
         residuals = np.frombuffer(base64.b64decode(packed, validate=True), _RESIDUAL)

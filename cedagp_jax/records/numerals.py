@@ -46,7 +46,8 @@ def whole_numeral(line: str, start: int, end: int, pattern: str) -> str:
 
     A ValueError says that it may be part of one, which cannot be read for certain.
     """
-    line, caught = line.replace("−", "-"), line[start:end]
+    caught = line[start:end]
+    line = line.replace("−", "-")
 
     def doubt(whole: str) -> ValueError:
         return ValueError(f"catches {caught[:40]!r}, which may be only part of {whole[:80]!r}")
@@ -59,7 +60,8 @@ def whole_numeral(line: str, start: int, end: int, pattern: str) -> str:
     touched = [each for each in NUMERAL.finditer(line) if each.start() < end and start < each.end()]
     if not touched:
         return caught
-    first, last = min(start, touched[0].start()), max(end, touched[-1].end())
+    first = min(start, touched[0].start())
+    last = max(end, touched[-1].end())
     if power := _POWER_OF_TEN.match(line, last):
         raise doubt(line[first : power.end()])
     if first < start and line[first] in "-." and re.fullmatch(r"[\w-]", line[first - 1 : first]):
@@ -101,7 +103,8 @@ class CellReader:
 
 def _readings(cell: str) -> dict[str, float]:
     """What `cell` means under each decimal mark that makes a number of it."""
-    text, readings = cell.translate(_TYPOGRAPHY).strip().removeprefix("'"), {}
+    text = cell.translate(_TYPOGRAPHY).strip().removeprefix("'")
+    readings = {}
     for mark, other in (".,", ",."):
         plain = re.sub(f"[{other} '’]", "", text) if _GROUPED[mark].fullmatch(text) else text
         if other not in plain and (number := read_number(plain.replace(mark, "."))) is not None:

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cedagp_jax.records.archive import read_archive, write_archive
 from cedagp_jax.records.checkpoint import difference, lock
-from cedagp_jax.records.sweep_format import PIECE, check_arrays
+from cedagp_jax.records.sweep_format import PIECE, check_arrays, read_archive, write_archive
 
 Arrays = dict[str, np.ndarray]
 # These fields are digests, whose values would tell a user nothing.
@@ -44,7 +43,8 @@ class SweepCheckpoint:
     """The folder `path`, for the sweep that `identity` describes and that asks for `runs`."""
 
     def __init__(self, path: Path, identity: Mapping[str, Any], runs: Mapping[Label, str]) -> None:
-        self.path, self._identity = path, json.loads(json.dumps(identity))
+        self.path = path
+        self._identity = json.loads(json.dumps(identity))
         self._runs = list(runs.items())
 
     def finished(self) -> Iterator[tuple[list[int], Arrays]]:

@@ -1,9 +1,11 @@
 """Histories as tables: read from a checkpoint or a CSV file, and written as CSV."""
 
+import csv
 import itertools
 import math
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +13,17 @@ import numpy as np
 
 from cedagp_jax.records.checkpoint_format import is_checkpoint, read_checkpoint
 from cedagp_jax.records.delimited import Table, find_columns
-from cedagp_jax.records.history import Evaluation, History
 from cedagp_jax.records.numerals import is_gap
-from cedagp_jax.records.spreadsheet import write_table
+from cedagp_jax.records.trials import Evaluation, History
 
 OWN_COLUMNS = ("evaluation", "value", "failure", "folder")
+_OTHER_SEPARATORS = re.compile(r"([;|\t\r\n])")
+GUARDS = re.compile(r"(?<=[;|\t\r\n])'")
+_DATE_OR_TRUTH = re.compile(
+    r"(jan(uary?)?|feb(ruary?)?|mar(ch)?|apr(il)?|ma[yi]|jun[ei]?|jul[yi]?|aug(ust)?|sep(t|tember)?"
+    r"|o[ck]t(ober)?|nov(ember)?|de[cz](ember)?)[-./ ]*\d[-./, \d]*|true|false",
+    re.IGNORECASE,
+)
 
 
 def read_history(
@@ -82,7 +90,8 @@ def write_history(
 def _read_numbers(path: Path, wanted: list[str], variables: int) -> np.ndarray:
     """The `wanted` columns as numbers. After the `variables`, a gap becomes NaN."""
     table = Table(path, wanted)
-    columns, rows = table.columns(wanted), table.rows()
+    columns = table.columns(wanted)
+    rows = table.rows()
     table.check_fit(rows, max(columns))
     read = table.reader(cells[column] for _, cells in rows for column in columns)
     numbers = np.empty((len(rows), len(wanted)))
@@ -95,3 +104,27 @@ def _read_numbers(path: Path, wanted: list[str], variables: int) -> np.ndarray:
             except ValueError as error:
                 raise ValueError(f"{path}, line {line}, column {wanted[j]}: {error}") from None
     return numbers
+
+
+def write_table(path: Path, rows: Iterable[Iterable[Any]]) -> None:
+    """Replace `path` in one step, so that a reader never sees half a table. Text stays text."""
+    draft = path.with_name(f"{path.name}.part")
+    # Without the byte-order mark, Excel takes UTF-8 for the local code page.
+    with draft.open("w", encoding="utf-8-sig", newline="") as file:
+        csv.writer(file).writerows(map(_as_cell, row) for row in rows)
+    draft.replace(path)
+
+
+def _as_cell(value: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet could take for a formula, number or date.
+
+    One that expects another separator ignores our quotes, and starts a cell at each of its own.
+    """
+    if not isinstance(value, str):
+        return value
+    pieces = _OTHER_SEPARATORS.split(value)
+    for i, piece in enumerate(pieces[::2]):
+        words = piece.lstrip() if i else piece
+        if words and (not words[0].isalpha() or _DATE_OR_TRUTH.fullmatch(words.strip())):
+            pieces[2 * i] = f"'{piece}"
+    return "".join(pieces)

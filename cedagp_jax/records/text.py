@@ -1,6 +1,7 @@
-"""The one place where users' files become text."""
+"""Users' text: decoding their files, and showing any string safely."""
 
 import codecs
+import re
 from pathlib import Path
 
 from cedagp_jax import limits
@@ -13,6 +14,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+# Controls, lone surrogates, and the marks that reverse whatever text follows them.
+_UNSEEN = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\u202a-\u202e\u2066-\u2069]")
 
 
 def read_text(path: Path, max_bytes: int, fallback: str | None = None) -> str:
@@ -37,7 +40,18 @@ def encoding_of(data: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
-    even, odd = data[0:200:2].count(0), data[1:200:2].count(0)
+    even = data[0:200:2].count(0)
+    odd = data[1:200:2].count(0)
     if max(even, odd) > len(data[:200]) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8"
+
+
+def visible(text: str) -> str:
+    """`text`, with an escape such as `\\x1b` for each character that cannot be shown."""
+    return _UNSEEN.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def shortened(text: str, most: int) -> str:
+    """Without its middle, since names that are alike differ at either end."""
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[-(most // 2) :]}"

@@ -24,7 +24,8 @@ class Box(NamedTuple):
         """Map (..., k) to (..., d), never outside the bounds. `xp` is NumPy or `jax.numpy`."""
         share = xp.concatenate([unit, xp.zeros((*unit.shape[:-1], 1), unit.dtype)], axis=-1)
         share = share[..., self._columns(xp)]
-        low, high = self._warp(self.lower, xp), self._warp(self.upper, xp)
+        low = self._warp(self.lower, xp)
+        high = self._warp(self.upper, xp)
         x = low + share * (high - low)
         x = xp.where(self.log, xp.exp(xp.where(self.log, x, 0)), x)
         # The faces are hit exactly, whatever the rounding above.

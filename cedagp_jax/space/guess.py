@@ -1,4 +1,4 @@
-"""What a first guess says of each variable's scale, where the bounds say too little."""
+"""Bounds that are huge or open: scales from a first guess, and the unit box stretched about it."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,10 +12,13 @@ _REACH = 1e18  # of an open side, in sizes of the guess
 _HUGE = 1e3  # a range of so many times the guess says nothing of the scale
 _MODEST = 1e4  # a range up to this is believed against a guess of about zero
 _HUGE_LOG = np.log(1e40)
-_TINY, _ZERO = 1e-3, 1e-100  # guesses that may stand for zero, and that do
-_SLIGHT, _LEEWAY = 0.01, 100  # a relative change, and the factor by which it may miss a forecast
+_TINY = 1e-3  # a guess that may stand for zero
+_ZERO = 1e-100  # and one that does
+_SLIGHT = 0.01  # a relative change
+_LEEWAY = 100  # the factor by which that may miss a forecast
 _LEAST_INTEGER_SCALE = 3
 _NEAR = 3  # scales
+_FARTHEST = 1e300  # scales; more would overflow
 
 
 class Guess(NamedTuple):
@@ -50,7 +53,7 @@ class Guess(NamedTuple):
         return box._replace(lower=lower, upper=upper)
 
 
-class _Doubt(NamedTuple):
+class _ScaleTest(NamedTuple):
     """Variables `moved` (d,) whose guess may be an accident, a `share` of their real scale.
 
     They are then given the scales `otherwise` (d,). `line` (3, d) steps from the centre along them.
@@ -68,12 +71,13 @@ class _Doubt(NamedTuple):
 
     def holds(self, values: np.ndarray) -> bool:
         """A large offset makes any change slight, but only a step too small finds no bend."""
-        bend, rounding = abs(np.diff(values, 2)[0]), 8 * np.spacing(abs(values[0]))
+        bend = abs(np.diff(values, 2)[0])
+        rounding = 8 * np.spacing(abs(values[0]))
         straight = bend <= _SLIGHT * abs(values[1] - values[0]) + rounding
         return self.slight(values, power=2) or (self.slight(values) and straight)
 
 
-class Scaling:
+class ScaleFinder:
     """Chooses the scales about `centre` (d,), for the variables whose `bounds` are huge.
 
     A variable's scale is the size of its guess, unless trials show that size not to matter.
@@ -81,7 +85,8 @@ class Scaling:
     """
 
     def __init__(self, bounds: Box, integers: np.ndarray, centre: np.ndarray) -> None:
-        widths, zero = bounds.upper - bounds.lower, np.abs(centre) < _ZERO
+        widths = bounds.upper - bounds.lower
+        zero = np.abs(centre) < _ZERO
         own = np.where(zero | bounds.log, 1, np.abs(centre))
         own = np.where(integers & ~bounds.log, np.maximum(own, _LEAST_INTEGER_SCALE), own)
         modest = ~bounds.log & (widths <= _MODEST)
@@ -92,7 +97,9 @@ class Scaling:
         huge &= ~modest | (own >= 1) | (own <= widths / _MODEST)
         tiny = huge & np.where(modest, own < 1, own <= _TINY)
         bounded = huge & ~tiny & ~bounds.log & np.isfinite(widths)
-        self._centre, self._own, self._huge = centre, own, huge
+        self._centre = centre
+        self._own = own
+        self._huge = huge
         self._first = np.where(huge & ~(tiny & modest), own, 0)
         steps = np.where(centre < 0, -own, own)
         inside = (bounds.lower <= centre + 2 * steps) & (centre + 2 * steps <= bounds.upper)
@@ -101,7 +108,9 @@ class Scaling:
         rivals = np.where(tiny & ~modest, 1, widths / 10)
         otherwise = np.where(tiny & ~modest, 1.0, 0.0)
         self._doubts = [
-            _Doubt(moved, max(own[moved] / rivals[moved]), otherwise, np.where(moved, line, centre))
+            _ScaleTest(
+                moved, max(own[moved] / rivals[moved]), otherwise, np.where(moved, line, centre)
+            )
             for moved in (tiny, bounded)
             if moved.any()
         ]
@@ -129,3 +138,68 @@ class Scaling:
                 chosen = doubt.otherwise if doubt.holds(values) else self._own
                 scales[doubt.moved] = chosen[doubt.moved]
         return Guess(self._centre, scales) if self._huge.any() else None
+
+
+class UnitMap:
+    """Maps as `box` does, except for the variables that `guess` has a scale for.
+
+    For those the unit interval is even in asinh(asinh(distance / scale)): a tenth of it is about
+    one scale near the centre, and many powers of ten at its ends.
+    """
+
+    def __init__(self, box: Box, guess: Guess | None) -> None:
+        self._box = box
+        self._even = box
+        self.stretched = np.zeros_like(box.log) if guess is None else guess.scales > 0
+        if guess is not None and self.stretched.any():
+            self._log = box.log[self.stretched]
+            self._scales = guess.scales[self.stretched]
+            self._centre = self._logged(guess.centre[self.stretched])
+            ends = self._squeezed(box.lower), self._squeezed(box.upper)
+            self._even = Box(*ends, box.log & ~self.stretched, box.free)
+
+    def from_unit(self, unit: np.ndarray) -> np.ndarray:
+        """Map (..., k) to (..., d), never outside the bounds."""
+        box = self._box
+        even = self._even
+        squeezed = even.from_unit(unit)
+        if even is box:
+            return squeezed
+        x = squeezed.copy()
+        far = self._centre + self._scales * np.sinh(np.sinh(squeezed[..., self.stretched]))
+        x[..., self.stretched] = np.where(self._log, np.exp(np.where(self._log, far, 0)), far)
+        x = np.where(squeezed <= even.lower, box.lower, x)
+        return np.clip(np.where(squeezed >= even.upper, box.upper, x), box.lower, box.upper)
+
+    def position(self, x: np.ndarray) -> np.ndarray:
+        """Map (..., d) to (..., k), as `Box.position` does."""
+        return self._even.position(x if self._even is self._box else self._squeezed(x))
+
+    def stretch(self, i: int) -> tuple[float, ...]:
+        """Variable `i`'s centre and scale, and the start and width of its squeezed range."""
+        j = self.stretched[:i].sum()
+        start = self._even.lower[i]
+        end = self._even.upper[i]
+        return tuple(map(float, (self._centre[j], self._scales[j], start, end - start)))
+
+    def warp(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The fields (d,) of the `Warp` that a fit's descent undoes."""
+        even = self._even
+        log = self._box.log
+        start, width = (
+            np.where(self.stretched, a, 0) for a in (even.lower, even.upper - even.lower)
+        )
+        rate = np.log(np.where(even.log, even.upper, 1)) - np.log(np.where(even.log, even.lower, 1))
+        if self.stretched.any():
+            rate[self.stretched] = self._scales
+        return start, width, rate * log
+
+    def _squeezed(self, x: np.ndarray) -> np.ndarray:
+        x = x.copy()
+        with np.errstate(all="ignore"):
+            distances = (self._logged(x[..., self.stretched]) - self._centre) / self._scales
+        x[..., self.stretched] = np.arcsinh(np.arcsinh(np.clip(distances, -_FARTHEST, _FARTHEST)))
+        return x
+
+    def _logged(self, x: np.ndarray) -> np.ndarray:
+        return np.where(self._log, np.log(np.where(self._log, x, 1)), x)

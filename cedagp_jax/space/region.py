@@ -1,16 +1,18 @@
-"""The method's unit box, when some variables are integers or follow from linear equalities."""
+"""The feasible region, and its unit box when variables are integers or follow from equalities."""
 
+import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from jax import Array
 
 from cedagp_jax.algorithms.plus.grid import Axis, Grid
 from cedagp_jax.space.box import Box
-from cedagp_jax.space.chart import Chart
-from cedagp_jax.space.cheap import INEQUALITY_TOLERANCE, Cheap, Limits
-from cedagp_jax.space.guess import LARGEST_INTEGER, Guess
-from cedagp_jax.space.stretched_grid import Stretch, StretchedGrid
+from cedagp_jax.space.constraints import INEQUALITY_TOLERANCE, CheapConstraints, Limits
+from cedagp_jax.space.guess import LARGEST_INTEGER, Guess, UnitMap
 
 _RELUCTANCE = 1e-6  # to solve for an integer variable, which may not come out whole
 
@@ -50,15 +52,19 @@ class Region:
         self,
         bounds: Box,
         integers: np.ndarray,
-        cheap: Cheap,
+        cheap: CheapConstraints,
         guess: Guess | None = None,
         categories: tuple[range, ...] = (),
     ) -> None:
         if categories and (guess or cheap or len(bounds.free) < len(integers)):
             raise ValueError("categories go with no x0, cheap constraint or pinned variable")
         box, self._near = search_boxes(bounds, integers, guess)
-        self.bounds, self.box, self.integers, self.cheap = bounds, box, integers, cheap
-        self.guess, self.categories = guess, categories
+        self.bounds = bounds
+        self.box = box
+        self.integers = integers
+        self.cheap = cheap
+        self.guess = guess
+        self.categories = categories
         self._pivots = _pivots(self._near, integers, cheap.equations)
         self._row_sizes = np.abs(cheap.equations).max(axis=1, keepdims=True) + np.finfo(float).tiny
         self._solver = np.linalg.pinv((cheap.equations / self._row_sizes)[:, self._pivots])
@@ -67,33 +73,36 @@ class Region:
         # Half a cell beyond each bound gives every whole number an equal share.
         beyond = 0.5 * (integers & (box.lower < box.upper))
         outer = Box(box.lower - beyond, box.upper + beyond, box.log, self.searched)
-        self.chart = Chart(outer, guess)
+        self.unit_map = UnitMap(outer, guess)
         axes = {
             i: Axis(k, float(box.lower[i]), float(box.upper[i]), bool(box.log[i]))
             for k, i in enumerate(self.searched.tolist())
             if integers[i]
         }
         self.grid = Grid(len(self.searched), tuple(axes.values()), categories=categories)
-        stretched = [i for i in axes if self.chart.stretched[i]]
-        if stretches := tuple(Stretch._make(axes[i] + self.chart.stretch(i)) for i in stretched):
+        stretched = [i for i in axes if self.unit_map.stretched[i]]
+        if stretches := tuple(
+            StretchedAxis._make(axes[i] + self.unit_map.stretch(i)) for i in stretched
+        ):
             self.grid = StretchedGrid(self.grid.dim, self.grid.axes, stretches)
 
     def to_unit(self, x: np.ndarray) -> np.ndarray:
         """Map (..., d) to (..., k)."""
-        return np.clip(self.chart.position(x), 0.0, 1.0)
+        return np.clip(self.unit_map.position(x), 0.0, 1.0)
 
     def typical(self, shares: np.ndarray) -> np.ndarray:
         """`shares` (..., k) of the unit box, drawn in to the guess along the stretched axes."""
-        low, high = self.to_unit(self._near.lower), self.to_unit(self._near.upper)
-        return np.where(self.chart.stretched[self.searched], low + shares * (high - low), shares)
+        low = self.to_unit(self._near.lower)
+        high = self.to_unit(self._near.upper)
+        return np.where(self.unit_map.stretched[self.searched], low + shares * (high - low), shares)
 
     def point(self, unit: np.ndarray) -> np.ndarray:
         """The point (d,) at `unit` (k,): in the box and whole, but perhaps infeasible."""
-        return self.completed(self._rounded(self.chart.from_unit(unit)))
+        return self.completed(self._rounded(self.unit_map.from_unit(unit)))
 
     def relaxed_point(self, unit: np.ndarray) -> np.ndarray:
         """`point` without rounding."""
-        return np.clip(self.solved(self.chart.from_unit(unit)), self.box.lower, self.box.upper)
+        return np.clip(self.solved(self.unit_map.from_unit(unit)), self.box.lower, self.box.upper)
 
     def tangents(self, x: np.ndarray) -> np.ndarray:
         """How `x` (d,), pivots included, moves per typical range of each axis: (d, k)."""
@@ -122,7 +131,7 @@ class Region:
 
     def relaxed_excess(self, unit: np.ndarray) -> np.ndarray:
         """`excess` at `unit` (k,) without rounding, which makes it smooth."""
-        return self.excess(self.chart.from_unit(unit))
+        return self.excess(self.unit_map.from_unit(unit))
 
     def solved(self, x: np.ndarray) -> np.ndarray:
         """`x` (d,) with its pivots solved for, wherever that puts them."""
@@ -154,3 +163,48 @@ def _pivots(box: Box, integers: np.ndarray, equations: np.ndarray) -> np.ndarray
     weighted = effects * np.where(integers[box.free], reluctant, 1)
     order = scipy.linalg.qr(weighted, mode="r", pivoting=True)[1]
     return np.sort(box.free[order[: np.linalg.matrix_rank(effects)]])
+
+
+class StretchedAxis(NamedTuple):
+    """At u, a `variable` is `centre` + `scale` · sinh(sinh(`start` + u · `width`)).
+
+    On a `log` scale that is its logarithm. It takes the whole numbers `low` to `high`.
+    """
+
+    variable: int
+    low: float
+    high: float
+    log: bool
+    centre: float
+    scale: float
+    start: float
+    width: float
+
+    def number(self, unit: Array) -> Array:
+        far = self.centre + self.scale * jnp.sinh(jnp.sinh(self.start + unit * self.width))
+        return jnp.clip(jnp.round(jnp.exp(far) if self.log else far), self.low, self.high)
+
+    def unit(self, number: Array) -> Array:
+        distance = ((jnp.log(number) if self.log else number) - self.centre) / self.scale
+        return (jnp.arcsinh(jnp.arcsinh(distance)) - self.start) / self.width
+
+
+@dataclasses.dataclass(frozen=True)
+class StretchedGrid(Grid):
+    """A grid, some of whose axes have `stretches`."""
+
+    stretches: tuple[StretchedAxis, ...] = ()
+
+    def round(self, x: Array) -> Array:
+        snapped = super().round(x)
+        for axis in self.stretches:
+            whole = axis.unit(axis.number(x[:, axis.variable]))
+            snapped = snapped.at[:, axis.variable].set(whole)
+        return snapped
+
+    def cells(self, x: Array) -> Array:
+        widths = super().cells(x)
+        for axis in self.stretches:
+            low, high = axis.unit(axis.number(x[axis.variable]) + np.array([-0.5, 0.5]))
+            widths = widths.at[axis.variable].set(high - low)
+        return widths

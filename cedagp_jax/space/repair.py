@@ -1,4 +1,4 @@
-"""Points moved until they satisfy the cheap constraints, or until they are new."""
+"""Repair: moving a point until it satisfies the cheap constraints."""
 
 import functools
 import warnings
@@ -10,13 +10,17 @@ import numpy as np
 import scipy.optimize
 
 from cedagp_jax.space.box import point_key
-from cedagp_jax.space.landing import landed
 from cedagp_jax.space.region import Region
 
-_SAMPLES, _STARTS = 64, 8  # of the search for a first feasible point
+_SAMPLES = 64  # of the search for a first feasible point
+_STARTS = 8
 _INSIDE = 1e-11  # a projection aims this far inside, in typical sizes of the constraint
 _NEIGHBOURS = 200
 _HALVINGS = 30
+_NEWTON_STEPS = 100
+_BACKTRACKS = 12
+_CLOSE = 1e-15  # relative to the terms: as close as rounding allows
+_DEPENDENT = 1e-6  # differences cannot tell equalities apart more finely
 
 
 class Repair:
@@ -60,11 +64,13 @@ class Repair:
         if (near := next(filter(region.admits, self._near(unit)), None)) is not None:
             return near
         # Without usable slopes, only the way to a feasible point is known to cross the boundary.
-        inside, outside = region.to_unit(anchor), unit
+        inside = region.to_unit(anchor)
+        outside = unit
         for _ in range(_HALVINGS):
             middle = (inside + outside) / 2
             if region.admits(x := self._point(middle)):
-                inside, anchor = middle, x
+                inside = middle
+                anchor = x
             else:
                 outside = middle
         return anchor
@@ -73,7 +79,8 @@ class Repair:
         """Every point that differs from `x` (d,) only in its integers, fewest steps first."""
         region = self._region
         movable = region.searched[region.grid.whole]
-        queue, seen = deque([x]), {point_key(x[movable])}
+        queue = deque([x])
+        seen = {point_key(x[movable])}
         while queue:
             yield region.completed(here := queue.popleft())
             for there in self._steps(here):
@@ -83,7 +90,8 @@ class Repair:
 
     def _steps(self, x: np.ndarray) -> Iterator[np.ndarray]:
         """The points one step from `x` (d,): in an integer, or to any choice of a category."""
-        region, box = self._region, self._region.box
+        region = self._region
+        box = self._region.box
         for i in region.searched[region.grid.whole & ~region.grid.flags]:
             for number in (x[i] - 1, x[i] + 1):
                 if box.lower[i] <= number <= box.upper[i]:
@@ -97,12 +105,13 @@ class Repair:
                 yield there
 
     def _point(self, unit: np.ndarray) -> np.ndarray:
-        return landed(self._region, self._region.point(unit))
+        return projected(self._region, self._region.point(unit))
 
     def _near(self, unit: np.ndarray) -> Iterator[np.ndarray]:
         """Points near `unit` (k,) that are likely to be feasible, the most wanted first."""
-        region, whole = self._region, self._region.grid.whole
-        if region.cheap.curved.leading.any():
+        region = self._region
+        whole = self._region.grid.whole
+        if region.cheap.nonlinear_equalities.leading.any():
             yield (x := self._point(unit))
             unit = region.to_unit(x)
         nearest = self._project(unit, np.zeros_like(whole))
@@ -113,7 +122,7 @@ class Repair:
             x = region.point(nearest)
             if not whole.all():
                 yield self._point(self._project(region.to_unit(x), whole))
-            yield from (landed(region, near) for near in islice(self.walk(x), _NEIGHBOURS))
+            yield from (projected(region, near) for near in islice(self.walk(x), _NEIGHBOURS))
 
     def _project(self, unit: np.ndarray, held: np.ndarray) -> np.ndarray:
         """The closest (k,) to `unit` that keeps the constraints and the `held` (k,) variables."""
@@ -143,8 +152,10 @@ class Repair:
         return np.clip(found.x, 0, 1) if np.isfinite(found.x).all() else unit
 
     def _misses(self, unit: np.ndarray) -> np.ndarray:
-        curved = self._region.cheap.curved
-        misses = curved.misses(self._region.relaxed_point(unit))[curved.leading]
+        nonlinear_equalities = self._region.cheap.nonlinear_equalities
+        misses = nonlinear_equalities.misses(self._region.relaxed_point(unit))[
+            nonlinear_equalities.leading
+        ]
         return np.where(np.isnan(misses), np.inf, misses)
 
     @functools.cached_property
@@ -163,3 +174,64 @@ class Repair:
     def _typical_sizes(self, values: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         sizes = np.median(np.abs([values(unit) for unit in self._samples]), axis=0)
         return np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1)
+
+
+def projected(region: Region, x: np.ndarray) -> np.ndarray:
+    """`x` (d,) with its real variables moved onto the equalities, as nearly as can be done.
+
+    Each step is the shortest, measured in the variables' ranges.
+    """
+    nonlinear_equalities = region.cheap.nonlinear_equalities
+    if not nonlinear_equalities.leading.any() or region.grid.whole.all():
+        return x
+    misses = nonlinear_equalities.misses(x)
+    for _ in range(_NEWTON_STEPS):
+        if not np.isfinite(misses).all():
+            break
+        slopes = nonlinear_equalities.slopes(x, misses)
+        if (np.abs(misses) <= _CLOSE * nonlinear_equalities.terms(x, slopes))[
+            nonlinear_equalities.leading
+        ].all():
+            break
+        step, weights = _newton(
+            region, x, misses[nonlinear_equalities.leading], slopes[nonlinear_equalities.leading]
+        )
+        distance = np.abs(weights * misses[nonlinear_equalities.leading]).sum()
+        for halvings in range(_BACKTRACKS):
+            trial = region.completed(x + step / 2**halvings)
+            if (
+                np.abs(
+                    weights
+                    * (left := nonlinear_equalities.misses(trial))[nonlinear_equalities.leading]
+                ).sum()
+                < distance
+            ):
+                x = trial
+                misses = left
+                break
+        else:
+            break
+    return x
+
+
+def _newton(
+    region: Region, x: np.ndarray, misses: np.ndarray, slopes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A step (d,) that leaves no bound that `x` is on, and the weights that even out `misses`."""
+    moves = region.tangents(x)[:, ~region.grid.whole]
+    box = region.box
+    effects = slopes @ moves
+    largest = np.abs(effects).max(axis=1)
+    weights = 1 / np.where(largest > 1e-300, largest, 1)
+    held = np.zeros(len(x), bool)
+    while True:
+        # A variable is held by moving only in the directions that leave it as it is.
+        rows = moves[held] / np.abs(moves[held]).max(axis=1, keepdims=True)
+        free = np.eye(moves.shape[1]) - np.linalg.pinv(rows) @ rows
+        free[np.abs(free) < 1e-12] = 0
+        shares = np.linalg.lstsq(weights[:, None] * effects @ free, -weights * misses, _DEPENDENT)
+        step = np.where(held, 0, moves @ shares[0])
+        blocked = ((x <= box.lower) & (step < 0)) | ((x >= box.upper) & (step > 0))
+        if not blocked.any():
+            return step, weights
+        held |= blocked

@@ -36,7 +36,8 @@ def sum_of_fractions(a: Array, b: Array) -> Array:
 
 @sum_of_fractions.defjvp
 def _slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    (a, b), (da, db) = primals, tangents
+    a, b = primals
+    da, db = tangents
     return sum_of_fractions(a, b), _slope_by_b(a, b, db) + _slope_by_b(b, a, da).T
 
 
@@ -75,13 +76,15 @@ def _with_one_division(fractions: Iterable[tuple[Any, Array]]) -> Array:
     """The sum of (numerator, denominator) pairs. A division costs as much as many products."""
     (numerator, denominator), *others = fractions
     for top, bottom in others:
-        numerator, denominator = numerator * bottom + top * denominator, denominator * bottom
+        numerator = numerator * bottom + top * denominator
+        denominator = denominator * bottom
     return numerator / denominator
 
 
 def _sum_in_blocks(terms: Callable[[list[Array]], Any], most: int, a: Array, b: Array) -> Array:
     """The sum of `terms`, which adds up those of the gaps in at `most` so many variables."""
-    d, zero = a.shape[1], jnp.zeros((len(a), len(b)), jnp.result_type(a, b, 0.0))
+    d = a.shape[1]
+    zero = jnp.zeros((len(a), len(b)), jnp.result_type(a, b, 0.0))
     blocks = math.ceil(d / most)
     padding = -d % blocks  # columns of zeros
 

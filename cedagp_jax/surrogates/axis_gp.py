@@ -20,10 +20,12 @@ from cedagp_jax.surrogates.fitting import Optimizer, Tuning
 from cedagp_jax.surrogates.gp import Prediction
 from cedagp_jax.surrogates.kernels import matern52
 
-_KNOTS, _CELLS = 9, 32
+_KNOTS = 9
+_CELLS = 32
 _BEND_RANGE = 0.3  # in box widths: how far along an axis its length scale stays alike
 _USUAL_LENGTH = 0.3  # in diagonals of the box
-_USUAL_NOISE, _NOISE_LIMITS = -6.0, (-18.0, 0.0)
+_USUAL_NOISE = -6.0
+_NOISE_LIMITS = (-18.0, 0.0)
 
 
 class Theta(NamedTuple):
@@ -89,7 +91,8 @@ def first_tuning(optimizer: Optimizer | None, dim: int, dtype: DTypeLike) -> Tun
 
 def blank(x: Array) -> AxisGP:
     """A GP of the right shapes for the points `x` (n, d), which has seen nothing."""
-    zeros, edges = jnp.zeros(len(x), x.dtype), jnp.zeros((x.shape[1], _CELLS + 1), x.dtype)
+    zeros = jnp.zeros(len(x), x.dtype)
+    edges = jnp.zeros((x.shape[1], _CELLS + 1), x.dtype)
     return AxisGP(Stretch(edges), x, zeros, core.Factor(jnp.diag(zeros), zeros[0]), zeros[0])
 
 
@@ -106,7 +109,8 @@ def condition(
     """Minus Eq. 6, and the GP of `targets` (n,) about zero at the `used` rows of `x` (n, d)."""
     stretch = stretch_of(theta, flexibility)
     z = stretch.apply(x)
-    count, eps = jnp.sum(used, dtype=x.dtype), jnp.finfo(x.dtype).eps
+    count = jnp.sum(used, dtype=x.dtype)
+    eps = jnp.finfo(x.dtype).eps
     k = core.with_noise(matern52(z, z), jnp.exp(theta.noise) + 500 * eps, used)
     factor = core.factorise(jax.lax.stop_gradient(k), used)
     misfit, log_determinant = core.likelihood_terms(k, targets, factor)
@@ -163,6 +167,7 @@ def _usual_length(dim: int) -> float:
 
 def _bend_shapes() -> np.ndarray:
     """(k, cells): standard normal bends, times this, wander as an Ornstein-Uhlenbeck process."""
-    knots, cells = np.linspace(0, 1, _KNOTS), (np.arange(_CELLS) + 0.5) / _CELLS
+    knots = np.linspace(0, 1, _KNOTS)
+    cells = (np.arange(_CELLS) + 0.5) / _CELLS
     factor = np.linalg.cholesky(np.exp(-np.abs(knots[:, None] - knots) / _BEND_RANGE))
     return np.array([np.interp(cells, knots, column) for column in factor.T])

@@ -115,7 +115,8 @@ def _solved(k: Array, y: Array, factor: Factor) -> tuple[Array, Array]:
 @_solved.defjvp
 @full_precision
 def _solved_slope(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    (w, inverse), (dk, dy, _) = _solved(*primals), tangents
+    w, inverse = _solved(*primals)
+    dk, dy, _ = tangents
     return (w, inverse), (inverse @ (dy - dk @ w), -inverse @ dk @ inverse)
 
 

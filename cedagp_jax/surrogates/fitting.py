@@ -47,7 +47,7 @@ class Visit(NamedTuple):
         return jnp.linalg.norm(self.gradient)
 
 
-class Descent(NamedTuple):
+class FitProgress(NamedTuple):
     """The `best` visit in so many `steps`, and the `curve` of what was recorded at each."""
 
     best: Visit
@@ -132,7 +132,7 @@ def descend(
     flat: Array | float,
     learning_rate: Array | float = 1.0,
     record: Callable[[Any], Array] | None = None,
-) -> Descent:
+) -> FitProgress:
     """Minimise `loss`, which returns a value and a byproduct, from `theta` (p,).
 
     It stops after `steps` evaluations, not counting those of a line search, or once the best
@@ -143,7 +143,7 @@ def descend(
     evaluate = jax.jit(jax.value_and_grad(loss, has_aux=True))
     rounding = jnp.finfo(theta.dtype).eps ** 0.25
 
-    def advance(carry: tuple[Descent, Tuning, Array]) -> tuple[Descent, Tuning, Array]:
+    def advance(carry: tuple[FitProgress, Tuning, Array]) -> tuple[FitProgress, Tuning, Array]:
         (best, count, curve), tuning, last = carry
         (value, byproduct), gradient = evaluate(tuning.theta)
         visit = Visit(tuning.theta, value, gradient, byproduct, count + 1)
@@ -152,19 +152,22 @@ def descend(
         level = jnp.abs(value - best.loss) < rounding
         better = sound & jnp.where(level, visit.slope < best.slope, value < best.loss)
         curve = curve if record is None else curve.at[count].set(record(byproduct))
-        descent = Descent(optax.tree.where(better, visit, best), count + 1, curve)
+        descent = FitProgress(optax.tree.where(better, visit, best), count + 1, curve)
         moved = step(optimizer, tuning, lambda at: loss(at)[0], value, gradient, learning_rate)
         shortened = tuning._replace(theta=last + _RETREAT * (tuning.theta - last))
         return descent, *flow.choose(sound, (moved, tuning.theta), (shortened, last))
 
-    def unfinished(carry: tuple[Descent, Tuning, Array]) -> Array:
+    def unfinished(carry: tuple[FitProgress, Tuning, Array]) -> Array:
         (best, count, _), tuning, _ = carry
         stalled = (best.slope < _NEARLY_FLAT) & (count > 2 * best.number + _PATIENCE)
         hopeless = (count > 0) & jnp.isinf(best.loss) | ~jnp.all(jnp.isfinite(tuning.theta))
         return (count < steps) & (best.slope > flat) & ~stalled & ~hopeless
 
-    none, worst = jnp.int32(0), jnp.asarray(jnp.inf, theta.dtype)
+    none = jnp.int32(0)
+    worst = jnp.asarray(jnp.inf, theta.dtype)
     blank = jax.tree.map(jnp.zeros_like, evaluate.eval_shape(theta)[0][1])
     curve = jnp.full(0 if record is None else steps, jnp.nan, theta.dtype)
-    first = Descent(Visit(theta, worst, jnp.full_like(theta, jnp.inf), blank, none), none, curve)
+    first = FitProgress(
+        Visit(theta, worst, jnp.full_like(theta, jnp.inf), blank, none), none, curve
+    )
     return flow.while_loop(unfinished, advance, (first, start(optimizer, theta), theta))[0]

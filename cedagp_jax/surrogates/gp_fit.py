@@ -16,7 +16,7 @@ from cedagp_jax.numerics import flow, linalg
 from cedagp_jax.numerics.pytrees import Filtered
 from cedagp_jax.numerics.signatures import full_precision, shapes
 from cedagp_jax.surrogates import core, fitting, gp
-from cedagp_jax.surrogates.fitting import Descent, Optimizer, Visit
+from cedagp_jax.surrogates.fitting import FitProgress, Optimizer, Visit
 from cedagp_jax.surrogates.gp import Hyperparameters, Posterior
 from cedagp_jax.surrogates.kernels import Kernel, squared_exponential
 from cedagp_jax.surrogates.scaling import fit_scaling
@@ -26,9 +26,11 @@ Loss: TypeAlias = Callable[[Array], tuple[Array, tuple[Posterior, Array]]]
 
 STEPS = 200
 _LBFGS = fitting.lbfgs()
-_ROUGH, _EXACT = 0.5, 1e-20  # tolerances in nats: below what changes a ranking, and none
+_ROUGH = 0.5  # a tolerance in nats, below what changes a ranking
+_EXACT = 1e-20
 _NOISE_UNIT = 5.0  # of log σ_n², in the optimiser's coordinates
-_STANDARD, _OFF_CENTRE = 5.0, 10.0  # a factor from 1, and deviations from 0
+_STANDARD = 5.0  # the largest factor from 1 in the spread of standardised data
+_OFF_CENTRE = 10.0  # and the most deviations from 0 in their mean
 _checked = shapes(x="n d", y="n", used="n", priors=("", "", ""), start=gp.SHAPES_OF_THETA)
 
 
@@ -61,7 +63,8 @@ class FitInfo(NamedTuple):
 @shapes(x="n d")
 def default_hyperparameters(x: Array) -> Hyperparameters:
     """A guess for standardised inputs (n, d): typical points are correlated by about 1/e."""
-    d, one = x.shape[1], jnp.ones((), x.dtype)
+    d = x.shape[1]
+    one = jnp.ones((), x.dtype)
     return Hyperparameters(one, jnp.full(d, (2 * d) ** 0.5, x.dtype), 0.01 * one)
 
 
@@ -95,7 +98,8 @@ def fit(
     in units of its own size. The GP's mean is 0: subtract that of `y`, if it dwarfs the deviation.
     """
     x_unit, y_unit = _units(x, y, used)
-    x, y = x / x_unit[None], y / y_unit
+    x = x / x_unit[None]
+    y = y / y_unit
     start = default_hyperparameters(x) if start is None else _scaled(start, 1 / x_unit, 1 / y_unit)
     data = x, y, used, priors, kernel
     settings = learn_noise, optimizer, steps, learning_rate, tolerance
@@ -130,7 +134,8 @@ def recondition(
 
     If K had no factor at `start`, the weights are NaN. `curvature` passes through unused.
     """
-    data, tolerance = (x, y, used, priors, kernel), _ROUGH if rough else _EXACT
+    data = (x, y, used, priors, kernel)
+    tolerance = _ROUGH if rough else _EXACT
     best = _descend(data, start, learn_noise, optimizer, steps, learning_rate, tolerance).best
     if rough:
         posterior = best.byproduct[0]
@@ -149,7 +154,8 @@ def refit(*data: Any, **settings: Any) -> tuple[Hyperparameters, Curvature]:
 
 def _units(x: Array, y: Array, used: Array | None) -> tuple[Array, Array]:
     """The deviations (d,) of `x` and the root mean square of `y`, or 1 where they are near it."""
-    inputs, outputs = fit_scaling(x, used), fit_scaling(y, used)
+    inputs = fit_scaling(x, used)
+    outputs = fit_scaling(y, used)
     size = jnp.hypot(*outputs)
     if not isinstance(size, jax.core.Tracer) and size > _OFF_CENTRE * outputs.spread:
         warnings.warn(
@@ -177,7 +183,7 @@ def _descend(
     learning_rate: Array | float,
     tolerance: Array | float,
     with_curve: bool = False,
-) -> Descent:
+) -> FitProgress:
     """Step down `_loss`. No derivative passes through the steps."""
     x, y, used, priors, kernel = data
     given = x, y, priors, Filtered(kernel), start, learning_rate
@@ -269,7 +275,8 @@ def _encode(theta: Hyperparameters, learn_noise: bool) -> Array:
 
 def _decode(coordinates: Array, dim: int) -> Array:
     """log λ (d,), followed by any log(σ_n²/v0)."""
-    lengths, noise = coordinates[:dim], coordinates[dim:]
+    lengths = coordinates[:dim]
+    noise = coordinates[dim:]
     logs = lengths + (_common_unit(dim) - 1) * jnp.mean(lengths)
     return jnp.concatenate([logs, _NOISE_UNIT * noise])
 

@@ -15,9 +15,12 @@ from cedagp_jax.surrogates.gp import Prediction
 from cedagp_jax.surrogates.kernels import matern72
 from cedagp_jax.surrogates.scaling import lower_median
 
-_STEPS, _FLAT = 100, 0.05
+_STEPS = 100
+_FLAT = 0.05
 _USUAL_LENGTH = -0.5  # its logarithm, in the points' ranges
-_USUAL_NOISE, _NOISE_UNIT, _NOISE_PULL = -12.0, 5.0, 0.02  # of its logarithm
+_USUAL_NOISE = -12.0  # of its logarithm
+_NOISE_UNIT = 5.0
+_NOISE_PULL = 0.02
 _NOISE_FLOOR = 1e-11
 _WIDENING = 0.2  # set on other problems than those of experiments/model.py
 
@@ -47,7 +50,8 @@ class HistoryGP(NamedTuple):
 
 def fit(apart: Data, everything: Data) -> HistoryGP:
     """The GP of `everything`, with the Θ of those points that lie `apart`."""
-    count, d = jnp.sum(apart.used, dtype=apart.x.dtype), apart.x.shape[1]
+    count = jnp.sum(apart.used, dtype=apart.x.dtype)
+    d = apart.x.shape[1]
 
     def loss(theta: Array) -> tuple[Array, tuple[Array, core.Factor]]:
         misfit, log_determinant, factor = _terms(apart, jnp.exp(theta[:d]), _noise(theta[d]))
@@ -57,7 +61,8 @@ def fit(apart: Data, everything: Data) -> HistoryGP:
 
     start = jnp.append(jnp.full(d, _USUAL_LENGTH, apart.x.dtype), -8 / _NOISE_UNIT)
     best = fitting.descend(fitting.lbfgs(), loss, start, _STEPS, _FLAT).best
-    lengths, least_noise = jnp.exp(best.theta[:d]), _noise(best.theta[d])
+    lengths = jnp.exp(best.theta[:d])
+    least_noise = _noise(best.theta[d])
     variance, factor = best.byproduct
     usual_doubt = lower_median(1 / diagonal(core.precision(factor)), apart.used)
 

@@ -40,15 +40,18 @@ def _by_product(a: Array, b: Array) -> Array:
 def _slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """Laid out so that reverse mode transposes no (n, m) matrix."""
     (left, right), (by_a, by_b) = jax.jvp(_factors, primals, tangents)
-    left, by_b = jax.lax.optimization_barrier(left.T), jax.lax.optimization_barrier(by_b.T)
+    left = jax.lax.optimization_barrier(left.T)
+    by_b = jax.lax.optimization_barrier(by_b.T)
     return _by_product(*primals), by_a @ right.T + jnp.einsum("ki,kj->ij", left, by_b)
 
 
 def _factors(a: Array, b: Array) -> tuple[Array, Array]:
     """Rows (n, d + 2) and (m, d + 2) whose products are the squared distances."""
     centre = jax.lax.stop_gradient(a[:1])  # far from the origin, the product would cancel badly
-    a, b = a - centre, b - centre
-    a2, b2 = jnp.sum(a**2, axis=1, keepdims=True), jnp.sum(b**2, axis=1, keepdims=True)
+    a = a - centre
+    b = b - centre
+    a2 = jnp.sum(a**2, axis=1, keepdims=True)
+    b2 = jnp.sum(b**2, axis=1, keepdims=True)
     return jnp.hstack([a2, -2 * a, jnp.ones_like(a2)]), jnp.hstack([jnp.ones_like(b2), b, b2])
 
 

@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from cedagp_jax.numerics.linalg import diagonal
-from cedagp_jax.surrogates import core, fitting, warping
+from cedagp_jax.surrogates import core, fitting, scaling
 from cedagp_jax.surrogates.fitting import Optimizer, Tuning
 from cedagp_jax.surrogates.gp import Prediction
 from cedagp_jax.surrogates.kernels import Kernel
@@ -53,7 +53,7 @@ class Targets(NamedTuple):
     shares: Array
 
 
-class Step(NamedTuple):
+class FitStep(NamedTuple):
     """The `gp` before a step, the `tuning` after it, and whether the step was `sound`.
 
     `metric` (d, d) is Eq. 7 for a linear map of the inputs.
@@ -71,7 +71,8 @@ def first_tuning(optimizer: Optimizer | None, dtype: DTypeLike) -> Tuning:
 
 def blank(z: Array, outputs: int = 1) -> LocalGP:
     """A GP of the right shapes that has seen nothing."""
-    zeros, ones = jnp.zeros((outputs, len(z)), z.dtype), jnp.ones((outputs, 1), z.dtype)
+    zeros = jnp.zeros((outputs, len(z)), z.dtype)
+    ones = jnp.ones((outputs, 1), z.dtype)
     factor = core.Factor(jnp.diag(zeros[0]), zeros[0, 0])
     return LocalGP(jnp.asarray(_START, z.dtype), jnp.zeros_like(z), zeros, factor, ones, 0 * ones)
 
@@ -79,7 +80,8 @@ def blank(z: Array, outputs: int = 1) -> LocalGP:
 def covariance(theta: Array, a: Array, b: Array, kernel: Kernel) -> Array:
     """Constant + linear + round bowl + general quadratic + kernel, for (n, d) and (m, d) points."""
     log_length, log_kernel, _, log_cross, _ = theta
-    d, products = a.shape[1], a @ b.T
+    d = a.shape[1]
+    products = a @ b.T
     bowl = jnp.outer(jnp.sum(a**2, axis=1), jnp.sum(b**2, axis=1))
     trend = 1 + d * products + bowl + jnp.exp(log_cross) * d * products**2
     detail = kernel(a * jnp.exp(-log_length), b * jnp.exp(-log_length))
@@ -95,7 +97,7 @@ def step(
     optimizer: Optimizer | None,
     learning_rate: Array | float,
     pace: float = 1.0,
-) -> Step:
+) -> FitStep:
     """Condition on the `used` (n,) rows of `z` (n, d), and take one step up the likelihood.
 
     `choose` gives the targets, once K has a factor. `pace` scales the default optimiser alone.
@@ -122,7 +124,7 @@ def step(
         optimizer, tuning, lambda theta: loss(theta, z)[0], value, by_theta, learning_rate
     )
     sound = jnp.isfinite(jnp.sum(theta) + jnp.sum(metric))
-    return Step(gp, Tuning(jnp.clip(theta, lowest, highest), state), metric, sound)
+    return FitStep(gp, Tuning(jnp.clip(theta, lowest, highest), state), metric, sound)
 
 
 def likeliest_warps(gaps: Array, constraints: Array, used: Array, factor: core.Factor) -> Targets:
@@ -135,14 +137,14 @@ def likeliest_warps(gaps: Array, constraints: Array, used: Array, factor: core.F
         count = jnp.sum(used, dtype=targets.dtype)
         misfits = jnp.sum(core.whiten(factor, targets) ** 2, axis=0) + jnp.finfo(gaps.dtype).tiny
         slopes = used.astype(targets.dtype) @ log_slopes
-        return warping.most_likely(slopes - core.profile_loss(misfits, 0.0, count))
+        return scaling.most_likely(slopes - core.profile_loss(misfits, 0.0, count))
 
     def squashed(values: Array) -> tuple[Array, Array]:
-        targets, log_slopes, centres = warping.squash_all(values, used)
+        targets, log_slopes, centres = scaling.squash_all(values, used)
         warp = likeliest(targets, log_slopes)
         return targets[:, warp], centres[warp]
 
-    warped, log_slopes = warping.warp_all(jnp.where(used, gaps, 0))
+    warped, log_slopes = scaling.warp_all(jnp.where(used, gaps, 0))
     objective = warped[:, likeliest(warped, log_slopes)]
     if not constraints.size:
         return unwarped(objective)

@@ -26,7 +26,8 @@ _REMAINDER = 0.003  # the variance of what no smooth term explains, at a length'
 _WILD_SLOPE = 3.0  # times the steepest among the nearest points
 # The distances at which curvature may drown in noise, in those of the nearest point.
 _GRAINS = (0.01, 1.0, 4.0, 16.0)
-_COARSEST_ROUNDING, _EXACT_BONUS = 0.01, 6.0  # in lengths, and in nats
+_COARSEST_ROUNDING = 0.01  # in lengths
+_EXACT_BONUS = 6.0  # in nats
 
 
 class ResidualGP(NamedTuple):
@@ -75,7 +76,8 @@ def step(
 
     The first `count` outputs are the residuals. They share one variance and choose the settings.
     """
-    d, usual = x.shape[1], _usual_length(x.shape[1])
+    d = x.shape[1]
+    usual = _usual_length(x.shape[1])
     moves, rises = (jnp.where(used[:, None], a - a[row][None], 0) for a in (x, outputs))
     distances = jnp.linalg.norm(moves * jnp.exp(-tuning.theta)[None], axis=1)
     apart = jnp.sort(jnp.where(distances > 0, distances, jnp.inf))
@@ -147,7 +149,8 @@ def blur(gp: ResidualGP, scales: Array) -> tuple[Array, Array]:
     Each is the distance, in `scales` (d,), at which a finite difference would be as wrong.
     """
     assert gp.factor.root is not None
-    root, d = gp.factor.root[1:] * scales[:, None], len(scales)
+    root = gp.factor.root[1:] * scales[:, None]
+    d = len(scales)
     ties = 1 + jnp.eye(d, dtype=root.dtype) * jnp.arange(d)[None] / 1e4  # go along the axes
     variances, directions = linalg.eigh(root @ root.T * ties)
     return jnp.sqrt(jnp.abs(variances[::-1])) * gp.length**2, directions.T[::-1]

@@ -1,4 +1,4 @@
-"""Bringing raw evaluations to the unit scale that the models expect."""
+"""Bringing raw evaluations to the scale that the models expect: standardising and warping."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,16 @@ from jax import Array
 
 _OUTLIER_FACTOR = 1e3
 _JUMP = 100
+# Box-Cox (power, offset). The first is the identity; a power near zero is a logarithm.
+_WARPS = (
+    (1.0, 1.0),
+    (2.0, 0.01), (2.0, 0.1), (2.0, 1.0), (1.5, 0.01),
+    (0.5, 0.01), (0.5, 0.1), (0.5, 1.0), (0.25, 0.01),
+    (1e-3, 0.1), (1e-3, 1.0), (-1.0, 3.0),
+)  # fmt: skip
+# Where asinh begins to squash a constraint, in typical deviations. The first is the identity.
+_KNEES = (1e6, 10.0, 2.0, 0.4)
+_IDENTITY_BONUS = 2.0  # in nats: a warp has to earn its place
 
 
 class Scaling(NamedTuple):
@@ -43,7 +53,8 @@ def fit_scaling(data: Array, used: Array | None = None) -> Scaling:
 def tame(y: Array) -> Array:
     """Values (n,) that a model can fit: failures and huge penalties become the worst sane value."""
     finite = jnp.isfinite(y)
-    best, typical = jnp.min(jnp.where(finite, y, jnp.inf)), lower_median(y, finite)
+    best = jnp.min(jnp.where(finite, y, jnp.inf))
+    typical = lower_median(y, finite)
     sane = finite & ((y - typical <= _OUTLIER_FACTOR * (typical - best)) | (typical == best))
     return _capped(y, sane)
 
@@ -58,7 +69,8 @@ def without_penalties(x: Array, y: Array) -> Array:
     finite = jnp.isfinite(y)
     best = jnp.argmin(jnp.where(finite, y, jnp.inf))
     gaps = jnp.where(finite, y / 2 - y[best] / 2, jnp.inf)  # halved, so that none overflows
-    ordered, typical = jnp.sort(gaps), lower_median(gaps, finite & (gaps > 0))
+    ordered = jnp.sort(gaps)
+    typical = lower_median(gaps, finite & (gaps > 0))
     ends = (ordered >= typical) & (jnp.append(ordered[1:], jnp.inf) / _JUMP > ordered)
     highest = jnp.min(jnp.where(ends, ordered, jnp.inf))
     distances = jnp.sum((x - x[best]) ** 2, axis=1)
@@ -93,3 +105,28 @@ def lower_quantile(values: Array, used: Array, share: Array | float) -> Array:
     """As `lower_median`, for the value that a `share` of the others are below."""
     rank = share * jnp.maximum(jnp.sum(used, dtype=values.dtype) - 1, 0)
     return jnp.sort(jnp.where(used, values, jnp.inf))[rank.astype(jnp.int32)]
+
+
+def warp_all(gaps: Array) -> tuple[Array, Array]:
+    """Every warp of (n,) non-negative gaps above the best value, and its log slope: (n, w) each."""
+    power, offset = jnp.asarray(_WARPS, gaps.dtype).T[:, None]
+    logs = jnp.log1p(gaps[:, None] / offset)
+    return offset**power * jnp.expm1(power * logs) / power, (power - 1) * (logs + jnp.log(offset))
+
+
+def squash_all(values: Array, used: Array) -> tuple[Array, Array, Array]:
+    """Odd warps (n, w) of `values` (n,), less their centres; log slopes (n, w); centres (w,)."""
+    values = tame(jnp.where(used, values, jnp.inf))
+    middle = lower_median(values, used)
+    typical = lower_median(jnp.abs(values - middle), used & (values != middle))
+    typical = jnp.where(jnp.isfinite(typical), typical, jnp.where(middle == 0, 1, jnp.abs(middle)))
+    knees = jnp.asarray(_KNEES, values.dtype)
+    ratios = values[:, None] / typical / knees[None]
+    centres = knees * jnp.arcsinh(middle / typical / knees)
+    targets = knees[None] * jnp.arcsinh(ratios) - centres[None]
+    return targets, -jnp.log(jnp.hypot(1, ratios)), centres
+
+
+def most_likely(log_likelihoods: Array) -> Array:
+    """The index of the best of (w,) warps."""
+    return jnp.argmax(log_likelihoods.at[0].add(_IDENTITY_BONUS))

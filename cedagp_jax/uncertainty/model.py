@@ -7,21 +7,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cedagp_jax.numerics.host import double_on_cpu, jit_quickly, padded
+from cedagp_jax.host import double_on_cpu, jit_quickly, padded
 from cedagp_jax.surrogates import history_gp
 from cedagp_jax.surrogates.gp import Prediction
 
-_LEAST_POINTS, _MOST_POINTS = 3, 1024
+_LEAST_POINTS = 3
+_MOST_POINTS = 1024
 _APART = 0.02  # in the history's ranges
-_LEAST_APART, _MOST_APART = 20, 512  # points
+_LEAST_APART = 20  # points
+_MOST_APART = 512
 _PENALTY = 1e6  # times the median gap above the best value
 _FARTHEST = 1e3  # in the history's ranges: nothing is known there, and squares stay finite
 _CHUNK = 1024
 
-_fit_gp, _predict_gp = jit_quickly(history_gp.fit), jit_quickly(history_gp.predict)
+_fit_gp = jit_quickly(history_gp.fit)
+_predict_gp = jit_quickly(history_gp.predict)
 
 
-class _Fit(NamedTuple):
+class _ScaledGP(NamedTuple):
     """The `gp` of (value − `offset`) / `scale` at (position − `origin`) / `ranges`."""
 
     gp: history_gp.HistoryGP
@@ -39,10 +42,11 @@ class Model:
     """
 
     def __init__(self, xs: np.ndarray, ys: np.ndarray, log_scale: ArrayLike | None = None) -> None:
-        self._xs, self._ys = xs, ys
+        self._xs = xs
+        self._ys = ys
         self._log = np.zeros(xs.shape[-1], bool) if log_scale is None else np.array(log_scale, bool)
         self._runs = np.arange(math.prod(ys.shape[:-1])).reshape(ys.shape[:-1])
-        self._fits: dict[int, _Fit] = {}
+        self._fits: dict[int, _ScaledGP] = {}
 
     def predict(self, x: ArrayLike) -> Prediction:
         """The `mean` and deviation `std` of the value at points (m, d), or at one point (d,).
@@ -50,7 +54,8 @@ class Model:
         Each is (..., m) or (...). The deviation includes any noise. In a sweep, a run with fewer
         than three finite values gets NaN.
         """
-        given, dim = np.asarray(x, float), len(self._log)
+        given = np.asarray(x, float)
+        dim = len(self._log)
         if given.ndim not in (1, 2) or given.shape[-1] != dim:
             raise ValueError(f"x must have shape ({dim},) or (m, {dim}), not {given.shape}")
         if not np.isfinite(points := self._positions(np.atleast_2d(given))).all():
@@ -73,7 +78,7 @@ class Model:
         runs = f"runs {self._runs.shape}, " * bool(self._runs.ndim)
         return f"Model({runs}{self._ys.shape[-1]} points in {len(self._log)} variables)"
 
-    def _fit(self, run: int) -> _Fit:
+    def _fit(self, run: int) -> _ScaledGP:
         if run not in self._fits:
             at = np.unravel_index(run, self._ys.shape[:-1])
             self._fits[run] = _fit(self._positions(self._xs[at]), self._ys[at].astype(float))
@@ -88,12 +93,13 @@ class _TooFewValues(ValueError):
     pass
 
 
-def _fit(x: np.ndarray, y: np.ndarray) -> _Fit:
+def _fit(x: np.ndarray, y: np.ndarray) -> _ScaledGP:
     """Failures are left out, and so are huge penalties, which would flatten all else."""
     finite = np.isfinite(y) & np.isfinite(x).all(axis=1)
     if (count := finite.sum()) < _LEAST_POINTS:
         raise _TooFewValues(f"a model needs {_LEAST_POINTS} finite values, and there are {count}")
-    x, y = x[finite], y[finite]
+    x = x[finite]
+    y = y[finite]
     origin = x[y.argmin()]
     # A variable that never moved says nothing of any other place.
     ranges = np.maximum(np.ptp(x, axis=0), 1e-9 * np.abs(origin) + 1e-300)
@@ -106,11 +112,12 @@ def _fit(x: np.ndarray, y: np.ndarray) -> _Fit:
         return _fit(x[sane], y[sane])
     scale = gaps.max() or 1.0
     values = gaps[rows] / scale
-    middle, deviation = values[:apart].mean(), values[:apart].std() or 1.0
+    middle = values[:apart].mean()
+    deviation = values[:apart].std() or 1.0
     targets = (values - middle) / deviation
     with double_on_cpu():
         gp = _fit_gp(_data(unit[rows[:apart]], targets[:apart]), _data(unit[rows], targets))
-    return _Fit(gp, origin, ranges, y.min() + 2 * middle * scale, 2 * deviation * scale)
+    return _ScaledGP(gp, origin, ranges, y.min() + 2 * middle * scale, 2 * deviation * scale)
 
 
 def _data(x: np.ndarray, y: np.ndarray) -> history_gp.Data:
@@ -119,7 +126,8 @@ def _data(x: np.ndarray, y: np.ndarray) -> history_gp.Data:
 
 def _farthest_first(x: np.ndarray, first: Any) -> tuple[np.ndarray, int]:
     """Rows of `x` (n, d), each the farthest from those before it, and how many lie apart."""
-    rows, apart = [first], 1
+    rows = [first]
+    apart = 1
     distances = np.full(len(x), np.inf)
     while len(rows) < min(len(x), _MOST_POINTS):
         distances = np.minimum(distances, np.linalg.norm(x - x[rows[-1]], axis=1))
@@ -129,7 +137,7 @@ def _farthest_first(x: np.ndarray, first: Any) -> tuple[np.ndarray, int]:
     return np.array(rows), int(np.clip(apart, _LEAST_APART, _MOST_APART))
 
 
-def _predict(fit: _Fit, points: np.ndarray) -> np.ndarray:
+def _predict(fit: _ScaledGP, points: np.ndarray) -> np.ndarray:
     """The mean and deviation (2, m) at `points` (m, d)."""
     with np.errstate(over="ignore"):
         unit = np.clip((points - fit.origin) / fit.ranges, -_FARTHEST, _FARTHEST)

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cedagp_jax.numerics.host import double_on_cpu, jit_quickly, padded
+from cedagp_jax.host import double_on_cpu, jit_quickly, padded
 from cedagp_jax.surrogates import core
 
 _LENGTHS = (0.03, 0.3, 3.0)  # in box widths, over which the curvature may change
 _GRAINS = np.append(0, np.geomspace(1e-6, 3, 14))  # distances at which it may drown in noise
 _COARSEST_ROUNDING = 0.01  # the largest grain of values that are not called noisy
-_NEAREST, _HORIZONS = 1e-8, (0.003, 0.03, 0.3, np.inf)  # in box widths
+_NEAREST = 1e-8  # in box widths
+_HORIZONS = (0.003, 0.03, 0.3, np.inf)
 _EXACT_BONUS = 8.0  # in nats
 _LEAST_SPARE = 2  # points beyond those that a plane needs, to measure its error by
 
@@ -39,10 +40,12 @@ def neighbours(moves: np.ndarray, noisy: bool) -> np.ndarray:
     A search ends in a heap of points that differ by rounding, so each decade of distance has a
     quota. Only together do they show what is slope and what is noise.
     """
-    distances, d = np.linalg.norm(moves, axis=1), moves.shape[1]
+    distances = np.linalg.norm(moves, axis=1)
+    d = moves.shape[1]
     order = np.argsort(distances, kind="stable")
     order = order[distances[order] > _NEAREST]
-    decades, quota = np.floor(np.log10(distances[order])), (3 * d + 3) * (1 + 2 * noisy)
+    decades = np.floor(np.log10(distances[order]))
+    quota = (3 * d + 3) * (1 + 2 * noisy)
     groups = np.split(order, np.flatnonzero(np.diff(decades)) + 1)
     kept = (g[np.linspace(0, len(g) - 1, min(len(g), quota), dtype=int)] for g in groups)
     return np.concatenate([[0], *kept])[: max(150, 4 * d)]
@@ -54,7 +57,8 @@ def estimate(moves: np.ndarray, rises: np.ndarray, noisy: bool) -> Slopes | None
     None if the points do not span every direction. Far points may be past a ripple or an
     explosion, so the nearer ones alone have their chance too.
     """
-    (n, d), size = moves.shape, np.abs(rises).max() or 1.0
+    n, d = moves.shape
+    size = np.abs(rises).max() or 1.0
     small = rises / size if rises.shape[1] <= n else np.transpose(np.linalg.qr(rises.T / size, "r"))
     grains = _GRAINS if noisy else _GRAINS[_GRAINS < _COARSEST_ROUNDING]
     within = np.searchsorted(np.linalg.norm(moves, axis=1), _HORIZONS[2 * noisy :])
@@ -88,7 +92,8 @@ def _likeliest(moves: np.ndarray, rises: np.ndarray, n: int, grains: np.ndarray)
 def _regress(moves: Array, rises: Array, used: Array, length: float, grain: float) -> _Plane:
     """A GP whose mean is a plane, and whose kernel is curvature, higher terms and noise."""
     design = jnp.pad(moves, ((0, 0), (1, 0)), constant_values=1)
-    products, squares = moves @ moves.T, jnp.sum(moves**2, axis=1)
+    products = moves @ moves.T
+    squares = jnp.sum(moves**2, axis=1)
     noise = 1e-9 * squares**2 + squares**3 / length**2 * (1 + squares / length**2) / 30
     nearest = jnp.min(jnp.where(used & (squares > 0), squares, jnp.inf))
     noise += grain**4 + 1e-9 * nearest**2
@@ -99,5 +104,6 @@ def _regress(moves: Array, rises: Array, used: Array, length: float, grain: floa
     variance = jnp.sum(misfits) / spare
     loss = core.profile_loss(variance + 1e-300, log_determinant, spare)
     assert factor.root is not None
-    weights, root = core.coefficients(factor, jnp.eye(len(k)))[1:], factor.root[1:]
+    weights = core.coefficients(factor, jnp.eye(len(k)))[1:]
+    root = factor.root[1:]
     return _Plane(loss - _EXACT_BONUS * (grain == 0), weights, variance * root @ root.T)

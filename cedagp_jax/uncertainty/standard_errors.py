@@ -20,8 +20,11 @@ NO_FREEDOM = "no more residuals than parameters"
 _SURE = 0.04  # the slopes' relative error, along the direction that sets a standard error
 _DISTINCT = 10.0  # times its error, for a slope to differ from none: errors have long tails
 _PRESSED = 3.0  # standard errors, from a bound to the minimum beyond it
-_NEGLIGIBLE, _UNFELT, _ROUNDING = 1e-4, 1e-6, 1e-13  # of the steepest slope
-_SETTLED, _CLOSE = 1e-9, 1e-6  # relative distances from the minimum
+_NEGLIGIBLE = 1e-4  # a share of the steepest slope, as is the next
+_UNFELT = 1e-6
+_ROUNDING = 1e-13
+_SETTLED = 1e-9  # a relative distance from the minimum, as is the next
+_CLOSE = 1e-6
 
 
 class Linearised(NamedTuple):
@@ -82,8 +85,10 @@ def unknown(dim: int, axes: int, caveat: str) -> Uncertainty:
 
 def estimate(fit: Linearised, slack: float) -> Uncertainty:
     """The point may be `slack` standard errors from the minimum."""
-    spectrum, count = _spectrum(fit), len(fit.residuals)
-    misfit, left = np.linalg.norm(fit.residuals), spectrum.left
+    spectrum = _spectrum(fit)
+    count = len(fit.residuals)
+    misfit = np.linalg.norm(fit.residuals)
+    left = spectrum.left
     freedom = max(count - len(left), 1)
     scatter = misfit / freedom**0.5
     step, sides = _bounded_step(fit, spectrum)
@@ -128,14 +133,16 @@ def unclear_axes(slopes: Slopes) -> np.ndarray:
 def _spectrum(fit: Linearised) -> _Spectrum:
     """J is decomposed in units of its own error, so that no parameter's scale plays a part."""
     jacobian, error = fit.slopes
-    (m, k), norms = jacobian.shape, np.linalg.norm(jacobian, axis=0)
+    m, k = jacobian.shape
+    norms = np.linalg.norm(jacobian, axis=0)
     units = np.sqrt(np.diag(error) + (_ROUNDING * norms) ** 2 + 1e-200)
     variances, turn = np.linalg.eigh(error / units / units[:, None])
     floor = np.max(_ROUNDING * norms / units) ** 2 + 1e-14
     whitener = turn / np.sqrt(np.maximum(variances, floor)) / units[:, None]
     padded = np.pad(jacobian @ whitener, ((0, max(k - m, 0)), (0, 0)))
     patterns, sizes, axes = np.linalg.svd(padded, full_matrices=False)
-    clear, steps = sizes > _DISTINCT, whitener @ axes.T
+    clear = sizes > _DISTINCT
+    steps = whitener @ axes.T
     faint = steps[:, ~clear] / np.maximum(sizes[~clear], 1)  # each with a slope of about 1 at most
     directions, lengths, _ = np.linalg.svd(faint / fit.ranges[:, None], False)
     return _Spectrum(
@@ -173,7 +180,8 @@ def _doubts(
     fit: Linearised, spectrum: _Spectrum, root: np.ndarray, scatter: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which parameters (d,) can move unnoticed, and which have errors that J leaves unsure."""
-    spreads, widths = np.linalg.norm(root, axis=1), np.abs(fit.tangents) @ fit.ranges
+    spreads = np.linalg.norm(root, axis=1)
+    widths = np.abs(fit.tangents) @ fit.ranges
     steepest = np.linalg.norm(fit.slopes.jacobian, axis=0).max() or 1.0
     # Along a flat direction, nothing that could be measured happens over the whole range.
     flat = spectrum.doubt <= max(scatter, _UNFELT * steepest)

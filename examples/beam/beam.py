@@ -4,6 +4,7 @@ import sys
 
 PLY_THICKNESS = 0.1
 
-width, height = PLY_THICKNESS * int(sys.argv[1]), float(sys.argv[2])
+width = PLY_THICKNESS * int(sys.argv[1])
+height = float(sys.argv[2])
 print(f"mass = {width * height}")
 print(f"stress = {5 / (width * height**2)}")

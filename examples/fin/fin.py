@@ -16,7 +16,8 @@ with open(sys.argv[1]) as file:
 with open("materials.csv", newline="") as file:
     metal = next(row for row in csv.DictReader(file) if row["name"] == case["material"])
 
-length, thickness = case["fin"]["length"], case["fin"]["thickness"]
+length = case["fin"]["length"]
+thickness = case["fin"]["thickness"]
 conductance = float(metal["conductivity"]) * thickness
 decay = math.sqrt(2 * case["air"]["transfer"] / conductance)
 heat = conductance * decay * math.tanh(decay * length) * case["air"]["colder_by"]

@@ -37,7 +37,9 @@ def runge_kutta(y: State, p: list[float]) -> State:
 
 def main() -> None:
     rates = [float(argument) for argument in sys.argv[2:]]
-    y, now, misfit = (1.0, 0.0), 0.0, 0.0
+    y = (1.0, 0.0)
+    now = 0.0
+    misfit = 0.0
     table: list[tuple[object, ...]] = [("t", "y1", "y2")]
     with open(sys.argv[1], newline="") as file:
         for row in csv.DictReader(file):

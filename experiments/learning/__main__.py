@@ -16,7 +16,8 @@ from experiments.learning import estimators, random_search
 from experiments.learning.families import CASES, FLOOR, Case
 from experiments.store import DOCS, markdown, publish, stored_together
 
-TRAINING, HELD_OUT = range(1000, 1040), range(2000, 2200)
+TRAINING = range(1000, 1040)
+HELD_OUT = range(2000, 2200)
 RUNS = 42 * 24  # what `learn_settings` spends by default
 REPEATS = range(1, 4)
 
@@ -69,7 +70,8 @@ def table(results: Mapping[str, Mapping[str, Any]]) -> str:
         default, random = (np.array(found[k]["decades"]) for k in ("Defaults", "Random search"))
         for name, result in found.items():
             decades = np.array(result["decades"])
-            gains, first = default - decades, name == "Defaults"
+            gains = default - decades
+            first = name == "Defaults"
             mean = f"{gains.mean():+.2f} ± {gains.std(ddof=1) / len(gains) ** 0.5:.2f}"
             errors = (f"{10**q:.1e}" for q in np.percentile(decades, [50, 90]))
             leads = ["", ""] if first else [lead(decades, default), mean]
@@ -90,7 +92,8 @@ def repeats() -> str:
         for way, choose in ways.items()
     }
     pieces |= {family: functools.partial(tested, case, {}) for family, case in cases.items()}
-    found, rows = stored_together("learning/repeats", pieces), []
+    found = stored_together("learning/repeats", pieces)
+    rows = []
     for family in cases:
         medians = [
             [np.median(found[f"{family} {w} {s}"]["decades"]) for s in REPEATS] for w in ways

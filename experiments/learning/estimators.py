@@ -11,12 +11,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from cedagp_jax import make_method
-from cedagp_jax.learning import antithetic
+from cedagp_jax.learning import learn
 from cedagp_jax.problems import BENCHMARKS
 from experiments.gradients import DIM, SMALL, compiled
 from experiments.store import markdown
 
-QUADRIC, GENERATIONS, RUNS = BENCHMARKS["quadric"], 24, 400
+QUADRIC = BENCHMARKS["quadric"]
+GENERATIONS = 24
+RUNS = 400
 START = {"anchoring": 0.3, "shrinkage": 10.0}  # poor, so that there is a slope to find
 
 
@@ -58,21 +60,23 @@ def table() -> str:
     rng = np.random.default_rng(0)
 
     def nudged(seed: int, shift: np.ndarray, width: float) -> np.ndarray:
-        nudges = antithetic.nudges(rng, 1, len(START))
+        nudges = learn.perturbations(rng, 1, len(START))
         losses = np.array([[hard(width * nudge, seed, shift) for nudge in nudges[0]]])
-        return antithetic.gradient(losses, nudges, width)
+        return learn.antithetic_gradient(losses, nudges, width)
 
     found = {}
     for name, width, runs in (("Reference", 0.15, 20 * RUNS), ("Opposite nudges", 0.5, RUNS)):
         estimate = functools.partial(nudged, width=width)
-        found[name] = *sampled(estimate, runs, antithetic.GROUP), antithetic.GROUP
+        found[name] = *sampled(estimate, runs, learn.GROUP), learn.GROUP
     for name, piece in (("Exact", GENERATIONS), ("Cut every 4", 4), ("Cut every 2", 2)):
         estimate = functools.partial(slope, np.zeros(len(START)), piece=piece)
         found[name] = *sampled(estimate, RUNS, 1), 1
 
-    reference, rows = found["Reference"][0].mean(axis=0), []
+    reference = found["Reference"][0].mean(axis=0)
+    rows = []
     for name, (samples, seconds, each) in found.items():
-        mean, deviation = samples.mean(axis=0), samples.std(axis=0, ddof=1)
+        mean = samples.mean(axis=0)
+        deviation = samples.std(axis=0, ddof=1)
         errors = deviation / len(samples) ** 0.5
         slopes = (f"{m:.3g} ± {e:.2g}" for m, e in zip(mean, errors, strict=True))
         off, noise = (

@@ -31,7 +31,8 @@ class Case(NamedTuple):
     ) -> np.ndarray:
         """log10 of the final error on each of the members `numbers`, by default the seeds too."""
         given = {"max_evals": self.max_evals, "options": {**self.fixed, **options}}
-        rows, seeds = self.members(numbers), seeds or numbers
+        rows = self.members(numbers)
+        seeds = seeds or numbers
         found = sweep(self.fun, self.bounds, self.method, seeds, per_seed=rows, **given).fun
         return np.log10(np.maximum(found, FLOOR))
 

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from cedagp_jax.analysis.targets import TARGETS
+from cedagp_jax.analysis.contenders import TARGETS
 from experiments.least_squares import cost, errors, hard_cases, varied
 from experiments.least_squares.catalogue import FAMILIES, Meter, make_fit
 from experiments.least_squares.contenders import OURS, OWN, PEERS, SCALAR, Contender
@@ -28,7 +28,8 @@ PAGE = "fits.md"
 PER_VARIABLE = np.array([5, 10, 20, 50])
 # The defaults were chosen on instances below 100.
 INSTANCES = {"kinetics": 20, "curve fits": 10, "Moré-Wild": 5, "several minima": 20}
-_FIRST_INSTANCE, _KINETICS_BUDGET = 101, 1000
+_FIRST_INSTANCE = 101
+_KINETICS_BUDGET = 1000
 
 
 def each_fit(folder: str, family: str, work: Callable[..., Any], most: int = 20) -> dict[str, list]:
@@ -77,7 +78,8 @@ def shares(found: np.ndarray) -> np.ndarray:
 
 
 def targets() -> None:
-    rows, losses = [], []
+    rows = []
+    losses = []
     for family, (_, names) in FAMILIES.items():
         found = {name: list(map(shares, setups)) for name, setups in entrants(family).items()}
         best = np.array([np.max(np.mean(each, axis=1), axis=0) for each in found.values()])

@@ -37,8 +37,10 @@ class Meter(suites.Meter):
     """Returns the residuals. Errors are relative to the minimum, unless the fit is exact."""
 
     def __init__(self, fit: Fit, budget: int) -> None:
-        self.fit, minimum = fit, fit.sum_of_squares(fit.solution)
-        bounds, unit = np.transpose(fit.box[:2]), minimum if minimum > _EXACT_FIT else 1.0
+        self.fit = fit
+        minimum = fit.sum_of_squares(fit.solution)
+        bounds = np.transpose(fit.box[:2])
+        unit = minimum if minimum > _EXACT_FIT else 1.0
         problem = suites.Problem(fit.sum_of_squares, bounds, minimum, fit.box.log, unit)
         super().__init__(problem, budget)
 
@@ -63,14 +65,16 @@ def _more_wild(name: str, instance: int, rng: np.random.Generator) -> tuple:
     for i in _POSITIVE.get(residuals.__name__, []):
         low[i] = max(low[i], min(standard[i], solution[i]) / 5)
     if "chebyquad" in name:
-        low, high = np.zeros_like(low), np.ones_like(high)
+        low = np.zeros_like(low)
+        high = np.ones_like(high)
     several = "chebyquad" in name
     starts = [solution, *rng.uniform(low, high, (_OTHER_BASINS * several, len(low)))]
     return residuals, make_box(np.transpose([low, high])), _polished(residuals, starts, (low, high))
 
 
 def _curve_fit(name: str, instance: int, _: np.random.Generator) -> tuple:
-    (model, truth, _), (t, data, *bounds) = curve_fits.MODELS[name], curve_fits.draw(name, instance)
+    model, truth, _ = curve_fits.MODELS[name]
+    (t, data, *bounds) = curve_fits.draw(name, instance)
 
     def residuals(p: np.ndarray) -> np.ndarray:
         return model(p, t) - data
@@ -79,10 +83,8 @@ def _curve_fit(name: str, instance: int, _: np.random.Generator) -> tuple:
 
 
 def _several_minima(name: str, instance: int, _: np.random.Generator) -> tuple:
-    (curve, bounds), (truth, data) = (
-        several_minima.MODELS[name],
-        several_minima.draw(name, instance),
-    )
+    curve, bounds = several_minima.MODELS[name]
+    truth, data = several_minima.draw(name, instance)
 
     def residuals(p: np.ndarray) -> np.ndarray:
         return curve(p) - data
@@ -93,7 +95,8 @@ def _several_minima(name: str, instance: int, _: np.random.Generator) -> tuple:
 
 def _kinetics(name: str, instance: int, _: np.random.Generator) -> tuple:
     fit = KINETICS[name]
-    box, guess = make_box(fit.bounds, fit.log_scale), [5e-5] * 5 if "pinene" in name else [5.0] * 3
+    box = make_box(fit.bounds, fit.log_scale)
+    guess = [5e-5] * 5 if "pinene" in name else [5.0] * 3
 
     def residuals(p: np.ndarray) -> np.ndarray:
         return fit.residuals(p).ravel()

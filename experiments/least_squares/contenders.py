@@ -30,7 +30,8 @@ def ours(meter: Meter, seed: int, residuals: bool = True, **keywords: Any) -> No
 
 def _restarted(solver: _Solver, meter: Meter, seed: int) -> None:
     """Whenever it ends, it begins again at a random point."""
-    box, rng = meter.fit.box, np.random.default_rng(seed)
+    box = meter.fit.box
+    rng = np.random.default_rng(seed)
     np.random.seed(seed)  # DFO-LS draws from the global generator
     others = (rng.uniform(0.1, 0.9, len(box.lower)) for _ in itertools.count())
     with warnings.catch_warnings():
@@ -55,7 +56,8 @@ def _peer(solver: Callable[..., None], **keywords: Any) -> Contender:
     return functools.partial(_restarted, functools.partial(solver, **keywords))
 
 
-OURS, SCALAR = "residuals=True", "our scalar search"
+OURS = "residuals=True"
+SCALAR = "our scalar search"
 # A table shows, in each cell, the best of a peer's set-ups.
 PEERS: dict[str, dict[str, Contender]] = {
     "DFO-LS": {

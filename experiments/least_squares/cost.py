@@ -12,12 +12,14 @@ import cedagp_jax
 from experiments.store import markdown
 
 _SIZES = (500, 5_000, 50_000)
-_BUDGET, _REPEATS = 300, 3
+_BUDGET = 300
+_REPEATS = 3
 
 
 def measure(count: int, residuals: bool) -> tuple[float, float]:
     """Seconds per evaluation outside the objective, compiling left out, and GiB."""
-    t, inside = np.linspace(0, 1, count)[:, None], [0.0]
+    t = np.linspace(0, 1, count)[:, None]
+    inside = [0.0]
 
     def curve(p: np.ndarray) -> np.ndarray:
         return np.exp(-(((t - p[:3]) / (0.2 * p[3:6])) ** 2)) @ p[6:9] + p[9]
@@ -26,13 +28,15 @@ def measure(count: int, residuals: bool) -> tuple[float, float]:
     data = curve(rng.uniform(0.2, 0.9, 10)) + 0.01 * rng.normal(size=count)
 
     def fun(p: np.ndarray) -> np.ndarray:
-        start, misfit = time.perf_counter(), curve(p) - data
+        start = time.perf_counter()
+        misfit = curve(p) - data
         returned = misfit if residuals else misfit @ misfit
         inside[0] += time.perf_counter() - start
         return returned
 
     def own_time(seed: int) -> float:
-        inside[0], start = 0.0, time.perf_counter()
+        inside[0] = 0.0
+        start = time.perf_counter()
         bounds = [(0.05, 1)] * 10
         cedagp_jax.minimize(fun, bounds, max_evals=_BUDGET, seed=seed, residuals=residuals)
         return (time.perf_counter() - start - inside[0]) / _BUDGET

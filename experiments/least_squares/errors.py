@@ -17,11 +17,10 @@ def linearised(
     bounds is over three standard errors beyond its bound.
     """
     norms = np.linalg.norm(slopes, axis=0)
-    norms, count = (
-        np.where(norms > 0, norms, 1),
-        np.count_nonzero(slopes.any(axis=1) | (residuals != 0)),
-    )
-    unit, size = slopes / norms, np.linalg.norm(residuals) or 1
+    norms = np.where(norms > 0, norms, 1)
+    count = np.count_nonzero(slopes.any(axis=1) | (residuals != 0))
+    unit = slopes / norms
+    size = np.linalg.norm(residuals) or 1
     within = lsq_linear(
         unit, -residuals / size, (low * norms / size, high * norms / size), "bvls", 1e-15
     )
@@ -29,10 +28,8 @@ def linearised(
     step = -inverse @ residuals
     scatter = np.linalg.norm(residuals + unit @ step) / (count - len(step)) ** 0.5
     beyond = within.active_mask * (step - size * within.x)
-    free, errors = (
-        beyond <= 3 * scatter * np.linalg.norm(inverse, axis=1),
-        np.full(len(step), np.nan),
-    )
+    free = beyond <= 3 * scatter * np.linalg.norm(inverse, axis=1)
+    errors = np.full(len(step), np.nan)
     spreads = np.linalg.norm(np.linalg.pinv(unit[:, free], rcond=1e-13), axis=1) / norms[free]
     errors[free] = spreads * np.linalg.norm(residuals) / (count - free.sum()) ** 0.5
     return errors, within.active_mask != 0, 2 * within.cost * size**2

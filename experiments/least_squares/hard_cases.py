@@ -11,8 +11,10 @@ import cedagp_jax
 from cedagp_jax.problems import KINETICS
 from experiments.store import markdown, stored_together
 
-_FIT, _RATIO = KINETICS["gas_oil"], 0.6
-_BUDGETS, _SEEDS = (40, 200), range(101, 111)
+_FIT = KINETICS["gas_oil"]
+_RATIO = 0.6
+_BUDGETS = (40, 200)
+_SEEDS = range(101, 111)
 
 
 class Case(NamedTuple):

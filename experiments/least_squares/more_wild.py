@@ -78,7 +78,8 @@ def meyer(x: np.ndarray) -> np.ndarray:
 
 
 def watson(x: np.ndarray) -> np.ndarray:
-    t, polynomial = arange(1, 30) / 29, np.polynomial.Polynomial(x)
+    t = arange(1, 30) / 29
+    polynomial = np.polynomial.Polynomial(x)
     misfit = polynomial.deriv()(t) - polynomial(t) ** 2 - 1
     return np.append(misfit, [x[0], x[1] - x[0] ** 2 - 1])
 
@@ -136,7 +137,8 @@ def mancino(x: np.ndarray) -> np.ndarray:
 
 def heart(x: np.ndarray) -> np.ndarray:
     """The first four moments of two dipoles in the complex plane."""
-    strengths, places = x[:2] + 1j * x[2:4], x[4:6] + 1j * x[6:]
+    strengths = x[:2] + 1j * x[2:4]
+    places = x[4:6] + 1j * x[6:]
     moments = places ** arange(4)[:, None] @ strengths
     misfit = moments - np.array([-0.69 - 0.044j, -1.57 - 1.31j, -2.65 + 2j, -12.6 + 9.48j])
     return np.append(misfit.real, misfit.imag)

@@ -46,12 +46,14 @@ def _film(p: np.ndarray) -> np.ndarray:
     """The reflectance of a film on silicon at 400-800 nm: thickness, index and its dispersion."""
     wavelength = 0.4 + 0.4 * _T
     index = p[1] + p[2] / wavelength**2
-    top, bottom = (1 - index) / (1 + index), (index - 3.9) / (index + 3.9)
+    top = (1 - index) / (1 + index)
+    bottom = (index - 3.9) / (index + 3.9)
     returned = bottom * exp(4j * pi * index * p[0] / wavelength)
     return np.abs((top + returned) / (1 + top * returned)) ** 2
 
 
-_TONE, _PEAK = [(0.2, 2), (1, 10), (-4, 4)], [(0.1, 2), (0, 1), (0.015, 0.1)]
+_TONE = [(0.2, 2), (1, 10), (-4, 4)]
+_PEAK = [(0.1, 2), (0, 1), (0.015, 0.1)]
 MODELS = {
     "tone": Model(_tones, [(0.2, 2), (1, 20), (-4, 4)]),
     "two_tones": Model(_tones, 2 * _TONE),
@@ -69,7 +71,8 @@ MODELS = {
 def draw(name: str, instance: int) -> tuple[np.ndarray, np.ndarray]:
     """The true parameters, and data with 3% noise."""
     curve, bounds = MODELS[name]
-    rng, (low, high) = np.random.default_rng([instance, *name.encode()]), np.transpose(bounds)
+    rng = np.random.default_rng([instance, *name.encode()])
+    low, high = np.transpose(bounds)
     truth = low + (high - low) * rng.uniform(0.1, 0.9, len(low))
     clean = curve(truth)
     return truth, clean + 0.03 * clean.std() * rng.normal(size=len(clean))

@@ -57,9 +57,12 @@ class Case(NamedTuple):
 def case(seed: int) -> Case:
     """Parameters come in units from 1e-6 to 1e6, and an offset may be far below its error."""
     random = np.random.default_rng(seed)
-    name, kind = list(CURVES)[seed % len(CURVES)], BOUNDS[seed % len(BOUNDS)]
-    curve, count = CURVES[name], random.integers(20, 80)
-    t, d = np.linspace(*curve.span, count), len(curve.usual)
+    name = list(CURVES)[seed % len(CURVES)]
+    kind = BOUNDS[seed % len(BOUNDS)]
+    curve = CURVES[name]
+    count = random.integers(20, 80)
+    t = np.linspace(*curve.span, count)
+    d = len(curve.usual)
     true = np.array(curve.usual) * random.uniform(0.7, 1.4, 1 if "years" in name else d)
     units = 10 ** random.uniform(-6, 6, d) if random.random() < 0.5 else np.ones(d)
     sigma = np.std(curve.model(true, t)) * 10 ** random.uniform(-3, -1)
@@ -75,12 +78,15 @@ def case(seed: int) -> Case:
 
     tolerances = dict.fromkeys(["ftol", "xtol", "gtol"], 1e-15)
     best = least_squares(lambda p: residuals(p * true * units), np.ones(d), "cs", **tolerances).x
-    best, sizes = best * true, np.abs(true * units)
+    best = best * true
+    sizes = np.abs(true * units)
     if name in ("line", "parabola", "cubic", "decay", "peak") and random.random() < 0.4:
         small = sigma * 10 ** random.uniform(-4, -1) * random.choice([1, 1, 1, -1])
-        data, best[0] = data - best[0] + small, small
+        data = data - best[0] + small
+        best[0] = small
     signs = np.sign(true)
-    units, solution = units * signs, best * units * signs  # all positive, but for a small offset
+    solution = best * units * signs
+    units = units * signs
     guess = sizes * random.uniform(0.7, 1.4, d)
     if curve.linear and random.random() < 0.5:
         guess = np.abs(units)

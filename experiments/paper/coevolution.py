@@ -12,7 +12,8 @@ from experiments.paper.runs import Runs, Scale, outcomes
 from experiments.paper.tables import Block
 from experiments.store import markdown
 
-GROUP, SEPARABLE = 5, ("quadric", "rastrigin")
+GROUP = 5
+SEPARABLE = ("quadric", "rastrigin")
 GROUPINGS = {"loadings": "by PCA", "contiguous": "the true groups"}
 
 
@@ -30,7 +31,8 @@ def partly_separable(scale: Scale) -> list[Block]:
     """The functions' groups are neighbours, so only "contiguous" is told where they are."""
     blocks = []
     for dim in scale.high_dims:
-        suite, groups = Suite("rotated", dim, SEPARABLE, GROUP), dim // GROUP
+        suite = Suite("rotated", dim, SEPARABLE, GROUP)
+        groups = dim // GROUP
         rows = _parts_left_out(scale, suite, "plain")
         for grouping, words in GROUPINGS.items():
             options = {"preset": "plain", "subvectors": groups, "decomposition": grouping}

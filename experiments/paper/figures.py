@@ -36,7 +36,8 @@ def gp_on_a_draw(_: Scale) -> tuple[Figure, str]:
     y = rng.multivariate_normal(np.zeros(len(x)), gp.noisy_covariance(truth, x))
     grid = np.linspace(-8, 8, 400)[:, None]
     dense = np.sum(np.abs(grid - x.T) < 1, axis=1) >= 5
-    figure, rows = Figure((9, 3.2), layout="constrained"), []
+    figure = Figure((9, 3.2), layout="constrained")
+    rows = []
     for ax, preset in zip(figure.subplots(1, 2), PRESETS, strict=True):
         # The literal reading does not learn the noise: it is told the paper's 0.89.
         learn = preset == "default"
@@ -54,10 +55,12 @@ def gp_on_a_draw(_: Scale) -> tuple[Figure, str]:
 
 def evolution_control(scale: Scale) -> tuple[Figure, str]:
     """Fig. 4: fixed and adaptive control on Rosenbrock, each beside the usual at equal cost."""
-    figure, rows = Figure((10, 3.8), layout="constrained"), []
+    figure = Figure((10, 3.8), layout="constrained")
+    rows = []
     for ax, preset in zip(figure.subplots(1, 2, sharey=True), PRESETS, strict=True):
         runs = {k: outcomes(each)["rosenbrock"] for k, each in _controls(scale, preset).items()}
-        usual, pairs = runs["every 5"], []
+        usual = runs["every 5"]
+        pairs = []
         for name, run in runs.items():
             # A run whose budget is spent keeps its last error.
             _band(ax, np.arange(run.best.shape[1]), run.best, label=name)
@@ -112,7 +115,8 @@ def cost(scale: Scale) -> tuple[Figure, str]:
 
 def surrogate_quality(scale: Scale) -> tuple[Figure, str]:
     """Fig. 7: each surrogate on the offspring that it scores, on 2-D Rosenbrock."""
-    figure, rows = Figure((10, 11), layout="constrained"), []
+    figure = Figure((10, 11), layout="constrained")
+    rows = []
     panels = itertools.product(PRESETS, ("ceda-gp", "ceda-rbf"))
     for axes, (preset, name) in zip(figure.subplots(4, 3), panels, strict=True):
         label = f"paper/offspring-{name}-{preset}-{scale.seeds}"
@@ -131,7 +135,8 @@ def surrogate_quality(scale: Scale) -> tuple[Figure, str]:
 def _offspring(scale: Scale, name: str, preset: str) -> list:
     """Predicted and exact values: (seeds, generations, 2, offspring)."""
     method, params = make_method(name, 2, preset=preset, **scale.options)
-    rosenbrock, count = BENCHMARKS["rosenbrock"], method.config.offspring
+    rosenbrock = BENCHMARKS["rosenbrock"]
+    count = method.config.offspring
 
     def generation(state: object, _: None) -> tuple[object, jax.Array]:
         asked, batch = method.ask(state, params)

@@ -48,7 +48,8 @@ def objective(x: Array, problem: Problem) -> Array:
 def problems(suite: Suite, seeds: Sequence[int]) -> Problem:
     """A row for each function and seed, the seed varying fastest."""
     size = suite.group or suite.dim
-    blocks, rows = suite.dim // size, []
+    blocks = suite.dim // size
+    rows = []
     for name in suite.functions:
         benchmark = BENCHMARKS[name]
         for seed in seeds:

@@ -6,7 +6,8 @@ from experiments.paper.problems import Suite
 from experiments.paper.runs import Scale
 from experiments.paper.tables import Block
 
-BUDGET, HARD = 3300, ("rosenbrock", "schaffer_f7")
+BUDGET = 3300
+HARD = ("rosenbrock", "schaffer_f7")
 STRATEGIES = (
     ("control", "individuals"),
     ("control", "checked"),
@@ -17,7 +18,8 @@ STRATEGIES = (
 
 
 def blocks(scale: Scale) -> list[Block]:
-    suite, rows = Suite("moved", scale.dim, HARD), {"Default": scale.runs("ceda-gp", "moved")}
+    suite = Suite("moved", scale.dim, HARD)
+    rows = {"Default": scale.runs("ceda-gp", "moved")}
     for name, value in STRATEGIES:
         runs = scale.runs("ceda-gp", "moved", **{name: value})._replace(suite=suite)
         rows[f"`{name}={json.dumps(value)}`"] = runs.with_budget(BUDGET)

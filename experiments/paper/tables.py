@@ -53,6 +53,7 @@ def table_2(scale: Scale, preset: str) -> list[Block]:
 
 
 def precision(scale: Scale) -> list[Block]:
-    runs, suite = scale.runs("ceda-gp", "moved"), Suite("moved", scale.dim, ("quadric", "ackley"))
+    runs = scale.runs("ceda-gp", "moved")
+    suite = Suite("moved", scale.dim, ("quadric", "ackley"))
     single = runs._replace(suite=suite, arguments={"dtype": "float32"})
     return [Block({"64 bits": runs, "32 bits": single})]

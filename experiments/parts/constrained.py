@@ -25,8 +25,10 @@ class Simulator:
     """Pays once for each distinct point, and notes when the target was `reached`."""
 
     def __init__(self, design: Design, tolerance: float) -> None:
-        self.design, self.reached = design, math.inf
-        self._tolerance, self._paid = tolerance * typical_sizes(design), {}
+        self.design = design
+        self.reached = math.inf
+        self._tolerance = tolerance * typical_sizes(design)
+        self._paid = {}
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         if (key := x.tobytes()) not in self._paid:
@@ -53,7 +55,9 @@ def local_solutions(
     simulate: Callable, design: Design, method: str, rng: np.random.Generator, **options: float
 ) -> list[np.ndarray]:
     """SciPy's `method` from a random start. Integers are relaxed, then held at each rounding."""
-    (low, high), whole, sizes = np.transpose(design.bounds), integers(design), typical_sizes(design)
+    low, high = np.transpose(design.bounds)
+    whole = integers(design)
+    sizes = typical_sizes(design)
 
     def solve(start: np.ndarray, free: np.ndarray) -> np.ndarray:
         def point(unit: np.ndarray) -> np.ndarray:
@@ -86,7 +90,9 @@ def local_solutions(
 
 def confirmed_best(design: Design) -> float:
     """The lowest feasible cost that SLSQP finds from ten starts, with no budget."""
-    rng, slack, costs = np.random.default_rng(0), 1e-9 * typical_sizes(design), []
+    rng = np.random.default_rng(0)
+    slack = 1e-9 * typical_sizes(design)
+    costs = []
     for _ in range(10):
         for x in local_solutions(design.simulate, design, "SLSQP", rng, ftol=1e-14, maxiter=300):
             cost, *constraints = design.simulate(x)

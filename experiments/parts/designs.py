@@ -36,7 +36,10 @@ def spring(x: np.ndarray) -> list[float]:
 
 def welded_beam(x: np.ndarray) -> list[float]:
     weld, seam, height, width = x
-    load, length, young, shear_modulus = 6000, 14, 30e6, 12e6
+    load = 6000
+    length = 14
+    young = 30e6
+    shear_modulus = 12e6
     direct = load / (2**0.5 * weld * seam)
     radius = np.hypot(seam / 2, (weld + height) / 2)
     inertia = 2 * 2**0.5 * weld * seam * (seam**2 / 12 + ((weld + height) / 2) ** 2)
@@ -68,7 +71,10 @@ def g04(x: np.ndarray) -> list[float]:
 
 def pressure_vessel(x: np.ndarray) -> list[float]:
     """The two plates come in whole sixteenths of an inch."""
-    shell, head, radius, length = x[0] / 16, x[1] / 16, x[2], x[3]
+    shell = x[0] / 16
+    head = x[1] / 16
+    radius = x[2]
+    length = x[3]
     material = 0.6224 * shell * radius * length + 1.7781 * head * radius**2
     return [
         material + 3.1661 * shell**2 * length + 19.84 * shell**2 * radius,

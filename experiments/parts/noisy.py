@@ -11,7 +11,9 @@ import scipy.optimize
 
 import cedagp_jax
 
-DIM, BUDGET, DEVIATION = 5, 300, 1.0
+DIM = 5
+BUDGET = 300
+DEVIATION = 1.0
 
 
 class Problem(NamedTuple):
@@ -35,7 +37,9 @@ class Measurement:
     """`problem` with standard normal noise, for at most `BUDGET` calls."""
 
     def __init__(self, problem: Problem, seed: int) -> None:
-        self.problem, self._calls, self._rng = problem, 0, np.random.default_rng([seed, 1])
+        self.problem = problem
+        self._calls = 0
+        self._rng = np.random.default_rng([seed, 1])
         self.start = np.random.default_rng(seed).uniform(-0.8, 0.8, DIM) * problem.edge
 
     def __call__(self, x: np.ndarray) -> float:
@@ -58,7 +62,8 @@ def pycma(measure: Measurement, seed: int) -> dict[str, float]:
     """It recommends its distribution's mean."""
     import cma
 
-    (fun, edge), means = measure.problem, []
+    fun, edge = measure.problem
+    means = []
     options = {"bounds": [-edge, edge], "seed": seed + 1, "verbose": -9, "verb_log": 0}
     with contextlib.suppress(OverBudget):
         cma.fmin2(

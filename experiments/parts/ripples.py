@@ -8,7 +8,8 @@ from scipy.optimize import LinearConstraint
 from cedagp_jax import minimize
 from cedagp_jax.problems import BENCHMARKS
 
-DIM, BUDGET = 10, 3300
+DIM = 10
+BUDGET = 3300
 RASTRIGIN: dict[str, dict[str, Any]] = {
     "nothing": {},
     "a cheap constraint that always holds": {"constraints": LinearConstraint(np.ones(DIM), ub=60)},
@@ -19,7 +20,8 @@ RASTRIGIN: dict[str, dict[str, Any]] = {
 
 def rastrigin_error(added: str, seed: int) -> float:
     """The optimum is moved, to whole numbers in the first two variables."""
-    benchmark, keywords = BENCHMARKS["rastrigin"], RASTRIGIN[added]
+    benchmark = BENCHMARKS["rastrigin"]
+    keywords = RASTRIGIN[added]
     shift = benchmark.shifts([seed], DIM)[0]
     shift[:2] = np.round(shift[:2])
 

@@ -16,14 +16,16 @@ from experiments.real.catalogue import MOVED, OWN, PUBLIC, TUNED, UNTUNED, probl
 from experiments.real.runs import Plan, run_peer
 from experiments.store import RUNS, publish
 
-SEEDS, PEER_SEEDS = range(101, 121), range(1, 4)
+SEEDS = range(101, 121)
+PEER_SEEDS = range(1, 4)
 GROUPS = {"public": PUBLIC, "tuned": TUNED, "untuned": UNTUNED, "own": OWN}
 
 
 def parse_arguments() -> argparse.Namespace:
     raw = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=raw)
-    add, mode = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    add = parser.add_argument
+    mode = parser.add_mutually_exclusive_group().add_argument
     add("--petab", type=Path, metavar="FOLDER", help="the PEtab benchmark collection's models")
     add("--seeds", nargs="+", type=int, help="default: 101-120; 101-110 to ablate; 1-3 for peers")
     add(

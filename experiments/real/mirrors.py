@@ -8,7 +8,8 @@ import numpy as np
 from experiments.suites import Problem
 
 SUBSTRATE = np.sqrt(3)
-PERMITTIVITY, THICKNESS = (2.0, 3.0), (30.0, 180.0)  # nanometres
+PERMITTIVITY = (2.0, 3.0)
+THICKNESS = (30.0, 180.0)  # nanometres
 SLIDE = 30.0  # the most that leaves no thickness negative
 SPECTRUM = np.linspace(500, 800, 50)
 

@@ -51,7 +51,8 @@ def ard_ridge() -> Problem:
 
 def _validation_error(model: Any, weights: np.ndarray | float) -> float:
     features, target, folds = _diabetes()
-    features, errors = features * weights, []
+    features = features * weights
+    errors = []
     for train, test in folds:
         predicted = model.fit(features[train], target[train]).predict(features[test])
         errors.append(np.mean((predicted - target[test]) ** 2))

@@ -37,7 +37,8 @@ class Series(NamedTuple):
         """The negative log-likelihood."""
         values = parameters | {name: course[self.at] for name, course in courses.items()}
         values |= {name: formula(parameters) for name, formula in self.placeholders.items()}
-        signal, spread = self.signal(values), self.deviation(values)
+        signal = self.signal(values)
+        spread = self.deviation(values)
         if self.logarithmic:
             score = np.log10(signal / self.measured) / spread
             spread = spread * self.measured * np.log(10)  # the density is that of the raw value
@@ -55,7 +56,8 @@ class Experiment(NamedTuple):
 def fit(collection: Path, name: str) -> Problem:
     """The variables are the logarithms of the estimated parameters."""
     folder = collection / FOLDERS[name]
-    table, data = _table(folder, "parameters"), _table(folder, "measurementData")
+    table = _table(folder, "parameters")
+    data = _table(folder, "measurementData")
     observables = {row["observableId"]: row for row in _table(folder, "observables")}
     experiments = [
         _experiment(condition, rows, observables)
@@ -70,7 +72,8 @@ def fit(collection: Path, name: str) -> Problem:
         raise ValueError(f"{folder} estimates a parameter that is not on a log10 scale")
 
     def misfit(x: np.ndarray) -> float:
-        parameters, total = nominal | dict(zip(free, 10.0**x, strict=True)), 0.0
+        parameters = nominal | dict(zip(free, 10.0**x, strict=True))
+        total = 0.0
         with np.errstate(all="ignore"):
             for settings, times, series in experiments:
                 values = parameters | {key: value(parameters) for key, value in settings.items()}
@@ -91,10 +94,8 @@ def _table(folder: Path, kind: str) -> list[Row]:
 
 
 def _experiment(condition: Row, data: list[Row], observables: dict[str, Row]) -> Experiment:
-    times, alike = (
-        sorted({0.0} | {float(row["time"]) for row in data}),
-        collections.defaultdict(list),
-    )
+    times = sorted({0.0} | {float(row["time"]) for row in data})
+    alike = collections.defaultdict(list)
     for row in data:
         key = row["observableId"], row.get("observableParameters"), row.get("noiseParameters")
         alike[key].append(row)

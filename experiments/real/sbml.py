@@ -53,14 +53,16 @@ class Model:
         roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
         self._runner = roadrunner.RoadRunner(libsbml.writeSBMLToString(document))
         solver = self._runner.integrator
-        solver.relative_tolerance, solver.absolute_tolerance = 1e-9, 1e-12
+        solver.relative_tolerance = 1e-9
+        solver.absolute_tolerance = 1e-12
         solver.maximum_num_steps = 5000
         self._outputs = sorted(wanted & self.selectors.keys())
         self._runner.timeCourseSelections = [self.selectors[name] for name in self._outputs]
 
     def simulate(self, values: Mapping[str, float], times: Sequence[float]) -> dict[str, Any]:
         """Each output at `times`. It raises RuntimeError if the solver gives up."""
-        runner, selectors = self._runner, self.selectors
+        runner = self._runner
+        selectors = self.selectors
         runner.resetAll()
         for name, value in values.items():
             if name in selectors:

@@ -32,7 +32,8 @@ def measure(name: str, problem: Problem) -> None:
 
     A moved mirror's box still holds the best known design, so it knows that value too.
     """
-    (lower, upper), rows = np.transpose(problem.bounds), _rows()
+    lower, upper = np.transpose(problem.bounds)
+    rows = _rows()
     points = np.random.default_rng(0).uniform(lower, upper, (101, 100, len(lower)))
     random = np.median(np.nanmin(np.apply_along_axis(problem.fun, 2, points), axis=1))
     lowest = [np.nanmin(spend(p, problem, LONG_RUN, 0).errors) for p in ("IPOP-CMA-ES", "SLSQP")]

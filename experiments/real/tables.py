@@ -36,7 +36,8 @@ def _means(scores: Scores, names: Sequence[str]) -> list[str]:
 
 
 def summary(plan: Plan) -> str:
-    columns, rows = [our_scores(OURS, plan), *map(peer_scores, PEERS), _leaders()[0]], []
+    columns = [our_scores(OURS, plan), *map(peer_scores, PEERS), _leaders()[0]]
+    rows = []
     for label, group in GROUPS.items():
         for budget in BUDGETS:
             if names := _run_to(budget, [name for name in group if name in plan.names]):
@@ -46,7 +47,9 @@ def summary(plan: Plan) -> str:
 
 
 def each_problem(plan: Plan) -> str:
-    ours, (best, leaders), rows = our_scores(OURS, plan), _leaders(), []
+    ours = our_scores(OURS, plan)
+    best, leaders = _leaders()
+    rows = []
     for name in plan.names:
         end = name, budgets(name)[-1]
         peer = ["", "", ""]
@@ -66,7 +69,9 @@ def ablation(plan: Plan) -> str:
 def moved(plan: Plan) -> str:
     """Each mirror in both boxes, beside what the centre of the box scores by itself."""
     names = [name for shifted in plan.names for name in (MOVED.get(shifted), shifted) if name]
-    ours, best, rows = our_scores(OURS, plan._replace(names=names)), _leaders()[0], []
+    ours = our_scores(OURS, plan._replace(names=names))
+    best = _leaders()[0]
+    rows = []
     for name in names:
         mirror = problem(name, plan.collection)
         centre = decades(name, mirror.fun(np.mean(mirror.bounds, axis=1)))

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from cedagp_jax.analysis.targets import TARGETS
+from cedagp_jax.analysis.contenders import TARGETS
 from experiments.records import record, recorded
 from experiments.samplers.mixed import REPORTED
 from experiments.samplers.studies import BUDGETS, MINIMIZE, OURS, on_bbob, on_mixed, pace
@@ -24,7 +24,8 @@ PAGE = "optuna.md"
 PEERS = ["TPE", "CMA-ES", "GP"]
 SUITES = [Suite("bbob", 5, 300, range(1, 3)), Suite("bbob", 10, 300, range(1, 2))]
 # The GP sampler takes fifty times as long as the others, so it gets a part of the runs.
-FOR_GP, GP_FUNCTIONS = Suite("bbob", 5, 100, range(1, 2)), range(4, 25, 4)
+FOR_GP = Suite("bbob", 5, 100, range(1, 2))
+GP_FUNCTIONS = range(4, 25, 4)
 SEEDS = range(1, 13)
 WORKERS = 4
 
@@ -84,7 +85,8 @@ def mixed() -> str:
 
 
 def shared() -> str:
-    suite, rows = SUITES[0]._replace(instances=range(1, 2)), []
+    suite = SUITES[0]._replace(instances=range(1, 2))
+    rows = []
     for workers, folder in (1, suite.name), (WORKERS, f"{suite.name}-shared"):
         found = outcomes(OURS, folder, bbob_runs(OURS, suite, workers=workers))
         rows.append([workers, *(share(found, budget) for budget in BUDGETS)])

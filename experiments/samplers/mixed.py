@@ -16,8 +16,10 @@ class Shuffled:
     """A `trial` whose choices come in an order that depends on the `seed`."""
 
     def __init__(self, trial: Any, seed: int) -> None:
-        self.real, self.whole = trial.suggest_float, trial.suggest_int
-        self._trial, self._seed = trial, seed
+        self.real = trial.suggest_float
+        self.whole = trial.suggest_int
+        self._trial = trial
+        self._seed = seed
 
     def choice(self, name: str, choices: Sequence[Any]) -> Any:
         order = np.random.default_rng([self._seed, zlib.crc32(name.encode())])
@@ -27,7 +29,8 @@ class Shuffled:
 
 def func_3c(ask: Shuffled) -> float:
     """The Func-3C benchmark, without its noise: three categories pick the terms of a sum."""
-    a, b = ask.real("a", -2, 2), ask.real("b", -2, 2)
+    a = ask.real("a", -2, 2)
+    b = ask.real("b", -2, 2)
     valley = rosen([a, b]) / 300
     camel = (4 * a**2 - 2.1 * a**4 + a**6 / 3 + a * b - 4 * b**2 + 4 * b**4) / 10
     misses = [1.5, 2.25, 2.625] - a / 2 * (1 - (b / 2) ** np.arange(1, 4))
@@ -41,7 +44,8 @@ def func_3c(ask: Shuffled) -> float:
 
 
 _INDICES = {"MgF2": 1.38, "SiO2": 1.46, "Al2O3": 1.63, "ZrO2": 2.05, "TiO2": 2.35}
-_GLASS, _WAVELENGTHS = 1.52, np.linspace(400, 750, 15)
+_GLASS = 1.52
+_WAVELENGTHS = np.linspace(400, 750, 15)
 
 
 def coating(ask: Shuffled) -> float:

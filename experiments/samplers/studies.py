@@ -17,7 +17,8 @@ from experiments.contenders import ours
 from experiments.samplers.mixed import MIXED, Shuffled
 from experiments.suites import Finished, Meter, Problem, Suite
 
-OURS, MINIMIZE = "OptunaSampler", "minimize"
+OURS = "OptunaSampler"
+MINIMIZE = "minimize"
 BUDGETS = (100, 300)
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
@@ -63,7 +64,8 @@ def on_mixed(name: str, problem: str, seed: int) -> dict:
 
 def pace(trials: int) -> list[float]:
     """The processor's seconds for each trial, on Rastrigin's function in five variables."""
-    problem, times = Suite("bbob", 5, trials, range(1)).problem(15, 1), [time.process_time()]
+    problem = Suite("bbob", 5, trials, range(1)).problem(15, 1)
+    times = [time.process_time()]
     study = optuna.create_study(sampler=make_sampler(OURS, 0))
     study.optimize(
         lambda trial: problem.fun(_suggest(problem, trial)),

@@ -47,7 +47,8 @@ def gp_fits() -> list[Row]:
     y = np.sum(np.sin(x * np.linspace(0.5, 1, 10)) + 0.2 * x**2, axis=1) + 0.2 * rng.normal(
         size=270
     )
-    y, start = (y - y.mean()) / y.std(), gp_fit.default_hyperparameters(x)
+    y = (y - y.mean()) / y.std()
+    start = gp_fit.default_hyperparameters(x)
     shape = kernels.ConstantKernel() * kernels.RBF(np.asarray(start.lengths) / 2**0.5)
     scikit = GaussianProcessRegressor(shape + kernels.WhiteKernel(float(start.noise)))
     scikit_time, _, goal = timed(lambda: scikit.fit(x, y).log_marginal_likelihood_value_)
@@ -59,7 +60,8 @@ def gp_fits() -> list[Row]:
 
     @jax.jit
     def tiny(steps: int) -> jax.Array:
-        lbfgs, logs = optax.lbfgs(), jnp.log(jnp.hstack(start))
+        lbfgs = optax.lbfgs()
+        logs = jnp.log(jnp.hstack(start))
 
         def step(_: int, carry: Any) -> Any:
             logs, state = carry
@@ -80,7 +82,8 @@ def gp_fits() -> list[Row]:
         steps = next(n for n in range(1, 100) if fit(n) > goal - SAME_LIKELIHOOD)
         return timed(lambda: fit(steps))[0], compile_time
 
-    (our_time, our_compile), (tiny_time, tiny_compile) = to_goal(ours), to_goal(tiny)
+    our_time, our_compile = to_goal(ours)
+    tiny_time, tiny_compile = to_goal(tiny)
     work = "GP fit, n = 270"
     return [
         Row(work, our_time, "scikit-learn", scikit_time, f"compile {our_compile:.1f} s"),
@@ -110,7 +113,8 @@ def rastrigin(x: np.ndarray) -> np.ndarray:
 def own_time() -> list[Row]:
     """On a rotated Rastrigin: no run ends early, and nearly every generation refits the GP."""
     rng = np.random.default_rng(0)
-    rotation, shift = np.linalg.qr(rng.normal(size=(10, 10)))[0], rng.uniform(-3, 3, 10)
+    rotation = np.linalg.qr(rng.normal(size=(10, 10)))[0]
+    shift = rng.uniform(-3, 3, 10)
     problem = Problem(lambda x: rastrigin(rotation @ (x - shift)), [(-5, 5)] * 10, -1.0)
 
     def seconds(name: str, budget: int) -> float:

@@ -101,7 +101,8 @@ def under_vmap() -> list[Row]:
             for vectorize in [True, False] * repeats
         ]
         vmap, threads = np.reshape([each.seconds for each in paths], (-1, 2)).mean(axis=0)
-        work, note = f"`{method}`, 20 seeds, `vmap`", f"peak {paths[0].peak_gib:.1f} GiB"
+        work = f"`{method}`, 20 seeds, `vmap`"
+        note = f"peak {paths[0].peak_gib:.1f} GiB"
         rows.append(Row(work, vmap, "threads", threads, note))
     return rows
 

@@ -48,7 +48,8 @@ def compile_gradient(mode: str) -> None:
 def product() -> float:
     """The mean seconds of a product of 900 × 270 by 270 × 270, in 64 bits."""
     with jax.enable_x64(True):
-        left, right = jnp.ones((900, 270)), jnp.ones((270, 270))
+        left = jnp.ones((900, 270))
+        right = jnp.ones((270, 270))
         (left @ right).block_until_ready()
         start = time.perf_counter()
         for _ in range(100):
@@ -65,7 +66,8 @@ def amalgam(seeds: list[int], chunk: int = 20) -> list[float]:
     def best_value(seed: jax.Array, shift: jax.Array) -> jax.Array:
         # Its default adds a fixed variance to every draw, with which it could not converge.
         method = iAMaLGaM_Full(300, jnp.zeros(10), std_schedule=lambda _: 1e-12)
-        params, keys = method.default_params, jax.random.split(jax.random.key(seed), 92)
+        params = method.default_params
+        keys = jax.random.split(jax.random.key(seed), 92)
 
         def generation(state: Any, key: jax.Array) -> tuple[Any, jax.Array]:
             x, state = method.ask(key, state, params)

@@ -15,10 +15,9 @@ from optuna.trial import TrialState, create_trial
 from support import ROOT, blocks
 
 from cedagp_jax import OptunaSampler
-from cedagp_jax.adapters.optuna import replica
-from cedagp_jax.adapters.optuna.digest import Digest
-from cedagp_jax.adapters.optuna.outcomes import outcome
-from cedagp_jax.adapters.optuna.space import Space
+from cedagp_jax.adapters.optuna import search
+from cedagp_jax.adapters.optuna.space import StudySpace
+from cedagp_jax.adapters.optuna.study import StudyLog, outcome
 
 pytestmark = pytest.mark.filterwarnings("ignore::optuna.exceptions.ExperimentalWarning")
 optuna.logging.set_verbosity(optuna.logging.ERROR)
@@ -97,8 +96,8 @@ def test_copies_with_one_seed_share_a_study_and_its_work():
 
 
 def test_threads_share_one_search(monkeypatch):
-    plans, plan = [], replica._plan
-    monkeypatch.setattr(replica, "_plan", lambda *given: plans.append(given) or plan(*given))
+    plans, plan = [], search._plan
+    monkeypatch.setattr(search, "_plan", lambda *given: plans.append(given) or plan(*given))
     (study := new_study()).optimize(bowl, 70, n_jobs=4)
     assert all_distinct(study) and study.best_value < 1e-2 and len(plans) == 1
 
@@ -232,7 +231,7 @@ def test_what_cannot_be_modelled_is_passed_on_with_one_warning(objective, direct
     [([1, 1, 2], True), ([1, 2, 3, 4], False), ([1, 2, 1, 1], False), ([1, 2, 1, 1, 1], True)],
 )
 def test_a_range_is_searched_once_it_has_settled(highs, searched):
-    study, digest = optuna.create_study(), Digest()
+    study, digest = optuna.create_study(), StudyLog()
     for high in highs:
         study.tell(study.ask({"x": FloatDistribution(0, high)}), 0)
         digest.read(study.trials)
@@ -247,7 +246,7 @@ def test_each_value_of_each_kind_has_a_point_of_its_own():
         "switch": (CategoricalDistribution([True, False]), [True, False]),
         "kind": (CategoricalDistribution([None, "a", 2.5]), [None, "a", 2.5]),
     }
-    space = Space({name: distribution for name, (distribution, _) in kinds.items()})
+    space = StudySpace({name: distribution for name, (distribution, _) in kinds.items()})
     lower, upper = np.array(space.arguments()["bounds"]).T
     for values in itertools.product(*(values for _, values in kinds.values())):
         x = space.point(params := dict(zip(kinds, values, strict=True)), lower)

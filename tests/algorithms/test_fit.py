@@ -118,7 +118,7 @@ def test_a_vmapped_sweep_in_32_bits_descends_scouts_and_hands_over():
     keywords = {"max_evals": 200, "vectorize": True, "chunk_size": 3, "dtype": "float32"}
     runs = sweep(residuals, BOX, seeds=3, per_seed=heights, residuals=True, **keywords)
     np.testing.assert_allclose(runs.curves[:, 30], heights**2 * LEAST, rtol=1e-3)
-    assert {Phase.DESCENT, Phase.SCOUTS, Phase.OPENING} <= set(runs.diagnostics.phase.ravel())
+    assert {Phase.DESCENT, Phase.EXPLORATION, Phase.OPENING} <= set(runs.diagnostics.phase.ravel())
 
 
 def test_two_steps_solve_ill_conditioned_linear_problems_within_bounds():

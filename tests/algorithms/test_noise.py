@@ -9,7 +9,7 @@ from cedagp_jax import Optimizer, minimize
 from cedagp_jax.algorithms.plus.recommendation import Recommendation, better
 from cedagp_jax.analysis.findings import findings_of
 from cedagp_jax.cli import main
-from cedagp_jax.drivers.proposer import Proposer
+from cedagp_jax.scheduling.proposer import Proposer
 
 
 def noisy_sphere(seed):
@@ -58,10 +58,10 @@ def test_glitches_are_disbelieved():
 
 
 def test_a_young_run_must_win_by_a_wide_margin():
-    champion = Recommendation(0.0, 1.0, 0.02, 0.1)
-    lucky, deep = champion._replace(x=1.0, value=0.9), champion._replace(x=2.0, value=0.5)
+    incumbent = Recommendation(0.0, 1.0, 0.02, 0.1)
+    lucky, deep = incumbent._replace(x=1.0, value=0.9), incumbent._replace(x=2.0, value=0.5)
     cases = [(lucky, False), (lucky, True), (deep, False)]
-    assert [better(champion, *case).x for case in cases] == [0, 1, 2]
+    assert [better(incumbent, *case).x for case in cases] == [0, 1, 2]
 
 
 def test_a_resumed_noisy_run_recommends_the_same(tmp_path):

@@ -8,9 +8,9 @@ import scipy.optimize
 from scipy.stats import special_ortho_group
 
 from cedagp_jax import Optimizer, make_method, minimize
-from cedagp_jax.algorithms.plus import ledger, local_step, memory, opening
+from cedagp_jax.algorithms.plus import allocation, local_step, memory, opening
 from cedagp_jax.algorithms.plus.observed import nothing_observed, observe
-from cedagp_jax.algorithms.plus.settings import Config, Parts, make_setup
+from cedagp_jax.algorithms.plus.settings import Parts, PlusConfig, make_setup
 from cedagp_jax.distributions import adaptive
 from cedagp_jax.problems import KINETICS
 
@@ -111,7 +111,10 @@ def test_a_hundred_variables_with_a_capped_training_set():
 
 def test_the_opening_measures_interaction():
     gaussian = adaptive.round_gaussian(jnp.full(4, 0.5), jnp.array(0.2))
-    setup, noise = make_setup(4, Config(), Parts()), np.random.default_rng(0).normal(size=(8, 4))
+    setup, noise = (
+        make_setup(4, PlusConfig(), Parts()),
+        np.random.default_rng(0).normal(size=(8, 4)),
+    )
     x = opening.design(setup, gaussian, jnp.asarray(noise), jnp.int32(8))
     strata = np.floor(((x[5:] - 0.5) / (0.2 * 3**0.5) + 1) * 3 / 2)
     assert (np.sort(strata, axis=0).T == [0, 1, 2]).all()  # the rest is a Latin hypercube
@@ -133,9 +136,9 @@ def test_the_local_step_matches_scipy_on_a_face_of_the_box():
 
 
 def test_steady_small_gains_do_not_buy_the_sub_vectors_a_whole_long_run():
-    setup = make_setup(50, Config(), Parts())
-    charge = jax.jit(lambda book: ledger.charged(setup, book, jnp.ones(()), 1, 1.0, True))
-    book, theirs = ledger.start(setup, jnp.bool_(True), float), []
+    setup = make_setup(50, PlusConfig(), Parts())
+    charge = jax.jit(lambda book: allocation.charged(setup, book, jnp.ones(()), 1, 1.0, True))
+    book, theirs = allocation.start(setup, jnp.bool_(True), float), []
     for age in range(1000):
         theirs.append(bool(book.credit >= 1))
         book = book._replace(age=jnp.int32(age))

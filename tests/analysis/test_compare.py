@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy.stats import binom, mannwhitneyu, wilcoxon
 
 from cedagp_jax import compare, plot, share_of_targets
-from cedagp_jax.drivers.sweep_result import SweepResult
+from cedagp_jax.sweeps.result import SweepResult
 
 NAN = np.nan
 # Small samples can be counted by hand.

@@ -12,8 +12,7 @@ from support import FIXTURES
 
 from cedagp_jax import minimize
 from cedagp_jax.analysis import findings
-from cedagp_jax.analysis.failures import causes_of
-from cedagp_jax.analysis.findings import findings_of
+from cedagp_jax.analysis.findings import causes_of, findings_of
 
 RELEASE = FIXTURES / "4bb19db"
 CALLS = runpy.run_path(RELEASE / "calls.py")["CALLS"]

@@ -9,7 +9,7 @@ from support import ROOT, blocks
 
 from cedagp_jax import read_history
 from cedagp_jax.cli import main
-from cedagp_jax.cli.problem_file import read_problem
+from cedagp_jax.programs.problem_file import read_problem
 
 
 @pytest.mark.parametrize(

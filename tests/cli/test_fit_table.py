@@ -8,10 +8,10 @@ from support import ROOT
 
 from cedagp_jax import limits, read_history
 from cedagp_jax.cli import main
-from cedagp_jax.cli.problem_file import read_problem
-from cedagp_jax.drivers.search import Search
 from cedagp_jax.problems import KINETICS
-from cedagp_jax.records.history import Request
+from cedagp_jax.programs.problem_file import read_problem
+from cedagp_jax.records.trials import Trial
+from cedagp_jax.scheduling.search import Search
 
 OPENING = """command = ["cp", "{here}/out.txt", "{a}{b}"]
 max_evals = 1
@@ -38,7 +38,7 @@ def compare(tmp_path):
     def evaluation(measured=MEASURED, simulated=SIMULATED, fit='keys = "t"'):
         comparison = read_problem(problem_file(tmp_path, fit, measured), {}).fit
         write(tmp_path / "out.txt", simulated)
-        return comparison.answer(Request(1, np.zeros(2)), tmp_path, [])
+        return comparison.answer(Trial(1, np.zeros(2)), tmp_path, [])
 
     return evaluation
 

@@ -12,7 +12,7 @@ from projects import VARIABLES, Project
 from support import QUICK, SQUARE
 
 from cedagp_jax import minimize, read_history
-from cedagp_jax.evaluation import process_tree
+from cedagp_jax.programs import program
 
 
 @pytest.fixture
@@ -118,7 +118,7 @@ def test_a_timeout_asks_then_kills_children_that_left_the_group(project, monkeyp
     wait, folder = subprocess.Popen.wait, project.output / "evaluations" / "000001"
     command = [sys.executable, "-S", "-c", FAMILY.format(leaving=leaving), "{a}", "{b}"]
     with monkeypatch.context() as patch:
-        patch.setattr(process_tree, "GRACE_SECONDS", 0.5)
+        patch.setattr(program, "GRACE_SECONDS", 0.5)
         patch.setattr(subprocess.Popen, "wait", time_out_once_started)
         project.write(command=command, timeout=9, max_evals=1).run()
     assert "timed out" in project.rows()[0]["failure"]

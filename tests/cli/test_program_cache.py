@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
-from cedagp_jax.drivers import program_cache
+from cedagp_jax.scheduling import compile_cache
 
 PROBLEM = """
 command = ["awk", "BEGIN {{ print ({a} - 0.3)^2 + ({b} - {a})^2 }}"]
@@ -45,11 +45,11 @@ def folder(tmp_path, monkeypatch):
 
 def as_a_new_process(exponent, x):
     """The answer, and whether it had to be traced."""
-    program_cache._programs.clear()
+    compile_cache._programs.clear()
     power.clear_cache()
     traced.clear()
-    with program_cache.in_users_cache():
-        return program_cache.call(power, exponent, jnp.asarray(x)).tolist(), bool(traced)
+    with compile_cache.in_users_cache():
+        return compile_cache.call(power, exponent, jnp.asarray(x)).tolist(), bool(traced)
 
 
 def test_a_repeated_command_loads_its_programs_and_evaluates_the_same_points(tmp_path, folder):
@@ -75,7 +75,7 @@ def test_a_program_is_reused_only_for_the_same_settings_shapes_and_source(folder
     assert as_a_new_process(2, 4.0) == (16, False)
     assert as_a_new_process(3, 4.0) == (64, True)
     assert as_a_new_process(2, [4.0]) == ([16], True)
-    monkeypatch.setattr(program_cache, "_surroundings", lambda: "another release")
+    monkeypatch.setattr(compile_cache, "_surroundings", lambda: "another release")
     assert as_a_new_process(2, 4.0) == (16, True)
 
 
@@ -87,14 +87,14 @@ def test_a_damaged_program_is_replaced(folder):
 
 
 def test_the_cache_is_bounded(folder, monkeypatch):
-    monkeypatch.setattr(program_cache, "_MOST_FILES", 2)
+    monkeypatch.setattr(compile_cache, "_MOST_FILES", 2)
     for exponent in range(3):
         as_a_new_process(exponent, 3.0)
     assert len(list(folder.iterdir())) == 2
 
 
 def test_nothing_is_kept_outside_the_command_or_in_a_folder_open_to_others(folder):
-    assert program_cache.call(power, 2, 3.0) == 9 and not folder.exists()
+    assert compile_cache.call(power, 2, 3.0) == 9 and not folder.exists()
     folder.mkdir(parents=True)
     folder.chmod(0o777)
     assert as_a_new_process(2, 3.0) == (9, True) and not list(folder.iterdir())

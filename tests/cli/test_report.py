@@ -14,8 +14,8 @@ from scipy.optimize import curve_fit
 from support import FIXTURES
 
 from cedagp_jax.cli import main, report_figures
-from cedagp_jax.cli.problem_file import read_problem
 from cedagp_jax.cli.report_markup import Markup
+from cedagp_jax.programs.problem_file import read_problem
 from cedagp_jax.records.checkpoint import Checkpoint
 from cedagp_jax.records.checkpoint_format import Start, evaluation_line
 from cedagp_jax.space.guess import Guess

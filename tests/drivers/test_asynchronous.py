@@ -11,8 +11,8 @@ from projects import SPHERE, VARIABLES, Project
 from support import QUICK, SQUARE, Recorded, sphere
 
 from cedagp_jax import minimize, read_history
-from cedagp_jax.drivers.search import Search
-from cedagp_jax.evaluation import stragglers, workers
+from cedagp_jax.evaluation import workers
+from cedagp_jax.scheduling.search import Search
 
 CUBE = [(-1, 1)] * 3
 
@@ -46,9 +46,9 @@ def test_the_others_spend_the_budget_while_one_is_slow():
 
 
 def test_one_that_never_returns_is_left_to_a_resumed_run(tmp_path, monkeypatch):
-    monkeypatch.setattr(stragglers, "_LEAST_SECONDS", 1)
-    monkeypatch.setattr(stragglers, "_LONGEST_DURATIONS", 0)
-    monkeypatch.setattr(stragglers, "_TYPICAL_DURATIONS", 0)
+    monkeypatch.setattr(workers, "_LEAST_SECONDS", 1)
+    monkeypatch.setattr(workers, "_LONGEST_DURATIONS", 0)
+    monkeypatch.setattr(workers, "_TYPICAL_DURATIONS", 0)
     monkeypatch.setattr(workers, "_SECONDS_BETWEEN_COUNTS", 0.05)
     search = {"max_evals": 60, "asynchronous": True, "checkpoint": tmp_path / "run.jsonl"}
     with ThreadPoolExecutor(8) as pool:
@@ -60,8 +60,8 @@ def test_one_that_never_returns_is_left_to_a_resumed_run(tmp_path, monkeypatch):
 
 
 def test_quick_failures_do_not_make_the_first_real_evaluations_overdue(monkeypatch):
-    monkeypatch.setattr(stragglers.time, "monotonic", lambda: now)
-    now, timer = 0, stragglers.Stragglers()
+    monkeypatch.setattr(workers.time, "monotonic", lambda: now)
+    now, timer = 0, workers.Stragglers()
     for number in range(40):
         timer.start(number)
     for number in range(20):

@@ -11,9 +11,9 @@ import pytest
 from support import SQUARE, assert_same_history, sphere
 
 from cedagp_jax import Optimizer, minimize
-from cedagp_jax.algorithms import Batch
-from cedagp_jax.drivers import methods, plan
+from cedagp_jax.algorithms import Batch, choice
 from cedagp_jax.evaluation.workers import Workers
+from cedagp_jax.scheduling import plan
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,8 +39,8 @@ class RandomSearch:
 
 @pytest.fixture(autouse=True)
 def random_search(monkeypatch):
-    choice = methods.Choice("random search", RandomSearch.capabilities)
-    monkeypatch.setattr(methods, "choose", lambda name: choice)
+    chosen = choice.MethodChoice("random search", RandomSearch.capabilities)
+    monkeypatch.setattr(plan, "choose", lambda name: chosen)
     monkeypatch.setattr(plan, "build_method", lambda choice, dim, options: (RandomSearch(dim), ()))
 
 

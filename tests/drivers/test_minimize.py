@@ -10,7 +10,7 @@ import scipy.optimize
 from support import QUICK, SQUARE, Recorded, sphere
 
 from cedagp_jax import minimize, sweep
-from cedagp_jax.drivers import proposer
+from cedagp_jax.scheduling import proposer
 
 
 def solve(fun=sphere, bounds=SQUARE, max_evals=60, **keywords):

@@ -13,7 +13,7 @@ from support import FIXTURES, QUICK, SQUARE, assert_same_history, sphere, work
 
 from cedagp_jax import Optimizer, minimize, read_history
 from cedagp_jax.analysis.findings import findings_of
-from cedagp_jax.drivers.proposer import Proposer
+from cedagp_jax.scheduling.proposer import Proposer
 
 CUBE = [(-1, 1)] * 3
 

@@ -26,11 +26,11 @@ from cedagp_jax import (
     sweep,
 )
 from cedagp_jax.algorithms import Batch
-from cedagp_jax.algorithms.plus.method import Diagnostics, Plus
+from cedagp_jax.algorithms.plus.method import Plus, PlusDiagnostics
 from cedagp_jax.algorithms.plus.settings import Parts
-from cedagp_jax.drivers import books, residual_rows
-from cedagp_jax.drivers.placement import Placement
-from cedagp_jax.drivers.run import one_vector
+from cedagp_jax.scheduling import books, placement
+from cedagp_jax.scheduling.placement import Placement
+from cedagp_jax.sweeps.run import one_vector
 
 TIMES = np.linspace(0, 2, 7)
 FIT = {"bounds": SQUARE, "residuals": True}
@@ -154,7 +154,7 @@ def test_the_method_gets_the_sum_then_constraints_then_padded_residuals(started)
     for x, row in zip(result.xs[1:], rows[1:], strict=False):
         expected = [np.sum(decay(x) ** 2), x[0] - 0.5, x.sum() - 1, *decay(x), *[0] * 121]
         assert np.allclose(row, expected, atol=1e-8) if x[1] < 0.5 else np.isnan(row[0])
-    assert [residual_rows.padded_width(m) for m in (128, 129, 5000)] == [128, 256, 5120]
+    assert [placement.padded_width(m) for m in (128, 129, 5000)] == [128, 256, 5120]
 
 
 def test_probes_widen_until_one_succeeds_and_resume_within_a_round(started, tmp_path):
@@ -250,7 +250,7 @@ def test_a_warm_start_that_contradicts_itself_is_refused(given, complaint):
 
 
 def test_of_a_huge_warm_start_the_method_gets_the_best(started, monkeypatch):
-    monkeypatch.setattr(residual_rows, "_MOST_KNOWN", 300 * 128)
+    monkeypatch.setattr(placement, "_MOST_KNOWN", 300 * 128)
     xs = np.random.default_rng(0).uniform(-1, 1, (1000, 2))
     result = minimize(decay, max_evals=1, warm_start=(xs, list(map(decay, xs))), **FIT)
     np.testing.assert_array_equal(np.sort(started[0].known.y[:, 0]), np.sort(result.ys[:-1])[:300])
@@ -303,7 +303,7 @@ def scattering(monkeypatch):
         return key, Batch(jax.random.uniform(draw, (1, 2)), jnp.ones(1, bool))
 
     def tell(self, key, batch, y, params):
-        return key, Diagnostics(y[0, 0], jnp.sum(y[0, 1:] ** 2), 0, 0)
+        return key, PlusDiagnostics(y[0, 0], jnp.sum(y[0, 1:] ** 2), 0, 0)
 
     monkeypatch.setattr(Plus, "init", lambda self, key, params: key)
     monkeypatch.setattr(Plus, "ask", ask)

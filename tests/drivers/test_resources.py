@@ -10,8 +10,8 @@ from support import QUICK, SQUARE, sphere
 from threadpoolctl import ThreadpoolController
 
 from cedagp_jax import Optimizer, algorithms, minimize
-from cedagp_jax.drivers import proposer
-from cedagp_jax.drivers.blas import one_blas_thread
+from cedagp_jax.host import one_blas_thread
+from cedagp_jax.scheduling import proposer
 
 
 @pytest.fixture

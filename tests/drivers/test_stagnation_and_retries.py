@@ -12,8 +12,8 @@ import scipy.optimize
 from support import QUICK, SQUARE, Recorded, assert_same_history, sphere
 
 from cedagp_jax import minimize, scipy_method
-from cedagp_jax.drivers.stagnation import Stagnation
-from cedagp_jax.records.history import History, Request
+from cedagp_jax.records.trials import History, Trial
+from cedagp_jax.scheduling.loop import Stagnation
 
 NAN = math.nan
 
@@ -82,7 +82,7 @@ def test_the_count_heeds_feasibility_but_not_the_finishing_order_and_looks_once(
     demands = SimpleNamespace(violation=lambda x, g: looked.append(x) or max(g[0], 0))
     for i in np.argsort(np.arange(200) + rng.exponential(8, 200)).tolist():
         y, excess = rng.normal(-i / 50), rng.normal(3 - i / 30)
-        history.add(Request(i + 1, np.array([i])).answered(y, excess))
+        history.add(Trial(i + 1, np.array([i])).answered(y, excess))
         assert stagnation.since_gain(history, demands) == expected()
     assert len(looked) == 200
 

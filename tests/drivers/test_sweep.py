@@ -11,8 +11,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 from cedagp_jax import sweep
-from cedagp_jax.drivers import sweep_chunks
 from cedagp_jax.problems import BENCHMARKS
+from cedagp_jax.sweeps import chunks
 
 BOUNDS = [(-1, 1), (0.5, 0.5), (-1, 2)]
 TINY = {"population": 30, "elites": 3, "generations": 12}
@@ -62,7 +62,7 @@ def test_a_seed_that_goes_nan_leaves_the_others_alone(vectorize):
 
 
 def test_a_grid_of_25_settings_and_20_seeds_compiles_once():
-    programs = sweep_chunks._jitted.cache_info().misses
+    programs = chunks._jitted.cache_info().misses
 
     def fun(x):
         return sphere(x) + 0.1 * jnp.sin(30 * x[0])
@@ -71,7 +71,7 @@ def test_a_grid_of_25_settings_and_20_seeds_compiles_once():
     options = TINY | {"generations": 5, "training_size": 30}
     result = sweep(fun, BOUNDS, seeds=20, options=options, grid=grid)
     alone = sweep(fun, BOUNDS, seeds=[7], options=options | {"alpha": 0.4, "beta": 0.5})
-    assert sweep_chunks._jitted.cache_info().misses == programs + 1 and result.fun.shape == (
+    assert chunks._jitted.cache_info().misses == programs + 1 and result.fun.shape == (
         5,
         5,
         20,

@@ -16,8 +16,8 @@ import pytest
 from support import QUICK
 
 from cedagp_jax import load_sweep, sweep
-from cedagp_jax.drivers import sweep_chunks
 from cedagp_jax.records.sweep_checkpoint import claimed
+from cedagp_jax.sweeps import chunks
 
 WEIGHTS = np.array([1.0, 2.0])
 ROWS = np.array([0.1, np.nan, 0.3, 0.4, 0.5])  # every evaluation of seed 1 fails
@@ -59,8 +59,8 @@ def ran(monkeypatch):
         program = real(*arguments)
         return lambda chunk: seeds.extend(chunk.seeds.tolist()) or program(chunk)
 
-    real, seeds = sweep_chunks._compile, []
-    monkeypatch.setattr(sweep_chunks, "_compile", spy)
+    real, seeds = chunks._compile, []
+    monkeypatch.setattr(chunks, "_compile", spy)
     return seeds
 
 
@@ -137,7 +137,7 @@ import sys, threading
 from concurrent.futures import ThreadPoolExecutor
 import jax.numpy as jnp, numpy as np
 from cedagp_jax import sweep
-from cedagp_jax.numerics import host
+from cedagp_jax import host
 
 host._QUICK_COMPILE["xla_backend_optimization_level"] = 0  # as in this suite
 

@@ -11,7 +11,7 @@ import pytest
 from support import QUICK, SQUARE
 
 from cedagp_jax import learn_settings, make_method, run, sweep
-from cedagp_jax.drivers import sweep_chunks
+from cedagp_jax.sweeps import chunks
 
 IN_32_BITS = {"dtype": "float32"}
 
@@ -89,7 +89,7 @@ def test_ctrl_c_says_what_it_waits_for(monkeypatch, capsys):
         time.sleep(0.5)
         raise RuntimeError("a run that is not kept")
 
-    monkeypatch.setattr(sweep_chunks, "_compile", lambda *_: interrupted)
+    monkeypatch.setattr(chunks, "_compile", lambda *_: interrupted)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     try:
         with pytest.raises(KeyboardInterrupt):

@@ -6,8 +6,8 @@ from scipy.optimize import NonlinearConstraint
 from support import QUICK, SQUARE, assert_same_history, sphere
 
 from cedagp_jax import Optimizer, minimize
-from cedagp_jax.drivers.placement import Placement
-from cedagp_jax.drivers.plan import make_plan
+from cedagp_jax.scheduling.placement import Placement
+from cedagp_jax.scheduling.plan import make_plan
 
 NARROW = [(0.5, 1), (-1, 1)]
 OUTSIDE = [[0.3, 0.3]], [0.0]

@@ -16,7 +16,7 @@ from support import QUICK, SQUARE, assert_same_history, bits, deadly, sphere
 from cedagp_jax import minimize, sweep
 from cedagp_jax.evaluation import cluster
 from cedagp_jax.evaluation.workers import Refill, open_workers
-from cedagp_jax.records.history import Evaluation, Request
+from cedagp_jax.records.trials import Evaluation, Trial
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
@@ -96,7 +96,7 @@ def test_a_result_that_is_lost_on_its_way_is_evaluated_again(client, tmp_path):
         return Evaluation(request.number, request.x, KillsItsSender())
 
     with open_workers(client, False, 1) as workers:
-        (evaluation,) = workers.evaluate(task, deque([Request(1, np.zeros(1))]))
+        (evaluation,) = workers.evaluate(task, deque([Trial(1, np.zeros(1))]))
     assert evaluation.y == 2
 
 
@@ -129,7 +129,7 @@ def test_a_client_that_closes_ends_the_run(client, tmp_path):
         pytest.raises((CancelledError, RuntimeError), match="cancelled|closed"),
         open_workers(other, False, 1) as workers,
     ):
-        list(workers.evaluate(task, deque([Request(1, np.zeros(1))])))
+        list(workers.evaluate(task, deque([Trial(1, np.zeros(1))])))
     (tmp_path / "over").touch()
 
 
@@ -185,7 +185,7 @@ def test_refilling_follows_a_cluster_that_grows_and_shrinks(client, tmp_path):
 
     def more():
         widths.append(workers.busy + 1)
-        return [Request(len(widths), np.zeros(1))] if len(widths) <= 60 else []
+        return [Trial(len(widths), np.zeros(1))] if len(widths) <= 60 else []
 
     widths, numbers = [], []
     resize(client, 1)
@@ -222,7 +222,7 @@ def test_scattered_arguments_arrive_as_their_data(client):
 
 def test_a_sweep_outlasts_a_worker_that_leaves_with_its_result(client, tmp_path, monkeypatch):
     def leaving(*arguments):
-        from cedagp_jax.drivers.sweep_chunks import _run_elsewhere  # the worker's own
+        from cedagp_jax.sweeps.chunks import _run_elsewhere
 
         class KillsItsSender:
             def __reduce__(self):
@@ -236,6 +236,6 @@ def test_a_sweep_outlasts_a_worker_that_leaves_with_its_result(client, tmp_path,
     def quick(**keywords):
         return sweep(lambda x: x @ x, SQUARE, seeds=1, max_evals=40, **QUICK, **keywords)
 
-    monkeypatch.setattr("cedagp_jax.drivers.sweep_chunks._run_elsewhere", leaving)
+    monkeypatch.setattr("cedagp_jax.sweeps.chunks._run_elsewhere", leaving)
     assert quick(executor=client.get_executor()).fun == pytest.approx(quick().fun)
     assert (tmp_path / "left").exists()

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from cedagp_jax.evaluation.output import ValueRule, compile_pattern
+from cedagp_jax.programs.output import ValueRule, compile_pattern
 
 
 def read(folder, output, pattern):

@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 from cedagp_jax import make_method, sweep
-from cedagp_jax.drivers import sweep_chunks
-from cedagp_jax.drivers.methods import choose
-from cedagp_jax.drivers.proposer import build_method
-from cedagp_jax.evaluation.snapshot import snapshot
+from cedagp_jax.algorithms.choice import choose
+from cedagp_jax.numerics.snapshot import snapshot
+from cedagp_jax.scheduling.proposer import build_method
+from cedagp_jax.sweeps import chunks
 
 TINY = {"population": 30, "elites": 3, "generations": 12}
 POINT = jax.ShapeDtypeStruct((3,), float)
@@ -34,13 +34,13 @@ def test_a_second_sweep_sees_new_numbers_without_compiling(remote):
     with ThreadPoolExecutor(1) as pool:
         where = {"executor": pool, "chunk_size": 1} if remote else {}
         assert best_x(fun, **where) == pytest.approx(0.3, abs=1e-3)
-        programs = sweep_chunks._jitted.cache_info().misses
+        programs = chunks._jitted.cache_info().misses
         held["at"] = -0.5
         assert best_x(fun, **where) == pytest.approx(-0.5, abs=1e-3)
         array += 0.25
         model.at = jnp.ones(1)
         assert best_x(fun, **where) == pytest.approx(0.75, abs=1e-3)
-    assert sweep_chunks._jitted.cache_info().misses == programs
+    assert chunks._jitted.cache_info().misses == programs
 
 
 @pytest.mark.parametrize(

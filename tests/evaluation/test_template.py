@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint
 
-from cedagp_jax.evaluation.fields import Variables
-from cedagp_jax.evaluation.rounding import Rounding
-from cedagp_jax.evaluation.template import Template
+from cedagp_jax.programs.command import Variables
+from cedagp_jax.programs.rounding import Rounding
+from cedagp_jax.programs.template import Template
 from cedagp_jax.space.box import make_box
-from cedagp_jax.space.demands import make_demands
+from cedagp_jax.space.problem import make_demands
 
 VALUES = {"x": 0.25, "rate": -1e-05, "n": 3, "flow é": 2.5}
 

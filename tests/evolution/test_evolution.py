@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from cedagp_jax.algorithms.paper.judge import Judge
 from cedagp_jax.algorithms.paper.settings import Config, Params
+from cedagp_jax.algorithms.paper.surrogate import Scorer
 from cedagp_jax.evolution import control, exchange, lines, selection, subvectors
 from cedagp_jax.evolution.population import Population, remember
 from cedagp_jax.surrogates.gp import Prediction
@@ -21,7 +21,9 @@ def exact(*values):
 
 def test_equation_1_uses_exact_values_without_doubt_and_ranks_failures_last():
     population = exact(2, 0, np.inf)._replace(exact=jnp.array([True, False, True]))
-    scores = Judge(Config(), Params()).scores(population, Prediction(jnp.full(3, 5.0), jnp.ones(3)))
+    scores = Scorer(Config(), Params()).scores(
+        population, Prediction(jnp.full(3, 5.0), jnp.ones(3))
+    )
     np.testing.assert_allclose(scores, [0.7 * 2, 0.7 * 5 + 0.3, np.inf])
 
 

@@ -9,11 +9,11 @@ import optax
 import pytest
 
 from cedagp_jax import learn_settings, make_method, minimize, run, sweep
-from cedagp_jax.drivers import sweep_chunks
-from cedagp_jax.learning import antithetic
+from cedagp_jax.learning import learn
 from cedagp_jax.learning.coordinates import make_coordinates
-from cedagp_jax.learning.losses import Records
+from cedagp_jax.learning.learn import Records
 from cedagp_jax.surrogates.kernels import squared_distances
+from cedagp_jax.sweeps import chunks
 
 BOX, SMALL = [(-1, 1)] * 4, {"population": 20, "elites": 2}
 MEMBERS = np.random.default_rng(0).uniform(-0.8, 0.8, (30, 4))
@@ -46,10 +46,10 @@ def test_a_setting_leaves_zero_and_wins_on_other_members_whatever_the_optimum(of
 
 
 def test_the_default_method_recovers_from_a_bad_start_with_one_compile():
-    start, programs = {"first_step": 0.01}, sweep_chunks._jitted.cache_info().misses
+    start, programs = {"first_step": 0.01}, chunks._jitted.cache_info().misses
     given = {"per_seed": MEMBERS[:10], "max_evals": 20, "options": start, "steps": 20, "runs": 8}
     learned = learn_settings(bowl, BOX, settings="first_step", **given)
-    assert sweep_chunks._jitted.cache_info().misses == programs + 1
+    assert chunks._jitted.cache_info().misses == programs + 1
     before, after = (decades("ceda-gp-plus", 20, o) for o in (start, learned.options))
     assert after < before - 0.3
 
@@ -128,9 +128,9 @@ def test_bad_arguments_are_named(keywords, message):
 
 
 def test_the_nudges_recover_the_slope_of_a_quadratic():
-    nudges, slope = antithetic.nudges(np.random.default_rng(0), 2000, 3), np.array([1.0, -2, 0])
+    nudges, slope = learn.perturbations(np.random.default_rng(0), 2000, 3), np.array([1.0, -2, 0])
     losses = 0.5 * nudges @ slope + 9 * np.sum(0.5 * nudges, axis=2) ** 2
-    np.testing.assert_allclose(antithetic.gradient(losses, nudges, 0.5), slope, atol=0.1)
+    np.testing.assert_allclose(learn.antithetic_gradient(losses, nudges, 0.5), slope, atol=0.1)
 
 
 def test_losses_are_decades_above_the_lowest_value_met_with_failures_last():

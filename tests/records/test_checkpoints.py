@@ -16,7 +16,7 @@ import pytest
 from support import FIXTURES, QUICK, SQUARE, Recorded, assert_same_history, sphere
 
 from cedagp_jax import minimize, read_history
-from cedagp_jax.drivers.proposer import Proposer
+from cedagp_jax.scheduling.proposer import Proposer
 
 VERSION_1 = FIXTURES / "checkpoint_v1.jsonl"
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from cedagp_jax import limits, read_history
-from cedagp_jax.records.history import History, Request
 from cedagp_jax.records.numerals import read_number
 from cedagp_jax.records.tables import write_history
+from cedagp_jax.records.trials import History, Trial
 
 NAMES = ["débit", "k"]
 CLEAN = "débit,k,value\n0.5,1250.5,-0.001\n2.125,3,\n"
@@ -82,8 +82,8 @@ def test_a_huge_file_is_refused_unread(tmp_path):
 def test_written_names_stay_text_and_read_back(tmp_path):
     names, history = ["=1+1", "-k", "@a", "1-2", 'x, "y"'], History(5)
     x = np.random.default_rng(0).normal(size=5)
-    history.add(Request(1, x).answered(-1 / 3))
-    history.add(Request(2, -x).failed("=boom"))
+    history.add(Trial(1, x).answered(-1 / 3))
+    history.add(Trial(2, -x).failed("=boom"))
     write_history(tmp_path / "history.csv", history, names)
     with (tmp_path / "history.csv").open(encoding="utf-8-sig") as file:
         header, _, failed = csv.reader(file)
@@ -116,8 +116,8 @@ def test_numbers_as_programs_print_them(text, number):
 def test_text_stays_text_whichever_separator_a_spreadsheet_expects(tmp_path, separator):
     names, history = ["oct4", "SEPT2", "true", "a;-b", "decay1"], History(5)
     for number, failure in enumerate(["a;=1+1;b", 'a\t@SUM(1)\n=2; "=3"', "x = 1"], start=1):
-        history.add(Request(number, np.ones(5)).failed(failure))
-    history.add(Request(4, np.ones(5)).answered(1.0))
+        history.add(Trial(number, np.ones(5)).failed(failure))
+    history.add(Trial(4, np.ones(5)).answered(1.0))
     write_history(path := tmp_path / "history.csv", history, names)
     with path.open(encoding="utf-8-sig", newline="") as file:
         cells = [cell.strip(' "') for row in csv.reader(file, delimiter=separator) for cell in row]

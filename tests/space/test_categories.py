@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from cedagp_jax.space.box import make_box
-from cedagp_jax.space.demands import make_demands
+from cedagp_jax.space.problem import make_demands
 
 FLAGS = range(1, 4), range(4, 8)
 

@@ -7,7 +7,7 @@ from support import SQUARE, Recorded, lens, sphere
 
 from cedagp_jax import minimize
 from cedagp_jax.space.box import make_box
-from cedagp_jax.space.cheap import make_cheap
+from cedagp_jax.space.constraints import make_cheap
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from support import Recorded, assert_same_history
 
 from cedagp_jax import minimize, scipy_method
 from cedagp_jax.space.box import make_box
-from cedagp_jax.space.cheap import make_cheap
+from cedagp_jax.space.constraints import make_cheap
 from cedagp_jax.space.region import Region
 from cedagp_jax.space.repair import Repair
 

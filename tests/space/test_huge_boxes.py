@@ -12,7 +12,7 @@ from support import QUICK, Recorded, assert_same_history, sphere
 
 from cedagp_jax import Optimizer, minimize, scipy_method
 from cedagp_jax.space.box import make_box
-from cedagp_jax.space.demands import make_demands
+from cedagp_jax.space.problem import make_demands
 
 TIMES = np.linspace(0, 4, 20)
 OPEN = (None, None)

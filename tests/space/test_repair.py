@@ -5,7 +5,7 @@ import numpy as np
 from scipy.optimize import LinearConstraint
 
 from cedagp_jax.space.box import make_box
-from cedagp_jax.space.cheap import make_cheap
+from cedagp_jax.space.constraints import make_cheap
 from cedagp_jax.space.region import Region
 from cedagp_jax.space.repair import Repair
 

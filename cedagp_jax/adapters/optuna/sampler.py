@@ -14,9 +14,9 @@ from optuna.samplers import BaseSampler, RandomSampler, TPESampler
 from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
-from cedagp_jax.adapters.optuna.digest import Digest
-from cedagp_jax.adapters.optuna.replica import Problem, Replica
-from cedagp_jax.adapters.optuna.space import Space
+from cedagp_jax.adapters.optuna.search import StudyProblem, StudySearch
+from cedagp_jax.adapters.optuna.space import StudySpace
+from cedagp_jax.adapters.optuna.study import StudyLog
 from cedagp_jax.checks import check_choice, check_count
 
 
@@ -24,10 +24,10 @@ from cedagp_jax.checks import check_choice, check_count
 class _Followed:
     """What is kept for a study. Its parameters are `searched`, or `refused` for a reason."""
 
-    digest: Digest = dataclasses.field(default_factory=Digest)
+    digest: StudyLog = dataclasses.field(default_factory=StudyLog)
     searched: dict[str, BaseDistribution] = dataclasses.field(default_factory=dict)
     refused: dict[str, str] = dataclasses.field(default_factory=dict)
-    replica: Replica | None = None
+    replica: StudySearch | None = None
 
 
 class OptunaSampler(BaseSampler):
@@ -76,15 +76,18 @@ class OptunaSampler(BaseSampler):
         with self._lock:
             followed = self._follow(study)
             # To the search, a parameter that varies behind its back is noise.
-            noisy, digest = self._noisy or bool(followed.refused), followed.digest
-            space = Space(dict(search_space))
+            noisy = self._noisy or bool(followed.refused)
+            digest = followed.digest
+            space = StudySpace(dict(search_space))
             held = digest.held(trial, {*search_space, *followed.refused})
-            problem = Problem(space, held, sign, tuple(sorted(digest.constraints)), noisy)
+            problem = StudyProblem(space, held, sign, tuple(sorted(digest.constraints)), noisy)
             # After an interrupt halfway, a new replica takes over.
-            replica, followed.replica = followed.replica, None
+            replica = followed.replica
+            followed.replica = None
             if replica is None or replica.problem != problem:
-                replica = Replica(problem, digest, self._seed(trial))
-            params, followed.replica = replica.propose(trial), replica
+                replica = StudySearch(problem, digest, self._seed(trial))
+            params = replica.propose(trial)
+            followed.replica = replica
         if params is None:
             self._warn("every parameter", "the search finds no point that has not been tried")
             return {name: self._other(study, trial, name, d) for name, d in search_space.items()}

@@ -17,7 +17,7 @@ MOST_CHOICES = 20
 
 
 @dataclasses.dataclass(frozen=True)
-class Space:
+class StudySpace:
     """Parameters as d variables: the number itself, a count of steps, or a flag for each choice.
 
     Two choices need only one flag.
@@ -88,7 +88,8 @@ def _variable(distribution: Any) -> tuple[float, float, bool, bool]:
     """Its bounds, whether it is on a log scale, and whether it is whole."""
     if isinstance(distribution, CategoricalDistribution):
         return 0, 1, False, True
-    low, high = distribution.low, distribution.high
+    low = distribution.low
+    high = distribution.high
     if _counts_steps(distribution):
         return 0, float(np.round((high - low) / distribution.step)), False, True
     return low, high, distribution.log, isinstance(distribution, IntDistribution)

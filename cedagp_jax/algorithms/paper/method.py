@@ -10,11 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from cedagp_jax.algorithms.contract import Batch, Evaluations
-from cedagp_jax.algorithms.diagnostics import Diagnostics
 from cedagp_jax.algorithms.paper import schedule, steps, surrogate
 from cedagp_jax.algorithms.paper.parts import GaussianMixture, GaussianProcess
-from cedagp_jax.algorithms.paper.settings import Params, PartParams, Setup
-from cedagp_jax.algorithms.paper.state import State, first_state
+from cedagp_jax.algorithms.paper.settings import Params, ParamsWithParts, Setup
+from cedagp_jax.algorithms.paper.state import Diagnostics, State, first_state
 from cedagp_jax.algorithms.parts import Guarded
 from cedagp_jax.checks import check_points
 from cedagp_jax.evolution.control import rebuild_due
@@ -25,7 +24,7 @@ from cedagp_jax.surrogates.gp import Prediction
 class PaperMethod(Setup):
     """An EDA on whole vectors, with or without a surrogate and a coevolving population."""
 
-    part_params = PartParams
+    part_params = ParamsWithParts
 
     @full_precision
     def init(self, key: Array, params: Params, known: Evaluations | None = None) -> State:
@@ -34,7 +33,8 @@ class PaperMethod(Setup):
 
     @full_precision
     def ask(self, state: State, params: Params) -> tuple[State, Batch]:
-        setup, last = self._setup(params), state.pending
+        setup = self._setup(params)
+        last = state.pending
         key, for_1, for_2 = jax.random.split(state.key, 3)
         state = steps.sample_whole_vectors(setup, state._replace(key=key), for_2)  # Eq. 4
         if self.has_surrogate:
@@ -100,7 +100,8 @@ class PaperMethod(Setup):
 
     def _setup(self, params: Params) -> Setup:
         """With the user's parts made whole, and the recipe's in the other places."""
-        config, dtype = self.bound_config(params), jnp.result_type(params.alpha)
+        config = self.bound_config(params)
+        dtype = jnp.result_type(params.alpha)
 
         def setting(name: str) -> Any:
             if hasattr(config, name):

@@ -34,7 +34,8 @@ class GaussianProcess(NamedTuple):
     learning_rate: Array | float = _USUAL.learning_rate
 
     def init(self, key: Array, x: Array) -> gp.Posterior:
-        theta, zeros = gp_fit.default_hyperparameters(x), jnp.zeros_like(x[:, 0])
+        theta = gp_fit.default_hyperparameters(x)
+        zeros = jnp.zeros_like(x[:, 0])
         return gp.Posterior(theta, x, zeros, jnp.diag(zeros + 1), jnp.int32(0), self.kernel)
 
     def fit(
@@ -91,7 +92,8 @@ class GaussianMixture(NamedTuple):
     anchoring: Array | float = _USUAL.anchoring
 
     def init(self, x: Array) -> Mixture:
-        p, d = self.components, x.shape[1]
+        p = self.components
+        d = x.shape[1]
         covariances = jnp.tile(jnp.eye(d, dtype=x.dtype) / 12, (p, 1, 1))
         return Mixture(jnp.full(p, 1 / p, x.dtype), jnp.full((p, d), 0.5, x.dtype), covariances)
 
@@ -112,5 +114,6 @@ def random_rows(key: Array, n: int, d: int, dtype: DTypeLike) -> tuple[Array, Ar
     """Standard normal numbers (n, d), and a uniform one (n,) for each row."""
     # Few random bits will do, but rounding in 32 bits would make a run depend on its compiler.
     uniform = jax.random.uniform(key, (n, 2 * d + 1), "float32").astype(dtype)
-    radius, angle = jnp.sqrt(-2 * jnp.log(1 - uniform[:, :d])), jnp.pi * (uniform[:, d:-1] - 0.5)
+    radius = jnp.sqrt(-2 * jnp.log(1 - uniform[:, :d]))
+    angle = jnp.pi * (uniform[:, d:-1] - 0.5)
     return radius * jnp.sin(angle), uniform[:, -1]  # Box and Muller's, which compiles quickly

@@ -13,7 +13,8 @@ from cedagp_jax.surrogates.fitting import Optimizer
 from cedagp_jax.surrogates.kernels import Kernel, squared_exponential, whole_and_parts
 
 _USUAL_TRAINING_SIZE = 270
-_LARGEST_POPULATION, _LARGEST_MATRIX = 1_000_000, 500_000_000
+_LARGEST_POPULATION = 1_000_000
+_LARGEST_MATRIX = 500_000_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -173,7 +174,7 @@ class Params(NamedTuple):
     temperature: Array | float = 0.1
 
 
-PartParams = with_room_for_parts(Params)
+ParamsWithParts = with_room_for_parts(Params)
 _AS_PRINTED = {"kernel": squared_exponential, "pay_for": "elites"}
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},

@@ -1,4 +1,4 @@
-"""The state of the paper's methods, and how it starts."""
+"""The state of the paper's methods, how it starts, and the diagnostics of a generation."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -9,8 +9,8 @@ from jax import Array
 
 from cedagp_jax.algorithms.contract import Evaluations, check_known
 from cedagp_jax.algorithms.paper import schedule, sub_vectors, surrogate, whole_vectors
-from cedagp_jax.algorithms.paper.judge import no_prediction
 from cedagp_jax.algorithms.paper.settings import Params, Setup
+from cedagp_jax.algorithms.paper.surrogate import no_prediction
 from cedagp_jax.evolution import control
 from cedagp_jax.evolution.population import Population, join, newborn
 from cedagp_jax.evolution.selection import truncate
@@ -40,13 +40,14 @@ class State(NamedTuple):
     best: Population
     best_1: Population | None
     training: Population
-    model: surrogate.Model | None
-    first_model: surrogate.Model | None
+    model: surrogate.ScaledModel | None
+    first_model: surrogate.ScaledModel | None
     builds: Array
 
-    def with_model(self, use: Callable[[surrogate.Model], T]) -> T:
+    def with_model(self, use: Callable[[surrogate.ScaledModel], T]) -> T:
         """What `use` makes of the latest model."""
-        model, first = self.model, self.first_model
+        model = self.model
+        first = self.first_model
         assert model is not None
         if first is None:
             return use(model)
@@ -69,12 +70,14 @@ class State(NamedTuple):
 
 def first_state(setup: Setup, key: Array, params: Params, known: Evaluations | None) -> State:
     """Uniform in the box, led by the best of any points that are `known`."""
-    config, dtype = setup.config, jnp.result_type(params.alpha)
+    config = setup.config
+    dtype = jnp.result_type(params.alpha)
     key, draw, for_surrogate = jax.random.split(key, 3)
     pending = newborn(jax.random.uniform(draw, (setup.rows, setup.dim), dtype))
     if known is not None:
         check_known(known, setup.dim)
-        x, y = jnp.asarray(known.x, dtype), jnp.asarray(known.y, dtype)
+        x = jnp.asarray(known.x, dtype)
+        y = jnp.asarray(known.y, dtype)
         rows = truncate(y, min(setup.rows, len(y))).rows
         best = newborn(x[rows]).told(jnp.ones(len(rows), bool), y[rows])
         pending = join(best, pending).take(slice(setup.rows))
@@ -103,3 +106,37 @@ def first_state(setup: Setup, key: Array, params: Params, known: Evaluations | N
         first_model=first_model,
         builds=jnp.int32(0),
     )
+
+
+class Diagnostics(NamedTuple):
+    """One generation of the paper's methods.
+
+    `spread`: root-mean-square deviation of population 2's selected set, in box widths.
+    `rebuilt`: whether the surrogate was rebuilt. `interval`: generations between rebuilds.
+    `model_error`: |ŷ − y| at population 2's best-predicted new exact point, over the mean gap
+    between its y and the other new exact values, or if it is alone, between its ŷ and the other
+    predictions; zero if there was nothing to compare.
+    `repairs`: added jitters and failed fits so far.
+    """
+
+    spread: Array
+    rebuilt: Array
+    interval: Array
+    model_error: Array
+    repairs: Array
+
+
+def spread(x: Array) -> Array:
+    return jnp.sqrt(jnp.mean(jnp.var(x, axis=0)))
+
+
+def model_error(population: Population, predicted: Array, new: Array) -> Array:
+    """The error at the best-predicted of the `new` (n,) exact values, as in `Diagnostics`."""
+    usable = new & jnp.isfinite(population.y)
+    best = jnp.argmin(jnp.where(usable, predicted, jnp.inf))
+    alone = jnp.sum(usable) == 1
+    values = jnp.where(alone, predicted, population.y)
+    counted = alone | usable
+    gaps = jnp.where(counted, jnp.abs(values - values[best]), 0)
+    gap = jnp.sum(gaps) / jnp.maximum(jnp.sum(counted) - 1, 1)
+    return jnp.where(gap > 0, jnp.abs(predicted[best] - population.y[best]) / gap, 0)

@@ -10,12 +10,11 @@ import optax
 from jax import Array
 
 from cedagp_jax.algorithms.contract import Batch, check_values
-from cedagp_jax.algorithms.diagnostics import Diagnostics, model_error, spread
 from cedagp_jax.algorithms.paper import schedule, sub_vectors, surrogate, whole_vectors
-from cedagp_jax.algorithms.paper.judge import Judge
 from cedagp_jax.algorithms.paper.parts import random_rows
 from cedagp_jax.algorithms.paper.settings import Params, Setup
-from cedagp_jax.algorithms.paper.state import State
+from cedagp_jax.algorithms.paper.state import Diagnostics, State, model_error, spread
+from cedagp_jax.algorithms.paper.surrogate import Scorer
 from cedagp_jax.evolution import control
 from cedagp_jax.evolution.exchange import share_best, share_elites
 from cedagp_jax.evolution.population import Population, join, newborn, remember
@@ -33,9 +32,10 @@ def score_whole_vectors(setup: Setup, state: State, params: Params) -> State:
     """Predict, and lead with the best that has no exact value, then those for a rebuild."""
     bred = state.pending
     mean, std = prediction = state.predict(bred.x)
-    waiting = Judge(setup.config, params).waiting(bred, prediction)
+    waiting = Scorer(setup.config, params).waiting(bred, prediction)
     if setup.config.rebuild_on == "fresh":  # the others stay as they were drawn
-        rows, best = jnp.arange(len(mean)), jnp.argmin(waiting)
+        rows = jnp.arange(len(mean))
+        best = jnp.argmin(waiting)
         rows = jnp.where(rows == 0, best, jnp.where(rows == best, 0, rows))
     else:
         rows = jnp.argsort(waiting)
@@ -45,9 +45,11 @@ def score_whole_vectors(setup: Setup, state: State, params: Params) -> State:
 def let_sub_vectors_take_turns(setup: Setup, state: State, key: Array, params: Params) -> State:
     """Population 1 joins the batch: each turn's best, then those for a rebuild."""
     assert state.sub is not None and state.best_1 is not None
-    config, sub = setup.config, state.sub
+    config = setup.config
+    sub = state.sub
     noise, _ = random_rows(key, config.population, setup.dim, sub.x.dtype)
-    draws, selected = sub_vectors.draw(sub, noise), sub_vectors.complete_vectors(sub)
+    draws = sub_vectors.draw(sub, noise)
+    selected = sub_vectors.complete_vectors(sub)
     spare, offspring = jnp.split(draws, [config.elites])
     if config.exchange:
         offspring = share_elites(offspring, state.whole.elites.x)
@@ -55,12 +57,13 @@ def let_sub_vectors_take_turns(setup: Setup, state: State, key: Array, params: P
 
     best = state.best if config.exchange else state.best_1
     context = (best.x if config.context == "best" else selected)[0]
-    known, judge = join(state.best, state.best_1, state.training), Judge(config, params)
+    known = join(state.best, state.best_1, state.training)
+    scorer = Scorer(config, params)
     turns = sub_vectors.take_turns(
-        setup, sub.split, individuals, context, known, state.predict_in_context, judge
+        setup, sub.split, individuals, context, known, state.predict_in_context, scorer
     )
 
-    asked = sub_vectors.worth_evaluating(turns, setup.paid_in_context, judge)
+    asked = sub_vectors.worth_evaluating(turns, setup.paid_in_context, scorer)
     if config.pay_for == "draws":
         asked = jnp.concatenate([asked, spare])
     population_1 = newborn(jnp.resize(asked, state.pending.x.shape))
@@ -69,7 +72,8 @@ def let_sub_vectors_take_turns(setup: Setup, state: State, key: Array, params: P
 
 def choose_exact_evaluations(setup: Setup, state: State, first: Population) -> tuple[State, Batch]:
     """Generation 0 pays for the `first` populations instead, as far as they are not known."""
-    starting, unknown = state.generation == 0, jnp.arange(setup.rows) >= state.known
+    starting = state.generation == 0
+    unknown = jnp.arange(setup.rows) >= state.known
     pending = flow.choose(starting, first, state.pending)
     needed = schedule.needed(setup, control.rebuild_due(state.control))
     return state._replace(pending=pending), Batch(pending.x, jnp.where(starting, unknown, needed))
@@ -84,7 +88,8 @@ def paid_in_full(setup: Setup, state: State, batch: Batch) -> Array:
 def take_exact_values(setup: Setup, state: State, batch: Batch, y: Array) -> tuple[State, Array]:
     """Give individuals their values, and add them to the training set. Also gives `model_error`."""
     check_values(batch, y)
-    asked, told = state.population_1, state.pending._replace(x=batch.x).told(batch.needed, y)
+    asked = state.population_1
+    told = state.pending._replace(x=batch.x).told(batch.needed, y)
     state = state._replace(pending=told, best=join(state.best, told).best())
     if state.turns is not None and state.best_1 is not None:
         best_1 = join(state.best_1, state.population_1).best()
@@ -93,7 +98,8 @@ def take_exact_values(setup: Setup, state: State, batch: Batch, y: Array) -> tup
         state = state._replace(turns=state.turns.told(evaluated), best_1=best_1)
     if state.model is None:
         return state, jnp.zeros((), told.y.dtype)
-    starting, mean = state.generation == 0, state.prediction.mean
+    starting = state.generation == 0
+    mean = state.prediction.mean
     error = model_error(state.population_2, mean, batch.needed[: len(mean)] & ~starting)
     # The populations alternate, so that a small training set has points of both (section 3.4.1).
     rows = jnp.asarray(np.arange(setup.rows).reshape(-1, len(mean)).T.ravel())
@@ -107,28 +113,32 @@ def rebuild_surrogate_if_due(setup: Setup, state: State, due: Array) -> State:
     if state.first_model is not None:
         starting = state.generation == 0
         state, model = _refit(setup, state, state.first_model, state.pending, due & starting)
-        state, due = state._replace(first_model=model), due & ~starting
+        state = state._replace(first_model=model)
+        due = due & ~starting
     assert state.model is not None
     state, model = _refit(setup, state, state.model, state.training, due)
     return state._replace(model=model)
 
 
 def _refit(
-    setup: Setup, state: State, last: surrogate.Model, training: Population, due: Array
-) -> tuple[State, surrogate.Model]:
+    setup: Setup, state: State, last: surrogate.ScaledModel, training: Population, due: Array
+) -> tuple[State, surrogate.ScaledModel]:
     """The state with both populations predicted anew, and the model. A failed fit keeps `last`."""
-    config, given = setup.config, (state, last, training, Filtered(setup.config.surrogate))
+    config = setup.config
+    given = (state, last, training, Filtered(setup.config.surrogate))
     # Truncation passes no derivative on, so then each seed of a vmap can take its own fit.
     now, last, training, held = given if config.relaxed else jax.lax.stop_gradient(given)
     old = now.prediction, None if now.turns is None else now.turns.prediction
 
-    def rebuilt() -> tuple[surrogate.Model, Any]:
+    def rebuilt() -> tuple[surrogate.ScaledModel, Any]:
         model = surrogate.rebuild(held.value, last, training, setup.sizes.unfilled)
-        second, first = surrogate.predict(model, now.population_2.x), None
+        second = surrogate.predict(model, now.population_2.x)
+        first = None
         if now.sub is not None and now.turns is not None:
             predict = functools.partial(surrogate.predict_in_context, model)
             first = sub_vectors.predict_anew(config, now.sub.split, now.turns.complete.x, predict)
-        kept, failed = last._replace(repairs=last.repairs + 1), jnp.any(jnp.isnan(second.mean))
+        kept = last._replace(repairs=last.repairs + 1)
+        failed = jnp.any(jnp.isnan(second.mean))
         return flow.choose(failed, (kept, old), (model, (second, first)))
 
     if_due = functools.partial(flow.cond, due, rebuilt, lambda: (last, old))
@@ -139,16 +149,16 @@ def _refit(
 
 
 def select_whole_vectors(setup: Setup, state: State, params: Params) -> State:
-    judge = Judge(setup.config, params)
-    whole = whole_vectors.learn(state.whole, state.population_2, state.prediction, judge)
+    scorer = Scorer(setup.config, params)
+    whole = whole_vectors.learn(state.whole, state.population_2, state.prediction, scorer)
     return state._replace(whole=whole)
 
 
 def select_sub_vectors(setup: Setup, state: State, params: Params) -> State:
     assert state.sub is not None and state.turns is not None
-    judge = Judge(setup.config, params)
-    first = functools.partial(sub_vectors.from_exact_values, state.population_1, judge)
-    later = functools.partial(sub_vectors.select, state.sub, state.turns, judge)
+    scorer = Scorer(setup.config, params)
+    first = functools.partial(sub_vectors.from_exact_values, state.population_1, scorer)
+    later = functools.partial(sub_vectors.select, state.sub, state.turns, scorer)
     return state._replace(sub=flow.cond(state.generation == 0, first, later))
 
 
@@ -168,7 +178,8 @@ def control_evolution(
     setup: Setup, state: State, error: Array, paid: Array
 ) -> tuple[State, Diagnostics]:
     """Set when the next rebuild is due, and close the generation."""
-    now, longest = state.control, schedule.longest_interval(setup)
+    now = state.control
+    longest = schedule.longest_interval(setup)
     following = control.advance(now)
     if setup.control == "adaptive":
         adapted = control.adapt(now, error, longest)

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cedagp_jax.algorithms.paper.judge import Judge, no_prediction
 from cedagp_jax.algorithms.paper.settings import Config, Setup
+from cedagp_jax.algorithms.paper.surrogate import Scorer, no_prediction
 from cedagp_jax.distributions import univariate
 from cedagp_jax.evolution.population import Population, coincide, join, newborn, recall
 from cedagp_jax.evolution.subvectors import Split, in_context, split
@@ -70,7 +70,7 @@ def take_turns(
     context: Array,
     known: Population,
     predict: Predict,
-    judge: Judge,
+    scorer: Scorer,
 ) -> Turns:
     """Score each sub-vector of the `individuals` (n, d) inside the `context` (d,), in turn.
 
@@ -85,18 +85,20 @@ def take_turns(
         middle = new.take(slice(elites, -elites))
         complete = join(ends.take(slice(elites)), middle, ends.take(slice(elites, None)))
         prediction = predict(complete.x, _moving(setup.config, grouping, index))
-        best = jnp.argmin(judge.scores(complete, prediction))
+        best = jnp.argmin(scorer.scores(complete, prediction))
         return complete.x[best], (complete, prediction)
 
     return Turns(*flow.scan(turn, context, jnp.arange(setup.turns))[1])
 
 
-def worth_evaluating(turns: Turns, count: int, judge: Judge) -> Array:
+def worth_evaluating(turns: Turns, count: int, scorer: Scorer) -> Array:
     """`count` complete vectors (count, d): the best of each turn, then the second best, and so on.
 
     They pass over exact values and repeats, such as a turn's context, which the last turn chose.
     """
-    rows = jnp.argsort(jax.vmap(judge.waiting)(*turns))[:, : 2 * count // len(turns.complete.x) + 2]
+    rows = jnp.argsort(jax.vmap(scorer.waiting)(*turns))[
+        :, : 2 * count // len(turns.complete.x) + 2
+    ]
     x = jnp.take_along_axis(turns.complete.x, rows[..., None], axis=1)
     flat = x.reshape(-1, x.shape[2])
     repeats = jnp.any(jnp.tril(coincide(flat, flat), -1), axis=1).reshape(rows.shape)
@@ -113,17 +115,17 @@ def predict_anew(config: Config, grouping: Split, complete: Array, predict: Pred
     return flow.scan(turn, None, jnp.arange(len(complete)))[1]
 
 
-def select(state: SubVectors, turns: Turns, judge: Judge) -> SubVectors:
+def select(state: SubVectors, turns: Turns, scorer: Scorer) -> SubVectors:
     """Each sub-vector keeps its own best individuals, by Eq. 1."""
-    rows, weights = jax.vmap(judge.select)(turns.complete, turns.prediction)
+    rows, weights = jax.vmap(scorer.select)(turns.complete, turns.prediction)
     selected = jnp.take_along_axis(turns.complete.x, rows[..., None], axis=1) @ state.split.axes
     group = state.split.group
     return SubVectors(state.split, selected[group, :, jnp.arange(len(group))].T, weights[group].T)
 
 
-def from_exact_values(population: Population, judge: Judge) -> SubVectors:
+def from_exact_values(population: Population, scorer: Scorer) -> SubVectors:
     """The selected set of a population whose complete vectors were all evaluated."""
-    rows, weights = judge.select(population, no_prediction(population))
+    rows, weights = scorer.select(population, no_prediction(population))
     state = blank(population.x[rows])
     return state._replace(weights=state.weights * weights[:, None])
 

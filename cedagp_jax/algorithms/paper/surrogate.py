@@ -1,4 +1,4 @@
-"""A surrogate on raw evaluations: standardise them, rebuild its model, and predict."""
+"""Fitness from a surrogate: rebuild it on raw evaluations, predict, and score by Eq. 1."""
 
 from typing import Any, NamedTuple
 
@@ -6,14 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cedagp_jax.algorithms.paper.settings import Config, Params
 from cedagp_jax.algorithms.parts import Surrogate, takes_mask
 from cedagp_jax.evolution.population import Population
+from cedagp_jax.evolution.selection import Selection, failures_last, relaxed_truncate, truncate
 from cedagp_jax.numerics.pytrees import Filtered, as_arrays, cast_like
 from cedagp_jax.surrogates.gp import Posterior, Prediction
 from cedagp_jax.surrogates.scaling import Scaling, fit_scaling, without_penalties
 
 
-class Model(NamedTuple):
+class ScaledModel(NamedTuple):
     """The `surrogate` and what it has `fitted`, both `held` as arrays, with their scalings.
 
     `repairs` counts failed fits and added jitter.
@@ -33,33 +35,35 @@ class Model(NamedTuple):
         return self.held.value[1]
 
 
-def blank(surrogate: Surrogate, key: Array, training: Population) -> Model:
+def blank(surrogate: Surrogate, key: Array, training: Population) -> ScaledModel:
     """The model before any value."""
     x = jnp.zeros_like(training.x)
     held = Filtered((surrogate, as_arrays(surrogate.init(key, x), x.dtype)))
-    return Model(Scaling(x[0], x[0] + 1), Scaling(x[0, 0], x[0, 0] + 1), held, jnp.int32(0))
+    return ScaledModel(Scaling(x[0], x[0] + 1), Scaling(x[0, 0], x[0, 0] + 1), held, jnp.int32(0))
 
 
-def rebuild(surrogate: Any, last: Model, training: Population, unfilled: bool) -> Model:
+def rebuild(surrogate: Any, last: ScaledModel, training: Population, unfilled: bool) -> ScaledModel:
     """Section 3.4.1: the model of the `training` set, which may as yet be `unfilled`."""
     used = (training.exact,) if unfilled and takes_mask(surrogate) else ()
     if unfilled:
         training = training.take(jnp.arange(len(training.y)) % jnp.sum(training.exact))
     values = without_penalties(training.x, training.y)
-    inputs, outputs = fit_scaling(training.x, *used), fit_scaling(values, *used)
-    x, y = jax.vmap(inputs.apply)(training.x), outputs.apply(values)
+    inputs = fit_scaling(training.x, *used)
+    outputs = fit_scaling(values, *used)
+    x = jax.vmap(inputs.apply)(training.x)
+    y = outputs.apply(values)
     fitted = surrogate.fit(last.fitted, x, y, *used)
     held = cast_like(Filtered((surrogate, as_arrays(fitted))), last.held)
     jitters = fitted.jitters if isinstance(fitted, Posterior) else 0
-    return Model(inputs, outputs, held, last.repairs + jitters)
+    return ScaledModel(inputs, outputs, held, last.repairs + jitters)
 
 
-def predict(model: Model, x: Array) -> Prediction:
+def predict(model: ScaledModel, x: Array) -> Prediction:
     """ŷ and σ̂ at (m, d) points of the unit box, in the objective's units."""
     return _unscaled(model, *model.surrogate.predict(model.fitted, jax.vmap(model.inputs.apply)(x)))
 
 
-def predict_in_context(model: Model, x: Array, active: Array) -> Prediction:
+def predict_in_context(model: ScaledModel, x: Array, active: Array) -> Prediction:
     """`predict`, at points that differ only in the `active` (d,) variables."""
     if not hasattr(model.surrogate, "predict_in_context"):
         return predict(model, x)
@@ -67,15 +71,47 @@ def predict_in_context(model: Model, x: Array, active: Array) -> Prediction:
     return _unscaled(model, *model.surrogate.predict_in_context(model.fitted, x, x[0], active))
 
 
-def length_scales(model: Model) -> Array | None:
+def length_scales(model: ScaledModel) -> Array | None:
     """Those of the surrogate (d,), in box widths, if it has any."""
     if not hasattr(model.surrogate, "length_scales"):
         return None
     return model.inputs.spread * model.surrogate.length_scales(model.fitted)
 
 
-def _unscaled(model: Model, mean: Array, std: Array) -> Prediction:
+def _unscaled(model: ScaledModel, mean: Array, std: Array) -> Prediction:
     dtype = model.outputs.spread.dtype
     return Prediction(
         model.outputs.undo(mean.astype(dtype)), model.outputs.spread * std.astype(dtype)
     )
+
+
+class Scorer(NamedTuple):
+    """Eq. 1 and truncation under one set of settings."""
+
+    config: Config
+    params: Params
+
+    def scores(self, population: Population, prediction: Prediction) -> Array:
+        """Eq. 1 for each of n individuals: (n,). An exact value stands in for ŷ, with σ̂ = 0."""
+        failed = population.exact & ~jnp.isfinite(population.y)
+        mean = jnp.where(population.exact & ~failed, population.y, prediction.mean)
+        std = jnp.where(population.exact, 0, prediction.std)
+        alpha = jnp.asarray(self.params.alpha)
+        beta = jnp.asarray(self.params.beta)
+        return jnp.where(failed, jnp.inf, failures_last(self.config.score(mean, std, alpha, beta)))
+
+    def select(self, population: Population, prediction: Prediction) -> Selection:
+        scores = self.scores(population, prediction)
+        if self.config.relaxed:
+            return relaxed_truncate(scores, self.config.selected, self.params.temperature)
+        return truncate(scores, self.config.selected)
+
+    def waiting(self, population: Population, prediction: Prediction) -> Array:
+        """Scores (n,) for the next exact value: lowest first, and the exact last."""
+        scores = self.scores(population, prediction)
+        return jnp.where(population.exact, jnp.inf, jnp.minimum(scores, jnp.finfo(scores).max))
+
+
+def no_prediction(population: Population) -> Prediction:
+    """A placeholder for individuals that are all exact."""
+    return Prediction(jnp.zeros_like(population.y), jnp.zeros_like(population.y))

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from cedagp_jax.algorithms.paper.judge import Judge
 from cedagp_jax.algorithms.paper.settings import Config
+from cedagp_jax.algorithms.paper.surrogate import Scorer
 from cedagp_jax.evolution.population import Population, join, newborn
 from cedagp_jax.numerics.pytrees import Filtered, as_arrays, cast_like
 from cedagp_jax.surrogates.gp import Prediction
@@ -39,12 +39,12 @@ def breed(config: Config, key: Array, state: WholeVectors) -> Population:
 
 
 def learn(
-    state: WholeVectors, population: Population, prediction: Prediction, judge: Judge
+    state: WholeVectors, population: Population, prediction: Prediction, scorer: Scorer
 ) -> WholeVectors:
     """Select by Eq. 1, keep the elites and fit the distribution to the selected set."""
-    config = judge.config
+    config = scorer.config
     assert config.distribution is not None
-    rows, weights = judge.select(population, prediction)
+    rows, weights = scorer.select(population, prediction)
     x = population.x[rows]
     held = Filtered(as_arrays(config.distribution.fit(state.fitted, x, weights)))
     elites = population.take(rows[: config.elites])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from cedagp_jax.algorithms.plus.settings import Params
+from cedagp_jax.algorithms.plus.settings import PlusParams
 from cedagp_jax.distributions import adaptive
 
 _SURE_REACH = 1.7  # `params.reach`, when all local steps succeed
@@ -28,7 +28,9 @@ class Forecast(NamedTuple):
 
 
 def no_forecast(centre: Array) -> Forecast:
-    d, dtype, no = len(centre), centre.dtype, jnp.bool_(False)
+    d = len(centre)
+    dtype = centre.dtype
+    no = jnp.bool_(False)
     zero = jnp.zeros((), dtype)
     return Forecast(centre, jnp.zeros((d, d), dtype), zero, zero, no, no)
 
@@ -40,7 +42,7 @@ def adapt(
     improved: Array,
     success: Array,
     cooling: Array,
-    params: Params,
+    params: PlusParams,
 ) -> adaptive.Gaussian:
     """The Gaussian after the generation `x` (g, d), whose local step may have `improved`.
 
@@ -48,7 +50,8 @@ def adapt(
     """
     count, d = x.shape
     trust = jnp.minimum(0.3 + 1.4 * success, 1)  # low on rough functions, where moves are luck
-    more_points, fewer_variables = (count / 2) ** 0.7, 10 / d
+    more_points = (count / 2) ** 0.7
+    fewer_variables = 10 / d
 
     # The mean follows the GP, not the best point, which on a rough function is only lucky.
     share = jnp.minimum(params.mean_rate * more_points**0.5, 1)

@@ -1,4 +1,4 @@
-"""Who gets the next generation: the current run, the line searches, a new run, or a fit's own."""
+"""Which part proposes the next generation: a run, the line searches, or a fit's descent."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,75 +11,76 @@ from jax import Array
 from cedagp_jax.algorithms.plus import (
     line_search,
     opening,
+    proposals,
     recommendation,
     runs,
     starts,
     stopping,
     sub_vectors,
-    tickets,
     whole_vectors,
 )
+from cedagp_jax.algorithms.plus.buffer import Buffer
 from cedagp_jax.algorithms.plus.fit import turns
 from cedagp_jax.algorithms.plus.fit.frame import Warp
-from cedagp_jax.algorithms.plus.inbox import Inbox
 from cedagp_jax.algorithms.plus.observed import Observed
+from cedagp_jax.algorithms.plus.proposals import Pending, Phase, Proposal
 from cedagp_jax.algorithms.plus.recommendation import Recommendation
-from cedagp_jax.algorithms.plus.runs import Run, Stage
-from cedagp_jax.algorithms.plus.settings import Params, Setup
-from cedagp_jax.algorithms.plus.tickets import Pending, Phase, Ticket
+from cedagp_jax.algorithms.plus.runs import RunState, Stage
+from cedagp_jax.algorithms.plus.settings import PlusParams, PlusSetup
 from cedagp_jax.evolution.population import Population, newborn
 from cedagp_jax.numerics import flow
 
 _LEAST_PATIENCE = 3  # laps over the variables
 
 
-class State(NamedTuple):
+class SearchState(NamedTuple):
     """`best` is the best feasible point of all runs.
 
     `interaction` is what the first opening measured, and `searched` the best value after the
     lines' last turn, which the current run may be `polishing`. `repairs` counts the GP fits that
-    failed. Under noise, `champion` is what the runs that have ended recommend. With residuals,
-    the run waits while it is the turn of the `fit`. Each run and each turn begins a new `era`.
+    failed. Under noise, `incumbent` is what the runs that have ended recommend. With residuals,
+    the run waits while it is the turn of the `fit`. Each run and each turn begins a new `epoch`.
     """
 
     key: Array
     phase: Array
-    era: Array
-    run: Run
-    turn: line_search.Turn
+    epoch: Array
+    run: RunState
+    turn: line_search.LineSearch
     best: Population
     interaction: Array
     searched: Array
     polishing: Array
-    tally: starts.Tally
+    tally: starts.RestartCounts
     repairs: Array
-    champion: Recommendation | None
-    fit: turns.Fit | None
+    incumbent: Recommendation | None
+    fit: turns.FitState | None
 
 
 def init(
-    setup: Setup,
+    setup: PlusSetup,
     key: Array,
-    params: Params,
+    params: PlusParams,
     known: Observed | None,
     residuals: Array | None,
     warp: Warp | None,
-) -> State:
+) -> SearchState:
     """`residuals` (n, m) are those of the `known` points."""
     dtype = jnp.result_type(params.alpha)
     key, draw = jax.random.split(key)
     draws = _draws(setup, draw, dtype)
     best = newborn(jnp.full((1, setup.dim), 0.5, dtype))
-    run, fit = runs.start_among(setup, known, draws[1:], params), None
+    run = runs.start_among(setup, known, draws[1:], params)
+    fit = None
     if known is not None:
         best = known.population.best()._replace(x=run.whole.gaussian.mean[None])
     if setup.parts.residuals:
         pairs = None if known is None or residuals is None else (known, residuals)
         fit = turns.start(setup, best.x[0], pairs, warp, draws, params)
-    return State(
+    return SearchState(
         key=key,
         phase=jnp.int32(Phase.OPENING),
-        era=jnp.int32(0),
+        epoch=jnp.int32(0),
         run=run,
         turn=line_search.start(setup, best, draws[0]),
         best=best,
@@ -88,93 +89,106 @@ def init(
         polishing=jnp.bool_(False),
         tally=starts.first_tally(),
         repairs=jnp.int32(0),
-        champion=recommendation.no_recommendation(best.x[0]) if setup.parts.noisy else None,
+        incumbent=recommendation.no_recommendation(best.x[0]) if setup.parts.noisy else None,
         fit=fit,
     )
 
 
 def propose(
-    setup: Setup, state: State, pending: Pending | None, params: Params
-) -> tuple[State, Ticket]:
+    setup: PlusSetup, state: SearchState, pending: Pending | None, params: PlusParams
+) -> tuple[SearchState, Proposal]:
     """The next generation, with points (g, d). Only the first `size` of them count."""
     key, draw, other = jax.random.split(state.key, 3)
-    draws, b = _draws(setup, draw, state.best.x.dtype), setup.config.batch_size
-    choose = _hand_over if state.fit is None else _take_turns
+    draws = _draws(setup, draw, state.best.x.dtype)
+    b = setup.config.batch_size
+    choose = _next_phase if state.fit is None else _take_turns
     state = choose(setup, state._replace(key=key), draws, pending, params)
-    run, half = state.run, draws[: setup.candidates // 2]
+    run = state.run
+    half = draws[: setup.candidates // 2]
 
-    def padded(ticket: Ticket) -> Ticket:
-        x = jnp.tile(ticket.x, (setup.generation // b, 1))
-        return ticket._replace(x=x, failures=jnp.zeros_like(x[:, 0]))
+    def padded(proposal: Proposal) -> Proposal:
+        x = jnp.tile(proposal.x, (setup.generation // b, 1))
+        return proposal._replace(x=x, failures=jnp.zeros_like(x[:, 0]))
 
-    def from_design() -> tuple[State, Ticket]:
-        dealt, ticket = runs.from_design(setup, run, half, pending)
-        return state._replace(run=dealt), padded(ticket)
+    def from_design() -> tuple[SearchState, Proposal]:
+        issued, proposal = runs.from_design(setup, run, half, pending)
+        return state._replace(run=issued), padded(proposal)
 
-    def from_whole_vectors() -> tuple[State, Ticket]:
+    def from_whole_vectors() -> tuple[SearchState, Proposal]:
         whole, points, sound = whole_vectors.propose(setup, run.whole, half, pending, params)
         refitted = state._replace(run=run._replace(whole=whole), repairs=state.repairs + ~sound)
-        return refitted, tickets.plain(points, stride=whole.forecast.local)
+        return refitted, proposals.plain(points, stride=whole.forecast.local)
 
-    def from_lines() -> tuple[State, Ticket]:
-        turn, ticket = line_search.propose(state.turn, setup.parts.grid, draws[:b, 0], pending)
-        return state._replace(turn=turn), padded(ticket)
+    def from_lines() -> tuple[SearchState, Proposal]:
+        turn, proposal = line_search.propose(state.turn, setup.parts.grid, draws[:b, 0], pending)
+        return state._replace(turn=turn), padded(proposal)
 
-    def from_sub_vectors() -> tuple[State, Ticket]:
-        sub, ticket = sub_vectors.propose(setup, run.sub, run.memory, other, pending, params)
-        return state._replace(run=run._replace(sub=sub)), padded(ticket)
+    def from_sub_vectors() -> tuple[SearchState, Proposal]:
+        sub, proposal = sub_vectors.propose(setup, run.sub, run.memory, other, pending, params)
+        return state._replace(run=run._replace(sub=sub)), padded(proposal)
 
-    def from_fit() -> tuple[State, Ticket]:
+    def from_fit() -> tuple[SearchState, Proposal]:
         assert state.fit is not None
-        fit, ticket = turns.propose(setup, state.fit, other)
-        return state._replace(fit=fit), padded(ticket)
+        fit, proposal = turns.propose(setup, state.fit, other)
+        return state._replace(fit=fit), padded(proposal)
 
     phases = [from_design, from_whole_vectors, from_lines, from_sub_vectors]
-    state, ticket = flow.switch(state.phase, _possible(setup, phases, from_fit))
-    return state, ticket._replace(phase=state.phase, era=state.era)
+    state, proposal = flow.switch(state.phase, _possible(setup, phases, from_fit))
+    return state, proposal._replace(phase=state.phase, epoch=state.epoch)
 
 
-def size(setup: Setup, state: State) -> Array:
+def size(setup: PlusSetup, state: SearchState) -> Array:
     """The points in the current generation. The others learn after every batch."""
     whole = state.phase == Phase.WHOLE_VECTORS
     return jnp.where(whole, setup.generation, setup.config.batch_size).astype(jnp.int32)
 
 
 def learn(
-    setup: Setup, state: State, ticket: Ticket, news: Inbox, in_order: bool, params: Params
-) -> State:
-    """Take the `news` of a `ticket`. Unless values come `in_order`, it may be a guest's, or late.
+    setup: PlusSetup,
+    state: SearchState,
+    proposal: Proposal,
+    news: Buffer,
+    in_order: bool,
+    params: PlusParams,
+) -> SearchState:
+    """Take the `news` of a `proposal`. Unless values come `in_order`, it may be external, or late.
 
-    A point of an earlier era would lead the search back to where it has been.
+    A point of an earlier epoch would lead the search back to where it has been.
     """
-    run, told, count = state.run, news.told, news.filled
-    batch, ticket = told.take(slice(setup.config.batch_size)), ticket._replace(stride=news.stride)
-    phase, own = ticket.phase, (ticket.phase >= Phase.OPENING) & (ticket.era == state.era)
+    run = state.run
+    told = news.told
+    count = news.filled
+    batch = told.take(slice(setup.config.batch_size))
+    proposal = proposal._replace(stride=news.stride)
+    phase = proposal.phase
+    own = (proposal.phase >= Phase.OPENING) & (proposal.epoch == state.epoch)
     phases = [
-        lambda: (runs.into_design(run, ticket, batch), state.turn),
-        lambda: (runs.into_whole_vectors(setup, run, ticket, told, params), state.turn),
-        lambda: (run, line_search.learn(setup, state.turn, ticket, batch.population, count)),
-        lambda: (runs.into_sub_vectors(setup, run, ticket, batch, count), state.turn),
+        lambda: (runs.into_design(run, proposal, batch), state.turn),
+        lambda: (runs.into_whole_vectors(setup, run, proposal, told, params), state.turn),
+        lambda: (run, line_search.learn(setup, state.turn, proposal, batch.population, count)),
+        lambda: (runs.into_sub_vectors(setup, run, proposal, batch, count), state.turn),
     ]
     run, turn = flow.switch(phase, _possible(setup, phases, lambda: (run, state.turn)))
     kept = own & (phase < Phase.DESCENT)
     if not in_order:
-        best, lowest = state.best.y[0], jnp.min(batch.y)
-        guest = (phase == Phase.GUEST) & ~((best <= lowest) & (lowest < state.run.best))
-        outdone = guest & (lowest < best)
+        best = state.best.y[0]
+        lowest = jnp.min(batch.y)
+        external = (phase == Phase.EXTERNAL) & ~((best <= lowest) & (lowest < state.run.best))
+        outdone = external & (lowest < best)
         turn = optax.tree.where(own, turn, line_search.cut_short(state.turn, outdone))
-        run, kept = optax.tree.where(guest, runs.host(setup, state.run, batch), run), kept | guest
+        run = optax.tree.where(external, runs.adopt(setup, state.run, batch), run)
+        kept = kept | external
     fine = (phase <= Phase.OPENING) | (phase == Phase.SUB_VECTORS)
     run = optax.tree.where(kept, runs.record(run, told, count, fine), state.run)
     if state.fit is not None:
-        fit = turns.learn(setup, state.fit, ticket, own, news, _to_beat(state), params)
-        state = state._replace(fit=fit, era=state.era + (fit.turn != state.fit.turn))
+        fit = turns.learn(setup, state.fit, proposal, own, news, _to_beat(state), params)
+        state = state._replace(fit=fit, epoch=state.epoch + (fit.turn != state.fit.turn))
     return state._replace(run=run, turn=turn)
 
 
-def recommend(setup: Setup, state: State) -> Recommendation:
+def recommend(setup: PlusSetup, state: SearchState) -> Recommendation:
     """Under noise: the current run's recommendation, or an earlier run's if that is better."""
-    assert state.champion is not None
+    assert state.incumbent is not None
     run = state.run
     if state.fit is not None:
         descent = run._replace(memory=run.memory.followed_by(state.fit.descent.archive.seen))
@@ -184,45 +198,49 @@ def recommend(setup: Setup, state: State) -> Recommendation:
     ).whole
     current = recommendation.recommend(setup, whole.gaussian, whole.trained_on, whole.tuning)
     averaged = run.progress.evaluations >= stopping.noisy_patience(setup)
-    return recommendation.better(state.champion, current, averaged)
+    return recommendation.better(state.incumbent, current, averaged)
 
 
 def _take_turns(
-    setup: Setup, state: State, draws: Array, pending: Pending | None, params: Params
-) -> State:
-    """`_hand_over` in a fit. Its scouts take over whenever a run ends or must wait."""
+    setup: PlusSetup, state: SearchState, draws: Array, pending: Pending | None, params: PlusParams
+) -> SearchState:
+    """`_next_phase` in a fit. Exploration takes over whenever a run ends or must wait."""
     assert state.fit is not None
     before = state.fit.turn
     fit, rough = turns.descend(setup, state.fit, _to_beat(state), draws, pending, params)
     paused = turns.others_done(fit) & (state.phase != Phase.LINES)
 
-    def others() -> tuple[State, Array]:
-        def taken_over() -> Run:
+    def others() -> tuple[SearchState, Array]:
+        def taken_over() -> RunState:
             return runs.start_among(setup, fit.descent.archive.seen, draws[1:], params)
 
         run = flow.cond(rough, taken_over, lambda: state.run)
-        handed = _hand_over(setup, state._replace(run=run, fit=None), draws, pending, params)
+        handed = _next_phase(setup, state._replace(run=run, fit=None), draws, pending, params)
         return handed, handed.tally.begun > state.tally.begun
 
     waiting = state._replace(fit=None), paused
-    state, ended = flow.cond((fit.turn == turns.Turn.OTHERS) & ~paused, others, lambda: waiting)
-    scouting = turns.to_scouts(setup, fit, draws)
-    turn, party = optax.tree.where(ended, (scouting.turn, scouting.party), (fit.turn, fit.party))
-    phase = jnp.where(turn == turns.Turn.OTHERS, state.phase, Phase.DESCENT + turn)
-    era = state.era + (turn != before)
-    return state._replace(phase=phase, era=era, fit=fit._replace(turn=turn, party=party))
+    state, ended = flow.cond((fit.turn == turns.FitTurn.OTHERS) & ~paused, others, lambda: waiting)
+    exploring = turns.to_exploration(setup, fit, draws)
+    turn, explored = optax.tree.where(
+        ended, (exploring.turn, exploring.explored), (fit.turn, fit.explored)
+    )
+    phase = jnp.where(turn == turns.FitTurn.OTHERS, state.phase, Phase.DESCENT + turn)
+    epoch = state.epoch + (turn != before)
+    return state._replace(phase=phase, epoch=epoch, fit=fit._replace(turn=turn, explored=explored))
 
 
-def _to_beat(state: State) -> Array:
+def _to_beat(state: SearchState) -> Array:
     """Under noise, the best value may be luck."""
-    return state.best.y[0] if state.champion is None else state.champion.value
+    return state.best.y[0] if state.incumbent is None else state.incumbent.value
 
 
-def _hand_over(
-    setup: Setup, state: State, draws: Array, pending: Pending | None, params: Params
-) -> State:
+def _next_phase(
+    setup: PlusSetup, state: SearchState, draws: Array, pending: Pending | None, params: PlusParams
+) -> SearchState:
     """Choose the next phase, and start a run or a turn of the lines if it is time."""
-    best, config, lines = state.best.y[0], setup.config, state.phase == Phase.LINES
+    best = state.best.y[0]
+    config = setup.config
+    lines = state.phase == Phase.LINES
     run = runs.advance(setup, state.run, _to_beat(state), params)
     first = (state.tally.begun == 1) & jnp.isinf(state.searched)
     interaction = jnp.where(first, opening.interaction(run.opened, setup.dim), state.interaction)
@@ -232,7 +250,7 @@ def _hand_over(
     # A constraint that binds ties the variables together, and noise hides whether they are tied.
     ties = jnp.where(run.whole.forecast.binding, jnp.inf, interaction)
     early = first & (ties < params.weak_interaction) & (not setup.parts.noisy)
-    early &= (run.ledger.age >= params.head_start * setup.dim) & ~runs.is_opening(setup, run)
+    early &= (run.allocation.age >= params.head_start * setup.dim) & ~runs.is_opening(setup, run)
     if setup.parts.constraints:  # only the whole vectors can tell whether one binds
         early &= run.progress.evaluations > 0
     # A run that only polished what the lines found leaves them nothing new.
@@ -259,32 +277,34 @@ def _hand_over(
     ]
     change = jnp.where(to_lines, 2, jnp.where(polish | restart, 1, 0))
     state = flow.switch(change, changes[: 2 + config.use_subvectors])
-    due = runs.sub_vectors_due(setup, state.run, tickets.count(pending, Phase.SUB_VECTORS))
+    due = runs.sub_vectors_due(setup, state.run, proposals.count(pending, Phase.SUB_VECTORS))
     phase = jnp.where(due, Phase.SUB_VECTORS, Phase.WHOLE_VECTORS)
     phase = jnp.where(runs.is_opening(setup, state.run), Phase.OPENING, phase)
     phase = jnp.where(on_lines, Phase.LINES, phase).astype(jnp.int32)
-    return state._replace(phase=phase, era=state.era + (change > 0))
+    return state._replace(phase=phase, epoch=state.epoch + (change > 0))
 
 
-def _start_run(setup: Setup, state: State, polish: Array, draws: Array, params: Params) -> State:
-    tally = starts.tallied(state.tally, state.run.whole.cooling, state.run.ledger.age)
+def _start_run(
+    setup: PlusSetup, state: SearchState, polish: Array, draws: Array, params: PlusParams
+) -> SearchState:
+    tally = starts.tallied(state.tally, state.run.whole.cooling, state.run.allocation.age)
     polishing = tally, starts.polishing(setup, state.best.x[0])
     tally, plan = optax.tree.where(polish, polishing, starts.restart(tally, draws[0], params))
     return state._replace(
         run=runs.start(setup, plan, draws[1:]),
         polishing=polish,
         tally=tally,
-        champion=recommend(setup, state) if setup.parts.noisy else None,
+        incumbent=recommend(setup, state) if setup.parts.noisy else None,
     )
 
 
-def _possible(setup: Setup, phases: list[Callable], in_a_fit: Callable) -> list[Callable]:
+def _possible(setup: PlusSetup, phases: list[Callable], in_a_fit: Callable) -> list[Callable]:
     """The `phases` that can occur, so that the others are not compiled."""
     kept = phases[: 2 + setup.config.use_subvectors * (1 + setup.config.use_gp)]
     return [*kept, in_a_fit] if setup.parts.residuals else kept
 
 
-def _draws(setup: Setup, key: Array, dtype: jnp.dtype) -> Array:
+def _draws(setup: PlusSetup, key: Array, dtype: jnp.dtype) -> Array:
     """The normal draws of one generation, all at once, which keeps compile time down."""
     rows = max(setup.candidates // 2, setup.opening + 2)
     return jax.random.normal(key, (rows, setup.dim), dtype)

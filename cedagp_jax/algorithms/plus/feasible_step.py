@@ -14,20 +14,22 @@ from jax import Array
 from cedagp_jax.algorithms.plus import model
 from cedagp_jax.algorithms.plus.grid import Grid
 from cedagp_jax.algorithms.plus.observed import Observed
-from cedagp_jax.algorithms.plus.settings import Params, Setup
+from cedagp_jax.algorithms.plus.settings import PlusParams, PlusSetup
 from cedagp_jax.distributions import adaptive
 from cedagp_jax.numerics import flow, linalg
 
 _NEWTON_STEPS = 24
-_BARRIER, _PENALTY = (0.2, 1e-4), (3.0, 1e3)  # μ and ρ, at the path's start and end
+_BARRIER = (0.2, 1e-4)  # μ, at the path's start and end
+_PENALTY = (3.0, 1e3)  # ρ, likewise
 _LENGTHS = (0.0, 1.5, 1.0, 0.7, 0.5, 0.35, 0.25, 0.12, 0.06, 0.02, 0.005)
 _WALL = 30.0  # the box and the trust region outweigh the modelled constraints
 _MARGIN = 0.5  # standard deviations by which a constraint is predicted to hold
-_ROUNDINGS_WITH_REALS, _ROUNDINGS_ALONE = 4, 32
+_ROUNDINGS_WITH_REALS = 4
+_ROUNDINGS_ALONE = 32
 _BINDING = 0.01  # the least multiplier of a constraint that holds the step back
 
 
-class Step(NamedTuple):
+class FeasibleStep(NamedTuple):
     """The point `x` (d,), and whether a constraint is `binding` there.
 
     `prices` (m,) turn a predicted violation into a loss of the objective.
@@ -38,7 +40,7 @@ class Step(NamedTuple):
     binding: Array
 
 
-class Surrogate(NamedTuple):
+class LocalModel(NamedTuple):
     """The `mean` and `std` (1 + m, p) of the objective and the constraints at (p, d) points."""
 
     mean: Callable[[Array], Array]
@@ -49,22 +51,23 @@ def binds(multipliers: Array) -> Array:
     return jnp.any(multipliers > _BINDING)
 
 
-def blocked(setup: Setup, fitted: model.Model, x: Array) -> Array:
+def blocked(setup: PlusSetup, fitted: model.WhitenedGP, x: Array) -> Array:
     """Whether any of the points (p, d) may break a constraint."""
     means, stds = model.predict(setup, fitted, x)
     return jnp.any(means[1:] + _MARGIN * stds[1:] > 0)
 
 
 def minimise(
-    setup: Setup,
-    fitted: model.Model,
+    setup: PlusSetup,
+    fitted: model.WhitenedGP,
     gaussian: adaptive.Gaussian,
     training: Observed,
     draws: Array,
-    params: Params,
-) -> Step:
+    params: PlusParams,
+) -> FeasibleStep:
     """The best feasible grid point in the trust region. `draws` (p, d) are standard normal."""
-    grid, known = setup.parts.grid, training.x[training.best_first()]
+    grid = setup.parts.grid
+    known = training.x[training.best_first()]
     means = model.mean(setup, fitted, grid.snap(adaptive.sample(gaussian, draws)))
     # The path's weights are for outputs of unit scale.
     scales = jnp.std(means, axis=1, keepdims=True) + 1e-9 * jnp.abs(fitted.gp.offsets)
@@ -73,17 +76,17 @@ def minimise(
     gp = gp._replace(weights=gp.weights / scales, offsets=gp.offsets / scales)
     scaled = fitted._replace(gp=gp._replace(variance=gp.variance / scales / scales))
     axes = params.trust_radius * gaussian.axes
-    surrogate = Surrogate(
+    surrogate = LocalModel(
         lambda x: model.mean(setup, scaled, x), lambda x: model.predict(setup, scaled, x).std
     )
     x, multipliers = solve(grid, surrogate, gaussian.mean, axes, draws, known)
     # Any penalty above the multipliers makes the constrained optimum the merit's minimum.
     prices = (1 + 2 * multipliers) * scales[0] / scales[1:, 0]
-    return Step(x, prices, binds(multipliers))
+    return FeasibleStep(x, prices, binds(multipliers))
 
 
 def solve(
-    grid: Grid, fitted: Surrogate, start: Array, axes: Array, draws: Array, known: Array
+    grid: Grid, fitted: LocalModel, start: Array, axes: Array, draws: Array, known: Array
 ) -> tuple[Array, Array]:
     """As `_descend`, with the relaxed solution rounded in several ways.
 
@@ -109,9 +112,10 @@ def solve(
     return _best_new(fitted, x[1:], known), multipliers[0]
 
 
-def _descend(fitted: Surrogate, start: Array, axes: Array) -> tuple[Array, Array]:
+def _descend(fitted: LocalModel, start: Array, axes: Array) -> tuple[Array, Array]:
     """The best point (d,) in the box of `start` + `axes` (d, d) · u, |u| ≤ 1; multipliers (m,)."""
-    dtype, tiny = start.dtype, jnp.finfo(start.dtype).tiny
+    dtype = start.dtype
+    tiny = jnp.finfo(start.dtype).tiny
     reach = jnp.linalg.norm(axes, axis=1, keepdims=True)
     reach = jnp.where(reach > 0, reach, jnp.inf)
 
@@ -151,7 +155,7 @@ def _roundings(relaxed: Array, incumbent: Array, grid: Grid, draws: Array) -> Ar
     return grid.snap(jnp.concatenate([jnp.stack([relaxed, incumbent]), random]))
 
 
-def _best_new(fitted: Surrogate, x: Array, known: Array) -> Array:
+def _best_new(fitted: LocalModel, x: Array, known: Array) -> Array:
     """The best (d,) of the points `x` (p, d) that is not among the `known` (n, d)."""
     values = fitted.mean(x)
     merits = values[0] + _PENALTY[1] * jnp.sum(jnp.maximum(values[1:], 0), axis=0)

@@ -14,7 +14,8 @@ from jax import Array
 from cedagp_jax.distributions.adaptive import Gaussian
 
 _LEAST_DEVIATION = 0.6  # in cells, shared out among the integer variables
-_CLEAR, _SET = 0.25, 0.75  # where a flag's two values lie in the unit box
+_CLEAR = 0.25  # where a flag's 0 lies in the unit box
+_SET = 0.75  # and its 1
 
 
 class Axis(NamedTuple):
@@ -126,7 +127,9 @@ class Grid:
 
     def _table(self) -> tuple[np.ndarray, ...]:
         """Rows (1, d): lowest and highest number, log scale, and where [0, 1] lies on the scale."""
-        low, high, log = np.ones(self.dim), np.ones(self.dim), np.zeros(self.dim, bool)
+        low = np.ones(self.dim)
+        high = np.ones(self.dim)
+        log = np.zeros(self.dim, bool)
         for axis in self.axes:
             low[axis.variable], high[axis.variable], log[axis.variable] = axis[1:]
         edges = np.array([low - 0.5, high + 0.5])

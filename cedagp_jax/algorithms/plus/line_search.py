@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from cedagp_jax.algorithms.plus import tickets
+from cedagp_jax.algorithms.plus import proposals
 from cedagp_jax.algorithms.plus.grid import Grid
+from cedagp_jax.algorithms.plus.proposals import Pending, Phase, Proposal
 from cedagp_jax.algorithms.plus.retries import MOST_ATTEMPTS, hair
-from cedagp_jax.algorithms.plus.settings import Setup
-from cedagp_jax.algorithms.plus.tickets import Pending, Phase, Ticket
+from cedagp_jax.algorithms.plus.settings import PlusSetup
 from cedagp_jax.distributions.adaptive import reflect
 from cedagp_jax.evolution import lines
 from cedagp_jax.evolution.population import Population, join
@@ -27,7 +27,7 @@ _EXPLORE_EVERY = 5
 _SIGNIFICANT = 1e-3  # of a typical rise
 
 
-class Turn(NamedTuple):
+class LineSearch(NamedTuple):
     """One line per variable, (d, k), through the `context`, a population of one.
 
     `first` (d,) holds each variable's first trial. Of the points `dealt`, so many `trials` have
@@ -38,33 +38,38 @@ class Turn(NamedTuple):
     lines: lines.Line
     context: Population
     first: Array
-    dealt: Array
+    issued: Array
     trials: Array
     gained_at: Array
     mark: Array
     opened_with: Array
 
 
-def start(setup: Setup, context: Population, moves: Array) -> Turn:
+def start(setup: PlusSetup, context: Population, moves: Array) -> LineSearch:
     """Open a turn, in which each variable first tries its entry of `moves` (d,)."""
     x = context.x[0]
     first = setup.parts.grid.round(reflect(x + moves)[None])[0]
     empty = jax.vmap(lines.through, in_axes=(0, None))(x, _CAPACITY)
-    none, y = jnp.int32(0), context.y[0]
-    return Turn(empty, context, first, none, none, none, y, y)
+    none = jnp.int32(0)
+    y = context.y[0]
+    return LineSearch(empty, context, first, none, none, none, y, y)
 
 
-def propose(turn: Turn, grid: Grid, noise: Array, pending: Pending | None) -> tuple[Turn, Ticket]:
+def propose(
+    turn: LineSearch, grid: Grid, noise: Array, pending: Pending | None
+) -> tuple[LineSearch, Proposal]:
     """Ask for one complete vector for each entry of the standard normal `noise` (g,).
 
     When several variables gained in one generation, only the best moved the context. The first
     vector then joins the others' gains to it.
     """
-    x, d = turn.context.x[0], len(turn.first)
+    x = turn.context.x[0]
+    d = len(turn.first)
     resolution = 4 * jnp.finfo(x.dtype).eps * jnp.abs(turn.context.y[0])
 
     def trial(known: lines.Line, step: tuple[Array, Array]) -> tuple[lines.Line, Array]:
-        (lap, variable), jitter = divmod(step[0], d), step[1]
+        lap, variable = divmod(step[0], d)
+        jitter = step[1]
         line = _row(known, variable)
         if pending is not None:
             line = lines.awaiting(line, pending.x[:, variable], pending.phase == Phase.LINES)
@@ -76,13 +81,14 @@ def propose(turn: Turn, grid: Grid, noise: Array, pending: Pending | None) -> tu
         t = lines.next_position(line, explore, resolution, jitter, snap if grid.axes else None)
         mirrored = 2 * x[variable] - turn.first[variable]
         opening = jnp.where(lap == 0, turn.first[variable], mirrored)
-        inside, opening = (opening >= 0) & (opening <= 1), snap(opening[None])
+        inside = (opening >= 0) & (opening <= 1)
+        opening = snap(opening[None])
         t = jnp.where((lap < 2) & inside & ~lines.holds(line, opening)[0], opening[0], t)
         awaited = lines.insert(line, t, jnp.asarray(jnp.nan, x.dtype))
         return _with_row(known, variable, awaited), grid.moved(x, variable, t)
 
     lowest = jnp.min(turn.lines.rise, axis=1, keepdims=True)
-    steps = turn.dealt + jnp.arange(len(noise), dtype=jnp.int32), (1 + jnp.tanh(noise)) / 2
+    steps = turn.issued + jnp.arange(len(noise), dtype=jnp.int32), (1 + jnp.tanh(noise)) / 2
     points = flow.scan(trial, turn.lines._replace(rise=turn.lines.rise - lowest), steps)[1]
     bests = turn.lines.t[jnp.arange(d), jnp.argmin(turn.lines.rise, axis=1)]
     joined = grid.keep_choices(jnp.where(lowest[:, 0] < 0, bests, x), x)
@@ -90,25 +96,28 @@ def propose(turn: Turn, grid: Grid, noise: Array, pending: Pending | None) -> tu
     if pending is not None:
         joining &= ~jnp.any(pending.step & (pending.phase == Phase.LINES))
     points = points.at[0].set(jnp.where(joining, joined, points[0]))
-    notes = {"first": turn.dealt, "stride": joining, "base": turn.context.y[0], "origin": x}
-    return turn._replace(dealt=turn.dealt + len(noise)), tickets.plain(points, **notes)
+    notes = {"first": turn.issued, "stride": joining, "base": turn.context.y[0], "origin": x}
+    return turn._replace(issued=turn.issued + len(noise)), proposals.plain(points, **notes)
 
 
-def learn(setup: Setup, turn: Turn, ticket: Ticket, told: Population, count: Array) -> Turn:
+def learn(
+    setup: PlusSetup, turn: LineSearch, proposal: Proposal, told: Population, count: Array
+) -> LineSearch:
     """Enter `count` values of a batch on their lines, and move the context to the best."""
     d = len(turn.first)
     # A point that a driver moved, to keep a constraint, marks its place on the line as blocked.
     # A failure that is in doubt says nothing of the line, nor does a retry that took a trial's row.
-    moved = jnp.any(jnp.abs(told.x - ticket.x) > MOST_ATTEMPTS * hair(told.x), axis=1)
+    moved = jnp.any(jnp.abs(told.x - proposal.x) > MOST_ATTEMPTS * hair(told.x), axis=1)
     silent = ~told.exact | (moved & (not setup.parts.constraints))
-    told = Population(ticket.x, jnp.where(moved, jnp.inf, told.y), told.exact)
-    rises, joining = told.y - ticket.base, ticket.stride > 0
+    told = Population(proposal.x, jnp.where(moved, jnp.inf, told.y), told.exact)
+    rises = told.y - proposal.base
+    joining = proposal.stride > 0
 
     def enter(known: lines.Line, row: Array) -> tuple[lines.Line, None]:
-        variable = (ticket.first + row) % d
+        variable = (proposal.first + row) % d
         old = _row(known, variable)
         # The context may have moved along this line since the point was chosen.
-        since = jnp.sum(old.rise, where=old.t == ticket.origin[variable])
+        since = jnp.sum(old.rise, where=old.t == proposal.origin[variable])
         new = lines.insert(old, told.x[row, variable], rises[row] + since)
         skipped = silent[row] | (joining & (row == 0))
         return _with_row(known, variable, optax.tree.where(skipped, old, new)), None
@@ -117,7 +126,8 @@ def learn(setup: Setup, turn: Turn, ticket: Ticket, told: Population, count: Arr
     refuted = joining & ~(rises[0] < 0)
     known = turn.lines._replace(rise=jnp.where(refuted, jnp.abs(turn.lines.rise), turn.lines.rise))
     known = flow.scan(enter, known, jnp.arange(len(rises)))[0]
-    context, trials = join(turn.context, told).best(), turn.trials + count
+    context = join(turn.context, told).best()
+    trials = turn.trials + count
     at_context = jnp.where(known.t == context.x.T, known.rise, 0)
     rebased = known.rise - jnp.sum(at_context, axis=1, keepdims=True)
     known = known._replace(rise=jnp.where(jnp.isfinite(known.t), rebased, 0))
@@ -133,14 +143,14 @@ def learn(setup: Setup, turn: Turn, ticket: Ticket, told: Population, count: Arr
     )
 
 
-def cut_short(turn: Turn, now: Array) -> Turn:
-    return turn._replace(dealt=jnp.where(now, turn.lines.t.size, turn.dealt))
+def cut_short(turn: LineSearch, now: Array) -> LineSearch:
+    return turn._replace(issued=jnp.where(now, turn.lines.t.size, turn.issued))
 
 
-def finished(setup: Setup, turn: Turn, patience: Array) -> Array:
+def finished(setup: PlusSetup, turn: LineSearch, patience: Array) -> Array:
     """Whether `patience` laps have brought no significant gain, or the lines are full."""
     d = len(turn.first)
-    full = turn.dealt + setup.config.batch_size > (_CAPACITY - 1) * d
+    full = turn.issued + setup.config.batch_size > (_CAPACITY - 1) * d
     return full | (turn.trials - turn.gained_at >= patience * d)
 
 

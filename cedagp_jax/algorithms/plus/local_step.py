@@ -19,7 +19,8 @@ def minimise(model: Callable[[Array], Array], gaussian: Gaussian, radius: Array)
 
     `model` maps whitened points (m, d) to (m,). Each Newton step tries several dampings at once.
     """
-    d, dtype = len(gaussian.mean), gaussian.mean.dtype
+    d = len(gaussian.mean)
+    dtype = gaussian.mean.dtype
     tiny = jnp.finfo(dtype).tiny
     normals = gaussian.shape / jnp.linalg.norm(gaussian.shape, axis=1, keepdims=True)
 

@@ -25,7 +25,8 @@ def remember(memory: Observed, told: Observed, resolution: Array) -> Observed:
     def add(memory: Observed, row: Array) -> tuple[Observed, None]:
         new = told.take(row[None])
         apart = _separations(memory, new.x)[0]
-        twin, remote = jnp.argmin(apart), jnp.sum((memory.x - leader(memory).x) ** 2, axis=1)
+        twin = jnp.argmin(apart)
+        remote = jnp.sum((memory.x - leader(memory).x) ** 2, axis=1)
         crowded = apart[twin] < resolution
         slot = jnp.where(crowded, twin, jnp.argmax(jnp.where(memory.exact, remote, jnp.inf)))
         wanted = new.exact[0] & (~crowded | (new.y[0] < memory.y[twin]))

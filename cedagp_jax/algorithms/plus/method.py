@@ -12,12 +12,19 @@ from jax.typing import DTypeLike
 
 from cedagp_jax.algorithms.configured import Configured
 from cedagp_jax.algorithms.contract import Batch, Evaluations, check_known, check_values
-from cedagp_jax.algorithms.plus import coevolution, inbox, retries, tickets
+from cedagp_jax.algorithms.plus import buffer, coevolution, proposals, retries
 from cedagp_jax.algorithms.plus.fit.frame import Warp
 from cedagp_jax.algorithms.plus.observed import observe
+from cedagp_jax.algorithms.plus.proposals import Pending, Phase, Proposal
 from cedagp_jax.algorithms.plus.recommendation import Recommendation
-from cedagp_jax.algorithms.plus.settings import Config, Params, PartParams, Parts, Setup, make_setup
-from cedagp_jax.algorithms.plus.tickets import Pending, Phase, Ticket
+from cedagp_jax.algorithms.plus.settings import (
+    Parts,
+    PlusConfig,
+    PlusParams,
+    PlusParamsWithParts,
+    PlusSetup,
+    make_setup,
+)
 from cedagp_jax.evolution.population import Population, join
 from cedagp_jax.numerics import flow
 from cedagp_jax.numerics.batching import one_at_a_time
@@ -28,29 +35,29 @@ LARGEST_DIM = 200
 LARGEST_BATCH = 256
 
 
-class State(NamedTuple):
+class PlusState(NamedTuple):
     """The `search`, and its latest `generation`, of whose g points so many are `left` to ask for.
 
-    `ticket` is that of the latest batch.
+    `proposal` is that of the latest batch.
     """
 
-    search: coevolution.State
-    generation: Ticket
+    search: coevolution.SearchState
+    generation: Proposal
     left: Array
-    ticket: Ticket
-    inbox: inbox.Inbox
+    proposal: Proposal
+    buffer: buffer.Buffer
     retries: retries.Retries
 
     @property
     def best(self) -> Population:
-        return join(self.search.best, self.inbox.told.population).best()
+        return join(self.search.best, self.buffer.told.population).best()
 
 
-class Diagnostics(NamedTuple):
+class PlusDiagnostics(NamedTuple):
     """One round of `ceda-gp-plus`.
 
     `phase`: 0 for a run's opening, 1 for the whole vectors, 2 for the lines, 3 for sub-vectors;
-    in a fit, 4 for a descent and 5 for the scouts.
+    in a fit, 4 for a descent and 5 for exploration.
     `spread`: root-mean-square deviation of the whole vectors' Gaussian, in box widths.
     `runs`: runs begun so far. `repairs`: failed GP fits so far.
     """
@@ -66,15 +73,15 @@ class Plus(Configured):
     """With constraints or residuals among its `parts`, a value is a row: objective, then those.
 
     `tell` trains on `batch.x`, so a driver may move a point before it is evaluated. One that asks
-    again before it tells keeps each `state.ticket` for `tell`, and shows `ask` what is `pending`.
+    again before it tells keeps each `state.proposal` for `tell`, and shows `ask` what is `pending`.
     """
 
-    config: Config
+    config: PlusConfig
     parts: Parts = Parts()
 
     name: ClassVar[str] = "ceda-gp-plus"
     capabilities = frozenset({"batch_size", "parts", "asynchronous"})
-    part_params = PartParams
+    part_params = PlusParamsWithParts
 
     def __post_init__(self) -> None:
         if self.dim > LARGEST_DIM:
@@ -93,8 +100,12 @@ class Plus(Configured):
 
     @full_precision
     def init(
-        self, key: Array, params: Params, known: Evaluations | None = None, warp: Warp | None = None
-    ) -> State:
+        self,
+        key: Array,
+        params: PlusParams,
+        known: Evaluations | None = None,
+        warp: Warp | None = None,
+    ) -> PlusState:
         """A fit does better for knowing the `warp` from the unit box to the user's parameters."""
         setup = self._setup(params)
         seen = residuals = None
@@ -105,86 +116,98 @@ class Plus(Configured):
             seen = observe(x, y, jnp.ones(len(x), bool))
         search = coevolution.init(setup, key, params, seen, residuals, warp)
         x = search.best.x
-        generation = tickets.plain(jnp.tile(x, (setup.generation, 1)))
-        ticket = tickets.plain(jnp.tile(x, (self.config.batch_size, 1)))
-        nothing = inbox.empty(setup, x[0])
-        return State(search, generation, jnp.int32(0), ticket, nothing, retries.start(ticket))
+        generation = proposals.plain(jnp.tile(x, (setup.generation, 1)))
+        proposal = proposals.plain(jnp.tile(x, (self.config.batch_size, 1)))
+        nothing = buffer.empty(setup, x[0])
+        return PlusState(
+            search, generation, jnp.int32(0), proposal, nothing, retries.start(proposal)
+        )
 
     @full_precision
     def ask(
-        self, state: State, params: Params, pending: Pending | None = None
-    ) -> tuple[State, Batch]:
+        self, state: PlusState, params: PlusParams, pending: Pending | None = None
+    ) -> tuple[PlusState, Batch]:
         """The next batch, which keeps away from the `pending` points."""
-        setup, b = self._setup(params), self.config.batch_size
+        setup = self._setup(params)
+        b = self.config.batch_size
 
-        def next_generation() -> State:
+        def next_generation() -> PlusState:
             search, generation = coevolution.propose(setup, state.search, pending, params)
-            ended = search.era != state.search.era
-            kept = optax.tree.where(ended, inbox.empty(setup, generation.origin), state.inbox)
+            ended = search.epoch != state.search.epoch
+            kept = optax.tree.where(ended, buffer.empty(setup, generation.origin), state.buffer)
             search = search._replace(best=optax.tree.where(ended, state.best, search.best))
             left = coevolution.size(setup, search)
-            return state._replace(search=search, generation=generation, left=left, inbox=kept)
+            return state._replace(search=search, generation=generation, left=left, buffer=kept)
 
         again = retries.fill_a_batch(state.retries)
         due = (state.left == 0) & ~again
         state = one_at_a_time(lambda: flow.cond(due, next_generation, lambda: state))
-        generation, dealt = state.generation, coevolution.size(setup, state.search) - state.left
-        ticket = generation._replace(
-            x=jax.lax.dynamic_slice_in_dim(generation.x, dealt, b),
+        generation = state.generation
+        issued = coevolution.size(setup, state.search) - state.left
+        proposal = generation._replace(
+            x=jax.lax.dynamic_slice_in_dim(generation.x, issued, b),
             failures=generation.failures[:b],
-            stride=jnp.where(dealt == 0, generation.stride, 0),
+            stride=jnp.where(issued == 0, generation.stride, 0),
         )
-        doubts, ticket, x = retries.overlay(state.retries, self.parts.grid, ticket)
+        unconfirmed, proposal, x = retries.overlay(state.retries, self.parts.grid, proposal)
         left = jnp.where(again, state.left, state.left - b)
-        return state._replace(left=left, ticket=ticket, retries=doubts), Batch(x, jnp.ones(b, bool))
+        return state._replace(left=left, proposal=proposal, retries=unconfirmed), Batch(
+            x, jnp.ones(b, bool)
+        )
 
     @full_precision
     def tell(
-        self, state: State, batch: Batch, y: Array, params: Params, ticket: Ticket | None = None
-    ) -> tuple[State, Diagnostics]:
-        """Take the values of the latest batch, or one `needed` row of any that has a `ticket`.
+        self,
+        state: PlusState,
+        batch: Batch,
+        y: Array,
+        params: PlusParams,
+        proposal: Proposal | None = None,
+    ) -> tuple[PlusState, PlusDiagnostics]:
+        """Take the values of the latest batch, or one `needed` row of any that has a `proposal`.
 
-        A point that nobody asked for comes with `tickets.plain`.
+        A point that nobody asked for comes with `proposals.plain`.
         """
         check_values(batch, y, self.parts.constraints + self.parts.residuals)
-        setup, in_order = self._setup(params), ticket is None
-        ticket = state.ticket if ticket is None else ticket
+        setup = self._setup(params)
+        in_order = proposal is None
+        proposal = state.proposal if proposal is None else proposal
         y, residuals = self._split(y, batch.x.dtype)
         seen = observe(jnp.clip(batch.x, 0, 1), y, batch.needed)
-        doubts, told = retries.sift(state.retries, ticket, seen)
+        unconfirmed, told = retries.sift(state.retries, proposal, seen)
         # A batch that is wholly in doubt leaves its place to its retries.
         arrived = batch.needed | in_order
         arrived &= jnp.any(arrived & (told.exact == seen.exact))
 
         # The whole vectors learn from a generation's worth of values, and the others at once.
-        gathers = (ticket.phase == Phase.WHOLE_VECTORS) & (ticket.era == state.search.era)
-        nothing = inbox.empty(setup, ticket.origin)
-        news = optax.tree.where(gathers, state.inbox, nothing)
-        news = inbox.add(news, ticket, told, residuals, arrived, keep=~gathers)
+        gathers = (proposal.phase == Phase.WHOLE_VECTORS) & (proposal.epoch == state.search.epoch)
+        nothing = buffer.empty(setup, proposal.origin)
+        news = optax.tree.where(gathers, state.buffer, nothing)
+        news = buffer.add(news, proposal, told, residuals, arrived, keep=~gathers)
         complete = news.filled >= jnp.where(gathers, setup.generation, 1)
         kept = optax.tree.where(complete, nothing, news)
 
-        def learned() -> coevolution.State:
-            search = coevolution.learn(setup, state.search, ticket, news, in_order, params)
+        def learned() -> coevolution.SearchState:
+            search = coevolution.learn(setup, state.search, proposal, news, in_order, params)
             # No sooner, or the run would seem to lag behind values of its own.
             return search._replace(best=join(search.best, news.told.population).best())
 
         search = one_at_a_time(lambda: flow.cond(complete, learned, lambda: state.search))
         state = state._replace(
             search=search,
-            inbox=optax.tree.where(gathers, kept, state.inbox),
-            retries=doubts,
+            buffer=optax.tree.where(gathers, kept, state.buffer),
+            retries=unconfirmed,
         )
         spread = jnp.sqrt(jnp.mean(search.run.whole.gaussian.deviations**2))
-        return state, Diagnostics(search.phase, spread, search.tally.begun, search.repairs)
+        return state, PlusDiagnostics(search.phase, spread, search.tally.begun, search.repairs)
 
     @full_precision
-    def recommend(self, state: State, params: Params = Params()) -> Recommendation:  # noqa: B008
+    def recommend(self, state: PlusState, params: PlusParams = PlusParams()) -> Recommendation:  # noqa: B008
         """Under noise, the evaluated point that seems best. Its value is +inf if there is none."""
         return coevolution.recommend(self._setup(params), state.search)
 
     @full_precision
-    def length_scales(self, state: State, params: Params) -> Array | None:
+    def length_scales(self, state: PlusState, params: PlusParams) -> Array | None:
         """Those (d,) of the sub-vectors' GP, at the best point. It alone has one for each axis."""
         if not (self.config.use_subvectors and self.config.use_gp):
             return None
@@ -207,5 +230,5 @@ class Plus(Configured):
             return y, None
         return y[:, :-m], y[:, -m:].astype(dtype)
 
-    def _setup(self, params: Params) -> Setup:
+    def _setup(self, params: PlusParams) -> PlusSetup:
         return make_setup(self.dim, self.bound_config(params), self.parts)

@@ -8,7 +8,7 @@ import optax
 from jax import Array
 
 from cedagp_jax.algorithms.plus.observed import Observed
-from cedagp_jax.algorithms.plus.settings import Setup
+from cedagp_jax.algorithms.plus.settings import PlusSetup
 from cedagp_jax.distributions.adaptive import Gaussian
 from cedagp_jax.surrogates import local_gp
 from cedagp_jax.surrogates.fitting import Tuning
@@ -16,30 +16,35 @@ from cedagp_jax.surrogates.gp import Prediction
 from cedagp_jax.surrogates.scaling import gaps_above_best, lower_median
 
 
-class Model(NamedTuple):
+class WhitenedGP(NamedTuple):
     """The `gp` in the whitened coordinates of `frame`."""
 
     gp: local_gp.LocalGP
     frame: Gaussian
 
 
-class Fit(NamedTuple):
+class Refit(NamedTuple):
     """A `model`, the next `tuning`, and the likelihood's gradient in the `metric` (d, d).
 
     Unless the fit was `sound`, the model is flat.
     """
 
-    model: Model
+    model: WhitenedGP
     tuning: Tuning
     metric: Array
     sound: Array
 
 
 def refit(
-    setup: Setup, last: Tuning, gaussian: Gaussian, training: Observed, learning_rate: Array | float
-) -> Fit:
+    setup: PlusSetup,
+    last: Tuning,
+    gaussian: Gaussian,
+    training: Observed,
+    learning_rate: Array | float,
+) -> Refit:
     """Condition on the training set and take one step up Eq. 7."""
-    config, used = setup.config, training.exact
+    config = setup.config
+    used = training.exact
     frame, z = training_frame(gaussian, training)
     gaps = gaps_above_best(training.outputs[:, 0], used)[0]
     choose = functools.partial(local_gp.likeliest_warps, gaps, training.outputs[:, 1:], used)
@@ -47,22 +52,22 @@ def refit(
     gp, tuning, metric, sound = local_gp.step(
         last, z, used, choose, config.kernel, config.optimizer, learning_rate, pace
     )
-    fit = Fit(Model(gp, frame), tuning, metric, sound)
+    fit = Refit(WhitenedGP(gp, frame), tuning, metric, sound)
     return optax.tree.where(sound, fit, no_fit(setup, frame, training))
 
 
-def no_fit(setup: Setup, frame: Gaussian, training: Observed) -> Fit:
+def no_fit(setup: PlusSetup, frame: Gaussian, training: Observed) -> Refit:
     gp = local_gp.blank(training.x, training.outputs.shape[1])
     tuning = local_gp.first_tuning(setup.config.optimizer, training.x.dtype)
-    return Fit(Model(gp, frame), tuning, jnp.zeros_like(frame.shape), jnp.bool_(False))
+    return Refit(WhitenedGP(gp, frame), tuning, jnp.zeros_like(frame.shape), jnp.bool_(False))
 
 
-def mean(setup: Setup, model: Model, x: Array) -> Array:
+def mean(setup: PlusSetup, model: WhitenedGP, x: Array) -> Array:
     """Eq. 9 at (p, d) points, in warped units: (1 + m, p)."""
     return local_gp.mean(model.gp, model.frame.whiten(x), setup.config.kernel)
 
 
-def predict(setup: Setup, model: Model, x: Array) -> Prediction:
+def predict(setup: PlusSetup, model: WhitenedGP, x: Array) -> Prediction:
     """Eq. 9 and 10 at (p, d) points, in warped units: (1 + m, p) each."""
     return local_gp.predict(model.gp, model.frame.whiten(x), setup.config.kernel)
 

@@ -5,7 +5,7 @@ from jax import Array
 
 from cedagp_jax.algorithms.plus import model
 from cedagp_jax.algorithms.plus.observed import Observed, observe
-from cedagp_jax.algorithms.plus.settings import Params, Setup, ample
+from cedagp_jax.algorithms.plus.settings import PlusParams, PlusSetup, ample
 from cedagp_jax.distributions.adaptive import Gaussian
 from cedagp_jax.numerics import flow
 from cedagp_jax.numerics.linalg import diagonal
@@ -33,18 +33,18 @@ def trusted(signal: Array) -> Array:
     return signal > _AMPLE_SIGNAL
 
 
-def window(setup: Setup, size: Array, signal: Array) -> Array:
+def window(setup: PlusSetup, size: Array, signal: Array) -> Array:
     """How many of the latest points to train on next. It grows while noise hides the signal."""
     size += setup.generation * jnp.clip(2 * (_AMPLE_SIGNAL - signal), -1, 1)
     return jnp.clip(size, ample(setup.dim), setup.training)
 
 
 def refit(
-    setup: Setup, tuning: Tuning, gaussian: Gaussian, training: Observed, params: Params
-) -> tuple[model.Fit, Array]:
+    setup: PlusSetup, tuning: Tuning, gaussian: Gaussian, training: Observed, params: PlusParams
+) -> tuple[model.Refit, Array]:
     """`model.refit`, and once more if it shows outliers. Also says which rows (n,) those are."""
 
-    def attempt(last: tuple[model.Fit, Array, Array]) -> tuple[model.Fit, Array, Array]:
+    def attempt(last: tuple[model.Refit, Array, Array]) -> tuple[model.Refit, Array, Array]:
         _, wild, _ = last
         believed = observe(*training[:2], training.exact & ~wild)
         fit = model.refit(setup, tuning, gaussian, believed, params.learning_rate)
@@ -55,7 +55,7 @@ def refit(
     return flow.while_loop(lambda last: last[2], attempt, first)[:2]
 
 
-def _outliers(setup: Setup, gp: local_gp.LocalGP, used: Array) -> Array:
+def _outliers(setup: PlusSetup, gp: local_gp.LocalGP, used: Array) -> Array:
     """Which values (n,) the others flatly contradict, as they do a glitch of an instrument.
 
     A value is judged by its leave-one-out residual. The worst are taken out one by one, since

@@ -39,7 +39,8 @@ class Observed(NamedTuple):
     def followed_by(self, newer: "Observed") -> "Observed":
         """Equally many rows, with the exact ones of `newer` last. The oldest drop out."""
         both = jax.tree.map(lambda old, new: jnp.concatenate([old, new]), self, newer)
-        n, added = len(self.x), jnp.sum(newer.exact)
+        n = len(self.x)
+        added = jnp.sum(newer.exact)
         rows = jnp.concatenate([jnp.arange(n), n + jnp.argsort(~newer.exact)])
         return both.take(jax.lax.dynamic_slice_in_dim(rows, added, n))
 
@@ -51,7 +52,8 @@ class Observed(NamedTuple):
 
     def beaten_by(self, newer: "Observed") -> Array:
         """Which of the `newer` rows (g,) would come first in that order."""
-        violations, n = _violations(jnp.concatenate([self.outputs, newer.outputs])), len(self.x)
+        violations = _violations(jnp.concatenate([self.outputs, newer.outputs]))
+        n = len(self.x)
         return (newer.y < jnp.min(self.y)) | (violations[n:] < jnp.min(violations[:n]))
 
 

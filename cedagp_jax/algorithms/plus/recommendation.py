@@ -8,7 +8,7 @@ from jax import Array
 
 from cedagp_jax.algorithms.plus import model
 from cedagp_jax.algorithms.plus.observed import Observed
-from cedagp_jax.algorithms.plus.settings import Setup
+from cedagp_jax.algorithms.plus.settings import PlusSetup
 from cedagp_jax.distributions.adaptive import Gaussian
 from cedagp_jax.numerics import flow
 from cedagp_jax.surrogates import local_gp
@@ -36,27 +36,32 @@ def no_recommendation(x: Array) -> Recommendation:
     return Recommendation(x, zero + jnp.inf, zero, zero)
 
 
-def better(champion: Recommendation, challenger: Recommendation, averaged: Array) -> Recommendation:
+def better(
+    incumbent: Recommendation, challenger: Recommendation, averaged: Array
+) -> Recommendation:
     """A `challenger` that has not `averaged` yet may be lucky, and must win by a wide margin."""
-    doubt = jnp.maximum(challenger.standard_error, jnp.where(averaged, 0, 3 * champion.noise))
-    wins = challenger.value + doubt < champion.value + champion.standard_error
-    return optax.tree.where(wins, challenger, champion)
+    doubt = jnp.maximum(challenger.standard_error, jnp.where(averaged, 0, 3 * incumbent.noise))
+    wins = challenger.value + doubt < incumbent.value + incumbent.standard_error
+    return optax.tree.where(wins, challenger, incumbent)
 
 
 def recommend(
-    setup: Setup, gaussian: Gaussian, training: Observed, tuning: Tuning
+    setup: PlusSetup, gaussian: Gaussian, training: Observed, tuning: Tuning
 ) -> Recommendation:
     """The feasible training point with the lowest mean plus standard error.
 
     The search's own GP picks it. That one warps the values and lets the noise grow outward, which
     would bias an estimate; so the estimate comes from one that does neither, fitted to the end.
     """
-    kernel, optimizer = setup.config.kernel, setup.config.optimizer
-    judge = model.refit(setup, tuning, gaussian, training, 1.0).model
-    means, stds = model.predict(setup, judge, training.x)
-    z, y = judge.gp.z, training.outputs[:, 0]
+    kernel = setup.config.kernel
+    optimizer = setup.config.optimizer
+    fitted = model.refit(setup, tuning, gaussian, training, 1.0).model
+    means, stds = model.predict(setup, fitted, training.x)
+    z = fitted.gp.z
+    y = training.outputs[:, 0]
     used = jnp.isfinite(y) & (jnp.linalg.norm(z, axis=1) <= _NEIGHBOURHOOD)
-    z, y = jnp.where(used[:, None], z, 0), tame(jnp.where(used, y, jnp.inf))
+    z = jnp.where(used[:, None], z, 0)
+    y = tame(jnp.where(used, y, jnp.inf))
     middle = lower_median(y, used)
     scale = jnp.max(jnp.abs(y - middle)) + jnp.finfo(y.dtype).tiny
     targets = local_gp.unwarped((y - middle) / scale)
@@ -68,6 +73,7 @@ def recommend(
     gp = flow.repeat(_FITTING_STEPS, fit, (local_gp.blank(z), tuning))[0]
     (mean,), (std,) = local_gp.predict(gp, z, kernel)
     bounds = jnp.where(used & jnp.isfinite(training.y), means[0] + stds[0], jnp.inf)
-    best, noise = jnp.argmin(bounds), scale * jnp.sqrt(local_gp.noise_variance(gp))
+    best = jnp.argmin(bounds)
+    noise = scale * jnp.sqrt(local_gp.noise_variance(gp))
     value = jnp.where(jnp.isfinite(bounds[best]), middle + scale * mean[best], jnp.inf)
     return Recommendation(training.x[best], value, scale * std[best], noise)

@@ -14,7 +14,7 @@ from cedagp_jax.surrogates.kernels import Kernel, matern72
 
 
 @dataclasses.dataclass(frozen=True)
-class Config:
+class PlusConfig:
     """What shapes the computation; a change recompiles. docs/plus.md explains each."""
 
     batch_size: int = 1
@@ -28,7 +28,7 @@ class Config:
     optimizer: Optimizer | None = None
 
 
-class Params(NamedTuple):
+class PlusParams(NamedTuple):
     """Continuous settings. The rates are per generation of two points in ten variables."""
 
     alpha: Array | float = 0.7  # Eq. 1's weight on ŷ
@@ -56,7 +56,7 @@ class Params(NamedTuple):
     learning_rate: Array | float = 1.0  # a factor on the updates of every GP's optimiser
 
 
-PartParams = with_room_for_parts(Params)
+PlusParamsWithParts = with_room_for_parts(PlusParams)
 PRESETS: dict[str, dict[str, Any]] = {"default": {}}
 
 
@@ -74,7 +74,7 @@ class Parts(NamedTuple):
     residuals: int = 0
 
 
-class Setup(NamedTuple):
+class PlusSetup(NamedTuple):
     """All that is static: the problem, the `config` and the sizes.
 
     They count the points in the whole vectors' `generation`, `training` set and `candidates`, in a
@@ -83,7 +83,7 @@ class Setup(NamedTuple):
     """
 
     dim: int
-    config: Config
+    config: PlusConfig
     parts: Parts
     generation: int
     training: int
@@ -94,7 +94,7 @@ class Setup(NamedTuple):
     archive: int
 
 
-def make_setup(dim: int, config: Config, parts: Parts) -> Setup:
+def make_setup(dim: int, config: PlusConfig, parts: Parts) -> PlusSetup:
     # In many variables one point teaches little and a refit costs much, so refits are spaced out.
     generation = _round_up(max(2, 1 + dim // 5), config.batch_size)
     opening, short = (_round_up(max(8, n), config.batch_size) for n in (dim + 2, dim // 2 + 1))
@@ -108,7 +108,7 @@ def make_setup(dim: int, config: Config, parts: Parts) -> Setup:
     archive = max(3 * dim + 8, min(dim + (dim + 1) * (dim + 2) // 2, 72))
     archive = max(archive * (1 + parts.noisy), dim + 2 * config.batch_size)
     sizes = generation, training, candidates, opening, short, memory, archive
-    return Setup(dim, config, parts, *sizes)
+    return PlusSetup(dim, config, parts, *sizes)
 
 
 def ample(dim: int) -> int:

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from cedagp_jax.algorithms.plus.observed import Observed
-from cedagp_jax.algorithms.plus.settings import Params, Setup
-from cedagp_jax.algorithms.plus.whole_vectors import Search
+from cedagp_jax.algorithms.plus.settings import PlusParams, PlusSetup
+from cedagp_jax.algorithms.plus.whole_vectors import WholeVectorSearch
 from cedagp_jax.distributions import adaptive
 from cedagp_jax.surrogates.scaling import lower_median
 
@@ -20,52 +20,65 @@ _NARROW = 0.01  # of the sub-vectors' typical gap: the spread at which a basin's
 class Progress(NamedTuple):
     """Their `evaluations` and `best` value, and the evaluations since a gain, `stalled`.
 
-    They have been `becalmed` since the best fell by a spread from `level`, or the spread by half
+    They have been `stagnant` since the best fell by a spread from `level`, or the spread by half
     from `widest`. Under noise one value proves nothing, so gains are falls in the median's `level`.
     """
 
     evaluations: Array
     best: Array
     stalled: Array
-    becalmed: Array
+    stagnant: Array
     level: Array
     widest: Array
 
 
 def no_progress(best: Array) -> Progress:
-    none, unknown = jnp.int32(0), jnp.full_like(best, jnp.inf)
+    none = jnp.int32(0)
+    unknown = jnp.full_like(best, jnp.inf)
     return Progress(none, best, none, none, unknown, unknown)
 
 
-def progressed(setup: Setup, progress: Progress, search: Search, told: Observed) -> Progress:
+def progressed(
+    setup: PlusSetup, progress: Progress, search: WholeVectorSearch, told: Observed
+) -> Progress:
     """After a generation that `search` has not yet recorded."""
-    lowest, level, spread = jnp.min(told.y), progress.level, jnp.nan_to_num(search.spread, posinf=0)
+    lowest = jnp.min(told.y)
+    level = progress.level
+    spread = jnp.nan_to_num(search.spread, posinf=0)
     least = jnp.maximum(100 * jnp.finfo(lowest.dtype).eps * jnp.abs(lowest), 1e-8 * spread)
-    best, count = jnp.minimum(progress.best, lowest), len(told.x)
+    best = jnp.minimum(progress.best, lowest)
+    count = len(told.x)
     if setup.parts.noisy:
         latest = search.training.followed_by(told).y[-10 * setup.dim :]
         median = lower_median(latest, jnp.isfinite(latest))
         gained = (median < level - spread / 5) | (progress.evaluations < len(latest))
-        level, calm = jnp.where(gained, median, level), jnp.bool_(False)
+        level = jnp.where(gained, median, level)
+        stagnates = jnp.bool_(False)
     else:
         gained = progress.best - lowest > least
-        calm = (spread > progress.widest / 2) & (level - best < spread) & (search.success < _STEADY)
-        level = jnp.where(calm, level, best)
+        stagnates = (
+            (spread > progress.widest / 2) & (level - best < spread) & (search.success < _STEADY)
+        )
+        level = jnp.where(stagnates, level, best)
     if setup.parts.constraints:  # until a point is feasible, less violation is a gain
         gained |= jnp.isinf(progress.best) & jnp.any(search.training.beaten_by(told))
     return Progress(
         evaluations=progress.evaluations + count,
         best=best,
         stalled=jnp.where(gained, 0, progress.stalled + count),
-        becalmed=jnp.where(calm, progress.becalmed + count, 0),
+        stagnant=jnp.where(stagnates, progress.stagnant + count, 0),
         level=level,
-        widest=jnp.where(calm, jnp.maximum(progress.widest, spread), spread),
+        widest=jnp.where(stagnates, jnp.maximum(progress.widest, spread), spread),
     )
 
 
-def spent(setup: Setup, search: Search, progress: Progress, best: Array, params: Params) -> Array:
+def spent(
+    setup: PlusSetup, search: WholeVectorSearch, progress: Progress, best: Array, params: PlusParams
+) -> Array:
     """Whether they have converged, or can no longer catch up with the `best` value so far."""
-    spread, size, d = search.spread, jnp.abs(progress.best), setup.dim
+    spread = search.spread
+    size = jnp.abs(progress.best)
+    d = setup.dim
     flat = (spread <= 50 * jnp.finfo(spread.dtype).eps * size) & (progress.evaluations > 0)
     # The spread lags by half a training set, so a smooth minimum is recognised by its lack of gain.
     settled = (progress.stalled >= 6 + 2 * d) & (search.forecast.clarity > _CLEAR)
@@ -81,23 +94,25 @@ def spent(setup: Setup, search: Search, progress: Progress, best: Array, params:
     return converged | hopeless | stuck | adaptive.degenerate(search.gaussian)
 
 
-def dawdling(setup: Setup, search: Search, progress: Progress, behind: Array, gap: Array) -> Array:
+def unpromising(
+    setup: PlusSetup, search: WholeVectorSearch, progress: Progress, behind: Array, gap: Array
+) -> Array:
     """Whether a quick run goes nowhere, or polishes a basin though it is `behind` another."""
     if setup.parts.noisy:
         return jnp.bool_(False)
-    return (progress.becalmed > _patience(setup)) | (behind & (search.spread < _NARROW * gap))
+    return (progress.stagnant > _patience(setup)) | (behind & (search.spread < _NARROW * gap))
 
 
-def impatience(setup: Setup, search: Search, progress: Progress) -> Array:
-    """Zero, until they have long been becalmed. A slow run may be so for longer."""
-    late = progress.becalmed.astype(search.cooling.dtype) / _patience(setup)
+def impatience(setup: PlusSetup, search: WholeVectorSearch, progress: Progress) -> Array:
+    """Zero, until they have long been stagnant. A slow run may be so for longer."""
+    late = progress.stagnant.astype(search.cooling.dtype) / _patience(setup)
     return 3 * jnp.maximum(jnp.where(search.cooling < 1, late - 0.7, late - 0.3), 0)
 
 
-def noisy_patience(setup: Setup) -> int:
+def noisy_patience(setup: PlusSetup) -> int:
     """Past a full training set, staying on would average nothing more."""
     return min(setup.training, _NOISY_PATIENCE * setup.dim)
 
 
-def _patience(setup: Setup) -> int:
+def _patience(setup: PlusSetup) -> int:
     return (30 + 8 * setup.dim) * max(1, setup.config.batch_size // 4)

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cedagp_jax.algorithms.plus import local_step, memory, tickets
+from cedagp_jax.algorithms.plus import local_step, memory, proposals
 from cedagp_jax.algorithms.plus.observed import Observed
-from cedagp_jax.algorithms.plus.settings import Params, Setup
-from cedagp_jax.algorithms.plus.tickets import Pending, Ticket
+from cedagp_jax.algorithms.plus.proposals import Pending, Proposal
+from cedagp_jax.algorithms.plus.settings import PlusParams, PlusSetup
 from cedagp_jax.distributions import adaptive
 from cedagp_jax.evolution.selection import log_expected_improvement
 from cedagp_jax.numerics import flow
@@ -22,8 +22,10 @@ from cedagp_jax.surrogates import axis_gp
 from cedagp_jax.surrogates.fitting import Tuning
 from cedagp_jax.surrogates.scaling import gaps_above_best, lower_quantile
 
-_CANDIDATES, _LEAST_PER_POINT = 192, 24
-_NEAR_STEPS, _FAR_STEPS = (0.003, 0.15), (0.1, 0.4)  # in box widths
+_CANDIDATES = 192
+_LEAST_PER_POINT = 24
+_NEAR_STEPS = (0.003, 0.15)  # in box widths
+_FAR_STEPS = (0.1, 0.4)  # in box widths
 _FAR_VARIABLES = 2
 _FIRST_FIT = 10  # steps
 _KNEE = 0.35  # the quantile of the gaps above which they count by their logarithm
@@ -50,7 +52,7 @@ _WITH_CATEGORIES = (
 )
 
 
-class Search(NamedTuple):
+class SubVectorSearch(NamedTuple):
     """The GP's `tuning`, and the trust `radius` of its steps.
 
     `moves` counts the points proposed, and `idle` those since one gained a fair part of the
@@ -64,23 +66,26 @@ class Search(NamedTuple):
     gap: Array
 
 
-def start(setup: Setup, gaussian: adaptive.Gaussian) -> Search:
-    d, zero = len(gaussian.mean), jnp.zeros_like(gaussian.step)
-    radius, none = 0.7 * gaussian.step * d**0.5, jnp.int32(0)
+def start(setup: PlusSetup, gaussian: adaptive.Gaussian) -> SubVectorSearch:
+    d = len(gaussian.mean)
+    zero = jnp.zeros_like(gaussian.step)
+    radius = 0.7 * gaussian.step * d**0.5
+    none = jnp.int32(0)
     tuning = axis_gp.first_tuning(setup.config.optimizer, d, zero.dtype)
-    return Search(tuning, radius, none, none, zero)
+    return SubVectorSearch(tuning, radius, none, none, zero)
 
 
 def propose(
-    setup: Setup,
-    search: Search,
+    setup: PlusSetup,
+    search: SubVectorSearch,
     known: Observed,
     key: Array,
     pending: Pending | None,
-    params: Params,
-) -> tuple[Search, Ticket]:
+    params: PlusParams,
+) -> tuple[SubVectorSearch, Proposal]:
     """Refit the GP to the `known` points, and choose a batch (b, d)."""
-    b, context = setup.config.batch_size, memory.leader(known).x[0]
+    b = setup.config.batch_size
+    context = memory.leader(known).x[0]
     targets, gap = _targets(known)
     gp, tuning = _refit(setup, search, known, targets, params)
     kinds = _kinds(setup, search)
@@ -93,7 +98,7 @@ def propose(
         merits = log_expected_improvement(mean, std, targets[jnp.argmin(known.y)])
         # A face of the box can undo a move, and a grid can lead back to any known point.
         stale = memory.holds(known if setup.parts.grid.axes else memory.leader(known), rows)
-        stale |= tickets.crowded(pending, rows, context)
+        stale |= proposals.crowded(pending, rows, context)
         merits = jnp.where(stale.reshape(b, -1) | jnp.isnan(merits), -jnp.inf, merits)
         return groups[jnp.arange(b), jnp.argmax(merits, axis=1)]
 
@@ -103,15 +108,15 @@ def propose(
     due = jnp.any(kinds == Move.STEP) & setup.config.use_local_step
     step, stride = flow.cond(due, lambda: _step(setup, gp, context, search.radius), no_step)
     stepping = jnp.isfinite(stride) & ~memory.holds(known, step[None])[0]
-    stepping &= ~tickets.crowded(pending, step[None], context)[0]
+    stepping &= ~proposals.crowded(pending, step[None], context)[0]
     points = flow.cond(stepping & (b == 1), lambda: jnp.tile(step, (b, 1)), choose)
     slot = jnp.argmax(kinds == Move.STEP)
     points = points.at[slot].set(points[0]).at[0].set(jnp.where(stepping, step, points[slot]))
-    ticket = tickets.plain(points, stride=jnp.where(stepping, stride, 0))
-    return search._replace(tuning=tuning, moves=search.moves + b, gap=gap), ticket
+    proposal = proposals.plain(points, stride=jnp.where(stepping, stride, 0))
+    return search._replace(tuning=tuning, moves=search.moves + b, gap=gap), proposal
 
 
-def learn(search: Search, stride: Array, gains: Array, count: Array) -> Search:
+def learn(search: SubVectorSearch, stride: Array, gains: Array, count: Array) -> SubVectorSearch:
     """Take `count` points' `gains` (b,) over the run's best. A step of that `stride` is first."""
     widest = 0.3 * len(search.tuning.theta.lengths) ** 0.5
     grown = jnp.maximum(search.radius, 2 * stride)
@@ -123,7 +128,7 @@ def learn(search: Search, stride: Array, gains: Array, count: Array) -> Search:
     return search._replace(radius=radius, idle=idle)
 
 
-def neighbourhood(search: Search, ranked: Observed) -> adaptive.Gaussian:
+def neighbourhood(search: SubVectorSearch, ranked: Observed) -> adaptive.Gaussian:
     """A Gaussian on the first `ranked` point, shaped by the GP's lengths, as wide as the next."""
     best, _, used = ranked.take(slice(2 * ranked.x.shape[1] + 2))
     scales = _even_scales(jnp.exp(search.tuning.theta.lengths))
@@ -132,7 +137,7 @@ def neighbourhood(search: Search, ranked: Observed) -> adaptive.Gaussian:
     return adaptive.upright_gaussian(best[0], step, scales)
 
 
-def _kinds(setup: Setup, search: Search) -> Array:
+def _kinds(setup: PlusSetup, search: SubVectorSearch) -> Array:
     """The next batch's moves (b,)."""
     grid = setup.parts.grid
     cycles = jnp.asarray(_WITH_CATEGORIES if grid.categories else (_WHILE_GAINING, _WHILE_IDLE))
@@ -155,7 +160,7 @@ def _targets(known: Observed) -> tuple[Array, Array]:
 
 
 def _refit(
-    setup: Setup, search: Search, known: Observed, targets: Array, params: Params
+    setup: PlusSetup, search: SubVectorSearch, known: Observed, targets: Array, params: PlusParams
 ) -> tuple[axis_gp.AxisGP, Tuning]:
     def fit(last: tuple) -> tuple:
         _, tuning, left = last
@@ -170,16 +175,21 @@ def _refit(
     return flow.while_loop(lambda last: last[2] > 0, fit, first)[:2]
 
 
-def _candidates(setup: Setup, context: Array, kinds: Array, key: Array) -> Array:
+def _candidates(setup: PlusSetup, context: Array, kinds: Array, key: Array) -> Array:
     """A group of candidates for each of the (b,) `kinds` of move: (b, p, d).
 
     Each draws its share of the variables and its step size evenly on a log scale.
     """
-    (b,), d, dtype, grid = kinds.shape, setup.dim, context.dtype, setup.parts.grid
+    (b,) = kinds.shape
+    d = setup.dim
+    dtype = context.dtype
+    grid = setup.parts.grid
     size = max(_CANDIDATES // b, _LEAST_PER_POINT)
     draws = jax.random.uniform(key, (b, size, 2 * d + 2), dtype, jnp.finfo(dtype).eps)
     lots, quantiles, how_many, how_far = jnp.split(draws, [d, 2 * d, 2 * d + 1], axis=2)
-    far, lots, n = kinds[:, None, None] == Move.FAR, grid.per_category(lots), d - grid.extra_flags
+    far = kinds[:, None, None] == Move.FAR
+    lots = grid.per_category(lots)
+    n = d - grid.extra_flags
     share = jnp.where(far, min(_FAR_VARIABLES, n), n).astype(dtype) ** how_many / n
     moving = lots <= jnp.maximum(share, jnp.min(lots, axis=2, keepdims=True))
     low, high = (jnp.where(far, _FAR_STEPS[end], _NEAR_STEPS[end]).astype(dtype) for end in (0, 1))
@@ -196,12 +206,16 @@ def _candidates(setup: Setup, context: Array, kinds: Array, key: Array) -> Array
     return grid.snap(x.reshape(-1, d)).reshape(x.shape)
 
 
-def _step(setup: Setup, gp: axis_gp.AxisGP, context: Array, radius: Array) -> tuple[Array, Array]:
+def _step(
+    setup: PlusSetup, gp: axis_gp.AxisGP, context: Array, radius: Array
+) -> tuple[Array, Array]:
     """The minimiser (d,) of the GP's mean within `radius` of the `context`, and its distance.
 
     It is sought in the stretched box, where a plateau is short.
     """
-    stretch, lengths, grid = gp.stretch, gp.stretch.lengths(context), setup.parts.grid
+    stretch = gp.stretch
+    lengths = gp.stretch.lengths(context)
+    grid = setup.parts.grid
     spans = stretch.spans[None]
     scales = _even_scales(lengths) / lengths / spans[0]
     here = jnp.clip(stretch.apply(context[None]) / spans, 0, 1)[0]

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from cedagp_jax.algorithms.plus import feasible_step, local_step, model, noise, tickets
+from cedagp_jax.algorithms.plus import feasible_step, local_step, model, noise, proposals
 from cedagp_jax.algorithms.plus.adaptation import Forecast, adapt, no_forecast
 from cedagp_jax.algorithms.plus.observed import Observed, nothing_observed, observe
-from cedagp_jax.algorithms.plus.settings import Params, Setup, ample
-from cedagp_jax.algorithms.plus.tickets import Pending
+from cedagp_jax.algorithms.plus.proposals import Pending
+from cedagp_jax.algorithms.plus.settings import PlusParams, PlusSetup, ample
 from cedagp_jax.distributions import adaptive
 from cedagp_jax.evolution.selection import failures_last, rank_weights
 from cedagp_jax.numerics import flow
@@ -21,7 +21,7 @@ from cedagp_jax.surrogates.scaling import gaps_above_best
 _NEAR = 3.0  # in lengths of a typical draw
 
 
-class Search(NamedTuple):
+class WholeVectorSearch(NamedTuple):
     """`training` holds the latest points, newest last, and the GP sees a `window` of them.
 
     `cooling` multiplies the cooling rate, `success` is the local step's running success rate and
@@ -44,9 +44,12 @@ class Search(NamedTuple):
         return observe(*self.training[:2], self.training.exact & (age <= self.window))
 
 
-def start(setup: Setup, gaussian: adaptive.Gaussian, cooling: Array | float) -> Search:
-    gaussian, zero = setup.parts.grid.keep_moving(gaussian), jnp.zeros_like(gaussian.step)
-    return Search(
+def start(
+    setup: PlusSetup, gaussian: adaptive.Gaussian, cooling: Array | float
+) -> WholeVectorSearch:
+    zero = jnp.zeros_like(gaussian.step)
+    gaussian = setup.parts.grid.keep_moving(gaussian)
+    return WholeVectorSearch(
         gaussian=gaussian,
         training=nothing_observed(gaussian.mean, setup.training, setup.parts.constraints),
         tuning=local_gp.first_tuning(setup.config.optimizer, zero.dtype),
@@ -59,15 +62,16 @@ def start(setup: Setup, gaussian: adaptive.Gaussian, cooling: Array | float) -> 
     )
 
 
-def primed(search: Search, known: Observed) -> Search:
+def primed(search: WholeVectorSearch, known: Observed) -> WholeVectorSearch:
     """`search`, trained on the exact rows of `known`, of which the last stay longest."""
     window = jnp.maximum(search.window, jnp.sum(known.exact, dtype=search.window.dtype))
     return search._replace(training=search.training.followed_by(known), window=window)
 
 
-def follow(search: Search, told: Observed, gains: Array) -> Search:
+def follow(search: WholeVectorSearch, told: Observed, gains: Array) -> WholeVectorSearch:
     """The exchange: move to a sub-vector that `gains` (b,), and train on those that are near."""
-    gaussian, winner = search.gaussian, told.x[jnp.argmax(gains)]
+    gaussian = search.gaussian
+    winner = told.x[jnp.argmax(gains)]
     jump = jnp.linalg.norm(gaussian.whiten(winner[None])) / _NEAR
     # After a long jump the old points say less, and the new place needs a wider look.
     step = jnp.minimum(gaussian.step * jnp.maximum(1, jump) ** 0.3, jnp.maximum(gaussian.step, 0.2))
@@ -83,8 +87,12 @@ def near(gaussian: adaptive.Gaussian, x: Array) -> Array:
 
 
 def propose(
-    setup: Setup, search: Search, draws: Array, pending: Pending | None, params: Params
-) -> tuple[Search, Array, Array]:
+    setup: PlusSetup,
+    search: WholeVectorSearch,
+    draws: Array,
+    pending: Pending | None,
+    params: PlusParams,
+) -> tuple[WholeVectorSearch, Array, Array]:
     """Refit the GP and choose a generation (g, d). Also says whether the fit was sound."""
     if setup.parts.noisy:
         fit, wild = noise.refit(setup, search.tuning, search.gaussian, search.trained_on, params)
@@ -94,7 +102,9 @@ def propose(
         fit = model.refit(
             setup, search.tuning, search.gaussian, search.trained_on, params.learning_rate
         )
-    gaussian, training, grid = search.gaussian, search.trained_on, setup.parts.grid
+    gaussian = search.gaussian
+    training = search.trained_on
+    grid = setup.parts.grid
     spread = gaps_above_best(training.outputs[:, 0], training.exact)[1]
     # Until a run has a feasible point, its values say nothing about when to give it up.
     infeasible = jnp.isinf(jnp.min(training.y)) & jnp.isfinite(jnp.min(training.outputs[:, 0]))
@@ -116,7 +126,7 @@ def propose(
     candidates = grid.snap(adaptive.sample(ahead, draws))
     means, stds = model.predict(setup, fitted, candidates)
     merits = means[0] + step.prices @ jnp.maximum(means[1:], 0)
-    taken = tickets.crowded(pending, candidates, ahead.mean, gaussian.inverse)
+    taken = proposals.crowded(pending, candidates, ahead.mean, gaussian.inverse)
     scores = jnp.where(taken, jnp.inf, _scores(setup, merits, stds[0], params))
     points = _winners(candidates, scores, setup.generation)
     clarity = local_gp.clarity(fitted.gp, means[0], stds[0])
@@ -131,13 +141,18 @@ def propose(
 
 
 def learn(
-    setup: Setup, search: Search, told: Observed, impatience: Array, params: Params
-) -> Search:
+    setup: PlusSetup,
+    search: WholeVectorSearch,
+    told: Observed,
+    impatience: Array,
+    params: PlusParams,
+) -> WholeVectorSearch:
     """Adapt the Gaussian to a generation's exact values, and train on them from now on.
 
     `impatience` hastens cooling, and discounts a persistent path, which has led nowhere.
     """
-    forecast, cooling = search.forecast, search.cooling * (1 + impatience)
+    forecast = search.forecast
+    cooling = search.cooling * (1 + impatience)
     persistence = jnp.maximum(1 - impatience, 0)
     improved = forecast.local & search.training.beaten_by(told)[0]
     if setup.parts.noisy:
@@ -155,12 +170,18 @@ def learn(
 
 
 def _local_step(
-    setup: Setup, search: Search, fitted: model.Model, draws: Array, params: Params
-) -> feasible_step.Step:
+    setup: PlusSetup,
+    search: WholeVectorSearch,
+    fitted: model.WhitenedGP,
+    draws: Array,
+    params: PlusParams,
+) -> feasible_step.FeasibleStep:
     """The minimiser of the GP's mean. Constraints cost nothing until they stand in its way."""
-    gaussian, constraints, grid = search.gaussian, setup.parts.constraints, setup.parts.grid
+    gaussian = search.gaussian
+    constraints = setup.parts.constraints
+    grid = setup.parts.grid
 
-    def within_limits() -> feasible_step.Step:
+    def within_limits() -> feasible_step.FeasibleStep:
         return feasible_step.minimise(setup, fitted, gaussian, search.training, draws, params)
 
     def objective(z: Array) -> Array:
@@ -170,7 +191,7 @@ def _local_step(
         return within_limits()
     radius = params.trust_radius * gaussian.step / fitted.frame.step
     x = local_step.minimise(objective, gaussian._replace(step=fitted.frame.step), radius)
-    free = feasible_step.Step(x, jnp.zeros(constraints, x.dtype), jnp.bool_(False))
+    free = feasible_step.FeasibleStep(x, jnp.zeros(constraints, x.dtype), jnp.bool_(False))
     if not constraints:
         return free
     nearby = jnp.concatenate([x[None], adaptive.sample(gaussian, draws)])
@@ -178,12 +199,12 @@ def _local_step(
 
 
 def _with_local_step(
-    search: Search, points: Array, x: Array, pending: Pending | None, params: Params
-) -> tuple[Search, Array]:
+    search: WholeVectorSearch, points: Array, x: Array, pending: Pending | None, params: PlusParams
+) -> tuple[WholeVectorSearch, Array]:
     """Put the local step `x` first, as often as its record earns and if it is a new point."""
     credit = jnp.minimum(search.credit + jnp.minimum(search.success * len(points), 1), 2)
     known = jnp.any(jnp.all(search.training.x == x[None], axis=1) & search.training.exact)
-    known |= tickets.crowded(pending, x[None], search.gaussian.mean, search.gaussian.inverse)[0]
+    known |= proposals.crowded(pending, x[None], search.gaussian.mean, search.gaussian.inverse)[0]
     local = (credit >= 1) & ~known
     centre = search.forecast.centre + params.step_pull * (x - search.forecast.centre)
     forecast = search.forecast._replace(local=local, centre=centre)
@@ -191,9 +212,10 @@ def _with_local_step(
     return search, points.at[0].set(jnp.where(local, x, points[0]))
 
 
-def _scores(setup: Setup, mean: Array, std: Array, params: Params) -> Array:
+def _scores(setup: PlusSetup, mean: Array, std: Array, params: PlusParams) -> Array:
     """Eq. 1. A negative β rewards doubt."""
-    alpha, beta = jnp.asarray(params.alpha), jnp.asarray(params.beta)
+    alpha = jnp.asarray(params.alpha)
+    beta = jnp.asarray(params.beta)
     return failures_last(setup.config.score(mean, std, alpha, beta))
 
 

@@ -6,17 +6,22 @@ import numpy as np
 GAINS = np.array([[12.8, -18.9], [6.6, -19.4]])
 LAGS = np.array([[16.7, 21.0], [10.9, 14.4]])
 DELAYS = np.array([[1, 3], [7, 3]])
-MINUTES, VALVE_LIMIT = 120, 1.0
+MINUTES = 120
+VALVE_LIMIT = 1.0
 BOUNDS = [(0, 1.5), (-0.5, 0.5), (-0.5, 0.5), (-0.6, 0)]
 BOUNDS += [(0, 0.3), (-0.1, 0.1), (-0.1, 0.1), (-0.15, 0)]
 
 
 def respond(gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Errors and valves each minute, as first one set point steps to 1 and then the other."""
-    controller, decay = np.hstack(gains.reshape(2, 2, 2)), np.exp(-1 / LAGS)
-    inflow, columns = (1 - decay) * GAINS, np.arange(2)
-    errors, valves = np.zeros((MINUTES, 2)), np.zeros((MINUTES + DELAYS.max(), 2))
-    paths, integral = np.zeros((2, 2)), np.zeros(2)
+    controller = np.hstack(gains.reshape(2, 2, 2))
+    decay = np.exp(-1 / LAGS)
+    inflow = (1 - decay) * GAINS
+    columns = np.arange(2)
+    errors = np.zeros((MINUTES, 2))
+    valves = np.zeros((MINUTES + DELAYS.max(), 2))
+    paths = np.zeros((2, 2))
+    integral = np.zeros(2)
     for minute in range(MINUTES):
         errors[minute] = error = (1, minute >= MINUTES / 2) - paths[:, 0] - paths[:, 1]
         integral += error

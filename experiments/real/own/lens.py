@@ -2,8 +2,11 @@
 
 import numpy as np
 
-FOCAL_LENGTH, PUPIL_RADIUS, FIELDS = 50.0, 5.0, np.radians([0, 10, 15])
-INDICES, THICKNESSES = (1.62, 1, 1.62, 1, 1.62, 1), (3.0, 1.0, 3.0)
+FOCAL_LENGTH = 50.0
+PUPIL_RADIUS = 5.0
+FIELDS = np.radians([0, 10, 15])
+INDICES = (1.62, 1, 1.62, 1, 1.62, 1)
+THICKNESSES = (3.0, 1.0, 3.0)
 BOUNDS = [(-0.06, 0.06)] * 6 + [(1, 10), (1, 10), (25, 55)]
 
 _PUPIL = PUPIL_RADIUS * np.outer([0.5, 1], np.exp(1j * np.pi * np.arange(8) / 4)).ravel()
@@ -13,8 +16,10 @@ def trace(x: np.ndarray, pupil: np.ndarray, fields: np.ndarray) -> np.ndarray:
     """Where rays land (fields, pupil), as complex numbers; NaN if one misses or is reflected."""
     gaps = np.column_stack([THICKNESSES, x[6:]]).ravel()
     point, ray = np.zeros((2, 3, len(fields), len(pupil)))
-    point[0], point[1] = pupil.real, pupil.imag
-    ray[0], ray[2] = np.sin(fields)[:, None], np.cos(fields)[:, None]
+    point[0] = pupil.real
+    point[1] = pupil.imag
+    ray[0] = np.sin(fields)[:, None]
+    ray[2] = np.cos(fields)[:, None]
     for curvature, gap, before, after in zip(x, gaps, (1, *INDICES), INDICES, strict=False):
         height = curvature * np.sum(point**2, axis=0) - 2 * point[2]
         slope = ray[2] - curvature * np.sum(point * ray, axis=0)

@@ -7,7 +7,10 @@ import math
 
 import numpy as np
 
-MARS, THRUST, LEGS, STEPS = 1.524, 0.1, 10, 3
+MARS = 1.524
+THRUST = 0.1
+LEGS = 10
+STEPS = 3
 BOUNDS = [(3, 8)] + [(0, 1)] * LEGS + [(-np.pi, np.pi)] * LEGS
 
 
@@ -19,7 +22,8 @@ def _rates(state: np.ndarray, outward: float, forward: float) -> np.ndarray:
 
 def arrival(x: np.ndarray) -> np.ndarray:
     """The final radius, radial speed and tangential speed, by Runge-Kutta."""
-    state, step = np.array([1.0, 0.0, 1.0]), x[0] / LEGS / STEPS
+    state = np.array([1.0, 0.0, 1.0])
+    step = x[0] / LEGS / STEPS
     for throttle, angle in x[1:].reshape(2, LEGS).T.tolist():
         push = THRUST * throttle * math.sin(angle), THRUST * throttle * math.cos(angle)
         for _ in range(STEPS):

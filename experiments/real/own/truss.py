@@ -5,7 +5,10 @@ import numpy as np
 NODES = 360.0 * np.array([[2, 1], [2, 0], [1, 1], [1, 0], [0, 1], [0, 0]])  # the last two are fixed
 BARS = np.array([[4, 2], [2, 0], [5, 3], [3, 1], [2, 3], [0, 1], [4, 3], [5, 2], [2, 1], [3, 0]])
 LOADS = np.array([0, 0, 0, -100, 0, 0, 0, -100.0])
-MODULUS, DENSITY, STRESS_LIMIT, SAG_LIMIT = 1e4, 0.1, 25.0, 2.0
+MODULUS = 1e4
+DENSITY = 0.1
+STRESS_LIMIT = 25.0
+SAG_LIMIT = 2.0
 BOUNDS = [(0.1, 35)] * len(BARS)
 
 _ENDS = np.eye(len(NODES))[BARS[:, 1]] - np.eye(len(NODES))[BARS[:, 0]]

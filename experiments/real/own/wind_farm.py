@@ -2,8 +2,11 @@
 
 import numpy as np
 
-TURBINES, SIDE, SPACING = 12, 30.0, 4.0
-THRUST, SPREAD = 0.8, 0.075
+TURBINES = 12
+SIDE = 30.0
+SPACING = 4.0
+THRUST = 0.8
+SPREAD = 0.075
 DIRECTIONS = np.radians(np.arange(0, 360, 15))
 ROSE = np.exp(1.5 * np.cos(DIRECTIONS - 0.6)) + 0.5 * np.exp(2 * np.cos(DIRECTIONS - 4.4))
 BOUNDS = [(0, SIDE)] * (2 * TURBINES)

@@ -74,7 +74,8 @@ def compressed(archive: Archive, row: Array) -> Array:
     A model only mixes the n rows, so turning them into their own span changes no sum of squares.
     """
     size = jnp.max(jnp.abs(archive.residuals[row]))
-    (n, m), largest = archive.residuals.shape, jnp.finfo(size.dtype).max ** 0.2
+    n, m = archive.residuals.shape
+    largest = jnp.finfo(size.dtype).max ** 0.2
 
     def columns(first: Array | int, count: int) -> Array:
         part = jax.lax.dynamic_slice_in_dim(archive.residuals, first, count, axis=1)

@@ -10,22 +10,26 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from cedagp_jax.algorithms.plus import tickets
+from cedagp_jax.algorithms.plus import proposals
 from cedagp_jax.algorithms.plus.fit import archive as archives
 from cedagp_jax.algorithms.plus.fit import frame as frames
 from cedagp_jax.algorithms.plus.fit import moves
 from cedagp_jax.algorithms.plus.fit.archive import Archive
 from cedagp_jax.algorithms.plus.fit.frame import Frame, Warp
-from cedagp_jax.algorithms.plus.settings import Params, Setup
-from cedagp_jax.algorithms.plus.tickets import Pending, Phase, Ticket
+from cedagp_jax.algorithms.plus.proposals import Pending, Phase, Proposal
+from cedagp_jax.algorithms.plus.settings import PlusParams, PlusSetup
 from cedagp_jax.surrogates import residual_gp
 from cedagp_jax.surrogates.fitting import Tuning
 from cedagp_jax.surrogates.residual_gp import ResidualGP
 
-_FAILED, _GOOD = 0.1, 0.6  # shares of the promised gain that a step has brought
-_BLURRED, _BLIND = 5.0, 300.0  # in radii
-_PROBE, _SHORTER = 0.3, 0.35  # in radii, and in steps
-_HOPE, _PACE = 0.03, 0.1  # shares of its lag that a descent must be promised, and soon make up
+_FAILED = 0.1  # a step that brings less of its promised gain has failed
+_GOOD = 0.6  # and one that brings more is good
+_BLURRED = 5.0  # in radii
+_BLIND = 300.0  # in radii
+_PROBE = 0.3  # in radii
+_SHORTER = 0.35  # in steps
+_HOPE = 0.03  # the share of its lag that a descent must be promised
+_PACE = 0.1  # and the share that it must soon make up
 _OUT_OF_SIGHT = 1e12  # in the frame; the GP takes a distance to its sixth power
 _SPARE = 8  # random probes, in case the others are pending
 _CREEP = 1e-3  # of its value: what a leading descent must soon gain
@@ -60,8 +64,9 @@ class Descent(NamedTuple):
     verdict: Array
 
 
-def start(setup: Setup, archive: Archive, radius: Array | float) -> Descent:
-    x, none = archive.seen.x, jnp.int32(0)
+def start(setup: PlusSetup, archive: Archive, radius: Array | float) -> Descent:
+    x = archive.seen.x
+    none = jnp.int32(0)
     zero = jnp.zeros((), x.dtype)
     return Descent(
         archive=archive,
@@ -78,22 +83,25 @@ def start(setup: Setup, archive: Archive, radius: Array | float) -> Descent:
 
 
 def propose(
-    setup: Setup,
+    setup: PlusSetup,
     descent: Descent,
     warp: Warp | None,
     best: Array,
     draws: Array,
     pending: Pending | None,
-    params: Params,
-) -> tuple[Descent, Ticket, Array]:
+    params: PlusParams,
+) -> tuple[Descent, Proposal, Array]:
     """A batch or else a verdict, and the map (d, n) from the archive's rows to slopes.
 
     `best` is the value to beat, and `draws` are standard normal. A step's promise is the share of
     the value that it should gain.
     """
-    d, seen, floats = setup.dim, descent.archive.seen, jnp.finfo(draws.dtype)
+    d = setup.dim
+    seen = descent.archive.seen
+    floats = jnp.finfo(draws.dtype)
     gp, tuning, frame, count = _refit(setup, descent, warp, params)
-    value, radius = jnp.min(seen.y), jnp.maximum(descent.radius, gp.grain * setup.parts.noisy)
+    value = jnp.min(seen.y)
+    radius = jnp.maximum(descent.radius, gp.grain * setup.parts.noisy)
     scales = jnp.sqrt(gp.lengths / gp.length)
     axes = radius * scales * moves.stretch(setup, gp, radius * scales)
     axes = jnp.where(descent.aside, moves.detour(axes, descent.misses, draws[-1]), axes)
@@ -138,32 +146,37 @@ def propose(
     stepped = jnp.concatenate([steps[: 1 + (b > 2)], points])[: len(points)]
     points = setup.parts.grid.snap(frame.to_box(jnp.where(probing, points, stepped)))
     if pending is not None:
-        taken = tickets.crowded(pending, points, frame.to_box(origin))
-        taken = taken.at[0].set(tickets.crowded(pending, points[:1], gp.centre)[0])
-        points, probing = points[jnp.argsort(taken)[:b]], probing | taken[0]
-    abreast = b + tickets.count(pending, Phase.DESCENT)
+        taken = proposals.crowded(pending, points, frame.to_box(origin))
+        taken = taken.at[0].set(proposals.crowded(pending, points[:1], gp.centre)[0])
+        points = points[jnp.argsort(taken)[:b]]
+        probing = probing | taken[0]
+    abreast = b + proposals.count(pending, Phase.DESCENT)
     descent = descent._replace(
         tuning=tuning, radius=radius, doubtful=flat, abreast=abreast, verdict=verdict
     )
     notes = {"stride": jnp.where(probing, 0, stride), "promise": promise, "base": value}
-    return descent, tickets.plain(points, **notes), residual_gp.slope_weights(gp)
+    return descent, proposals.plain(points, **notes), residual_gp.slope_weights(gp)
 
 
 def learn(
-    setup: Setup,
+    setup: PlusSetup,
     descent: Descent,
-    ticket: Ticket,
+    proposal: Proposal,
     told: Archive,
     count: Array,
     failed: Array,
     best: Array,
 ) -> Descent:
     """Take `count` points of a batch. Its first was any step, and may have `failed`."""
-    old, radius, stride = descent.archive.seen, descent.radius, ticket.stride
-    before, improved = ticket.base, old.beaten_by(told.seen)
+    old = descent.archive.seen
+    radius = descent.radius
+    stride = proposal.stride
+    before = proposal.base
+    improved = old.beaten_by(told.seen)
     brought = 1 - told.seen.y[0] / before
-    ratio = jnp.where(jnp.isinf(before), improved[0], brought / ticket.promise)
-    poor, widest = ~(ratio >= _FAILED), 0.5 * setup.dim**0.5
+    ratio = jnp.where(jnp.isinf(before), improved[0], brought / proposal.promise)
+    poor = ~(ratio >= _FAILED)
+    widest = 0.5 * setup.dim**0.5
     grown = jnp.where(
         ratio < _GOOD, jnp.maximum(stride, radius / 2), jnp.clip(2 * stride, radius, widest)
     )
@@ -174,7 +187,8 @@ def learn(
     radius = jnp.where(stepped, judged, jnp.where(failed, 0.7 * radius, radius))
 
     archive = archives.add(descent.archive, told)
-    value, b = jnp.min(archive.seen.y), descent.abreast
+    value = jnp.min(archive.seen.y)
+    b = descent.abreast
     behind = jnp.isfinite(value) & (value > best * (1 + _CREEP))
     wanted = jnp.where(behind, _PACE * (value - best), _CREEP * value)
     gained = jnp.where(jnp.isinf(value), jnp.any(improved), descent.mark - value > wanted)
@@ -198,12 +212,15 @@ def learn(
 
 
 def _refit(
-    setup: Setup, descent: Descent, warp: Warp | None, params: Params
+    setup: PlusSetup, descent: Descent, warp: Warp | None, params: PlusParams
 ) -> tuple[ResidualGP, Tuning, Frame, int]:
     """The GP of so many compressed residuals and any constraints, its next tuning and frame."""
-    archive, row = descent.archive, descent.archive.best_row
-    residuals, (x, values, used) = archives.compressed(archive, row), archive.seen
-    outputs, count = jnp.concatenate([residuals, values[:, 1:]], axis=1), residuals.shape[1]
+    archive = descent.archive
+    row = descent.archive.best_row
+    residuals = archives.compressed(archive, row)
+    x, values, used = archive.seen
+    outputs = jnp.concatenate([residuals, values[:, 1:]], axis=1)
+    count = residuals.shape[1]
     how = setup.parts.noisy, setup.config.optimizer, params.learning_rate
     frame = frames.about(warp, x, residuals, used, row)
     x = frame.from_box(x)

@@ -57,7 +57,8 @@ class Frame(NamedTuple):
         if self.warp is None:
             return u
         warp, centre, units = _broadcast(self, u)
-        moves, rate = warp.stretched(u) - warp.stretched(centre), jnp.where(warp.rate, warp.rate, 1)
+        moves = warp.stretched(u) - warp.stretched(centre)
+        rate = jnp.where(warp.rate, warp.rate, 1)
         moves = jnp.where(warp.rate > 0, jnp.expm1(rate * moves) / rate, moves)
         return jnp.where(warp.width + warp.rate > 0, centre + moves / units, u)
 
@@ -66,10 +67,12 @@ class Frame(NamedTuple):
         if self.warp is None:
             return jnp.clip(x, 0, 1)
         warp, centre, units = _broadcast(self, x)
-        moves, rate = (x - centre) * units, jnp.where(warp.rate, warp.rate, 1)
+        moves = (x - centre) * units
+        rate = jnp.where(warp.rate, warp.rate, 1)
         moves = jnp.where(warp.rate > 0, jnp.log1p(jnp.maximum(rate * moves, -1)) / rate, moves)
         u = jnp.where(warp.width + warp.rate > 0, warp.squeezed(warp.stretched(centre) + moves), x)
-        low, high = self.from_box(0 * u), self.from_box(0 * u + 1)
+        low = self.from_box(0 * u)
+        high = self.from_box(0 * u + 1)
         return jnp.where(x <= low, 0, jnp.where(x >= high, 1, jnp.clip(u, 0, 1)))
 
     @property
@@ -83,7 +86,8 @@ def about(warp: Warp | None, x: Array, residuals: Array, used: Array, row: Array
     if warp is None:
         return Frame(None, x[row], jnp.ones_like(x[row]))
     logged = Frame(warp._replace(rate=0 * warp.rate), x[row], warp.slope(x[row]))
-    plain, rises = logged._replace(warp=warp), residuals - residuals[row][None]
+    plain = logged._replace(warp=warp)
+    rises = residuals - residuals[row][None]
     weights = jnp.where(used, 1 / (jnp.linalg.norm(rises, axis=1) + _SMALL_RISE), 0)[:, None]
 
     def plane(frame: Frame) -> tuple[Array, Array]:

@@ -50,7 +50,8 @@ def minimise(residuals: Callable[[Array], Array], low: Array, high: Array) -> Ar
 
 def _principal(slopes: Array, bends: Array, bent: Array, free: Array) -> tuple[Array, Array]:
     """The sizes (d,) and directions (d, d) of the curvature among the `free` variables."""
-    (d, k), floats = slopes.shape, jnp.finfo(slopes.dtype)
+    d, k = slopes.shape
+    floats = jnp.finfo(slopes.dtype)
 
     def with_bends() -> tuple[Array, Array]:
         hessian = jnp.where(jnp.outer(free, free), slopes @ slopes.T + bends, 0)

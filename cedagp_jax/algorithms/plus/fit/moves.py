@@ -13,7 +13,7 @@ from cedagp_jax.algorithms.plus import feasible_step
 from cedagp_jax.algorithms.plus.fit import gauss_newton
 from cedagp_jax.algorithms.plus.fit.frame import Frame
 from cedagp_jax.algorithms.plus.observed import Observed
-from cedagp_jax.algorithms.plus.settings import Setup
+from cedagp_jax.algorithms.plus.settings import PlusSetup
 from cedagp_jax.numerics import flow
 from cedagp_jax.surrogates import residual_gp
 from cedagp_jax.surrogates.gp import Prediction
@@ -23,14 +23,14 @@ _WIDE = 0.5  # in box widths
 _LEAST_CELLS = 2.5  # the trust region's least reach along an integer variable
 
 
-class Step(NamedTuple):
+class DescentStep(NamedTuple):
     """The point `x` (d,), and whether a constraint is `binding` there."""
 
     x: Array
     binding: Array
 
 
-def stretch(setup: Setup, gp: ResidualGP, axes: Array) -> Array:
+def stretch(setup: PlusSetup, gp: ResidualGP, axes: Array) -> Array:
     """Factors (d,) on `axes` (d,), so that they reach past the next cells of a grid."""
     if not setup.parts.grid.axes:
         return jnp.ones_like(axes)
@@ -48,22 +48,23 @@ def detour(axes: Array, misses: Array, lots: Array) -> Array:
 
 
 def step(
-    setup: Setup,
+    setup: PlusSetup,
     gp: ResidualGP,
     frame: Frame,
     count: int,
     axes: Array,
     seen: Observed,
     draws: Array,
-) -> Step:
+) -> DescentStep:
     """The least modelled sum of squares within the ellipsoid of `axes` (d,) and the constraints."""
-    centre, no = gp.centre, jnp.bool_(False)
+    centre = gp.centre
+    no = jnp.bool_(False)
 
     def outputs(modelled: Array) -> Array:
         sums = jnp.sum(modelled[:, :count] ** 2, axis=1)
         return jnp.concatenate([sums[None], modelled[:, count:].T])
 
-    def within_limits() -> Step:
+    def within_limits() -> DescentStep:
         nearby = axes[None] * draws / (2 * setup.dim**0.5)
         sizes = jnp.std(outputs(residual_gp.mean(gp, nearby)), axis=1, keepdims=True)
         sizes = jnp.where(sizes > 0, sizes, 1)
@@ -73,18 +74,21 @@ def step(
             return Prediction(outputs(means) / sizes, outputs(stds) / sizes)
 
         known = seen.x[seen.best_first()]
-        surrogate = feasible_step.Surrogate(lambda x: predict(x).mean, lambda x: predict(x).std)
+        surrogate = feasible_step.LocalModel(lambda x: predict(x).mean, lambda x: predict(x).std)
         found = feasible_step.solve(
             setup.parts.grid, surrogate, centre, jnp.diag(axes), draws, known
         )
-        return Step(frame.from_box(found[0]), feasible_step.binds(found[1]))
+        return DescentStep(frame.from_box(found[0]), feasible_step.binds(found[1]))
 
     if setup.parts.grid.axes:
         return within_limits()
     bottom, top = frame.faces
-    low, high = (bottom - centre) / axes, (top - centre) / axes
+    low = (bottom - centre) / axes
+    high = (top - centre) / axes
     z = gauss_newton.minimise(lambda z: residual_gp.mean(gp, z * axes[None])[:, :count], low, high)
-    free = Step(jnp.where(z <= low, bottom, jnp.where(z >= high, top, centre + z * axes)), no)
+    free = DescentStep(
+        jnp.where(z <= low, bottom, jnp.where(z >= high, top, centre + z * axes)), no
+    )
     if not setup.parts.constraints:
         return free
     blocked = jnp.any(residual_gp.mean(gp, (free.x - centre)[None])[:, count:] > 0)
@@ -113,7 +117,8 @@ def probes(
     sides = jnp.clip(origin[None, None] + jnp.stack([moves, -moves]), *faces)
     room = jnp.abs(jnp.sum((sides - origin[None, None]) * moves[None], axis=2))
     modelled = residual_gp.mean(gp, sides.reshape(-1, d) - gp.centre[None]).reshape(2, b, -1)
-    sums, off_centre = jnp.sum(modelled[..., :count] ** 2, 2), jnp.sum((sides - 0.5) ** 2, 2)
+    sums = jnp.sum(modelled[..., :count] ** 2, 2)
+    off_centre = jnp.sum((sides - 0.5) ** 2, 2)
     costs = jnp.where(opening, off_centre, sums)
     broken = jnp.any(modelled[..., count:] > 0, axis=2)
     second = jnp.where(broken[0] == broken[1], costs[1] < costs[0], broken[0]) ^ (misses % 2 == 1)

@@ -1,1 +1,0 @@
-"""The loops that feed a method its exact values."""

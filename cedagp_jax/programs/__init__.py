@@ -1,0 +1,1 @@
+"""Outside programs as objectives: the problem file, commands, templates and output tables."""

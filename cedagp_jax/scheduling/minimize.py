@@ -1,0 +1,142 @@
+"""`minimize`: one call that optimises any Python function."""
+
+import contextlib
+import os
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from cedagp_jax.algorithms import DEFAULT_METHOD
+from cedagp_jax.algorithms.choice import MethodOrName
+from cedagp_jax.checks import check_count, check_name
+from cedagp_jax.evaluation.cluster import Cluster, holds_futures
+from cedagp_jax.evaluation.objective import Objective
+from cedagp_jax.evaluation.worker_jax import OnWorker
+from cedagp_jax.evaluation.workers import callers_precision, open_workers
+from cedagp_jax.scheduling.loop import StopRules, drive
+from cedagp_jax.scheduling.plan import make_plan
+from cedagp_jax.scheduling.result import MinimizeResult
+from cedagp_jax.scheduling.search import Search
+
+
+def minimize(
+    fun: Callable[..., Any],
+    bounds: Any,
+    *,
+    max_evals: int,
+    method: MethodOrName = DEFAULT_METHOD,
+    seed: int = 0,
+    x0: ArrayLike | None = None,
+    args: tuple[Any, ...] = (),
+    callback: Callable[[OptimizeResult], Any] | None = None,
+    target: float | None = None,
+    max_time: float | None = None,
+    patience: int | None = None,
+    min_gain: float = 0.0,
+    log_scale: ArrayLike | None = None,
+    constraints: Any = None,
+    expensive_constraints: int = 0,
+    integrality: ArrayLike | None = None,
+    noisy: bool = False,
+    residuals: bool = False,
+    absolute_sigma: bool = False,
+    workers: int | Executor = 1,
+    asynchronous: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    on_error: Literal["raise", "skip"] = "raise",
+    retries: int = 0,
+    progress: bool = False,
+    warm_start: tuple[ArrayLike, ...] | None = None,
+    batch_size: int | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> MinimizeResult:
+    """Minimise `fun(x, *args)` within `bounds`, in at most `max_evals` evaluations.
+
+    Args:
+        fun: Takes a fresh float64 array and returns one number. NaN or ±inf is a failure.
+        bounds: (low, high) pairs, a (d, 2) array or `scipy.optimize.Bounds`. With `x0`, a side
+            may be open: None or infinite.
+        max_evals: The budget, counting failures and what the checkpoint holds.
+        method: One of `cedagp_jax.METHODS`, or a pair (method, params).
+        seed: The same seed gives the same run.
+        x0: A point to evaluate first. Where bounds are huge or open, it gives the scale.
+        args: Further arguments of `fun`.
+        callback: Gets the best `x` and `fun` so far, `nfev` and `nfail` after each evaluation.
+            It stops the run by returning True or raising `StopIteration`.
+        target: Stop at a value this low.
+        max_time: Start no evaluation after this many seconds.
+        patience: Stop once this many evaluations in a row have brought no gain.
+        min_gain: A gain is a value more than this far below that of the last gain.
+        log_scale: Search on a log scale: one flag, or one per variable.
+        constraints: SciPy's `LinearConstraint` or `NonlinearConstraint`, or a list of them.
+            They are called freely, and `fun` only at points that satisfy them.
+        expensive_constraints: With m of them, `fun` returns its value and then m more, which
+            must be at most 0. Values in `ys` and `warm_start` are then rows of 1 + m.
+        integrality: Which variables are whole numbers: one flag, or one per variable.
+        noisy: `fun` is noisy. Points may be repeated, and the result recommends one.
+        residuals: `fun` returns an array of residuals, always equally many, and the value is the
+            sum of their squares. With expensive constraints it returns (residuals, constraints).
+        absolute_sigma: The residuals are divided by known standard deviations, so the errors of
+            the parameters are not rescaled to the scatter about the fit.
+        workers: A number of local processes, or any `concurrent.futures.Executor`.
+        asynchronous: Refill each worker as it comes free. The run then depends on their timing.
+        checkpoint: A file that gets each evaluation as it finishes. The same call resumes it.
+        on_error: "skip" counts an exception in `fun` as a failure; "raise" lets it through.
+        retries: After a failure or an exception, call `fun` at the same point up to this many
+            more times. All the attempts are one evaluation of the budget.
+        progress: Show a progress bar.
+        warm_start: Points (n, d) and their known values (n,), which cost nothing. Those outside
+            the bounds inform the model, and are never the answer. A fit may add residuals (n, m).
+        batch_size: Points a round, or under way at once if `asynchronous`. Default: one per worker.
+        options: The method's other settings.
+
+    Returns:
+        The best observed `x` and `fun`, `nfev`, `nfail`, `success`, `message`, and the history
+        `xs` and `ys` in the order asked, with NaN for failures. `nretry` counts the calls beyond
+        `nfev` that retries made. With constraints, `maxcv` is the violation at `x`.
+        With `noisy`, there are also `recommended_x`, and its `estimated_fun` with a
+        `standard_error`. A fit has the `residuals` at `x`, and the parameters'
+        `standard_errors`, `correlations` and `covariance`, or their `caveats`; and its
+        `reduced_chi_square` and `degrees_of_freedom`. `model` is a GP of the history, fitted on
+        demand, and `table()` has a row for each evaluation.
+    """
+    if not callable(fun):
+        raise ValueError(f"fun must be a function, not {fun!r}")
+    check_name("on_error", on_error, ("raise", "skip"))
+    rules = StopRules(target, max_time, callback, patience, min_gain)
+    skip = on_error == "skip"
+    retries = check_count("retries", retries, least=0)
+    plan = make_plan(
+        bounds,
+        max_evals=max_evals,
+        method=method,
+        seed=seed,
+        x0=x0,
+        warm_start=warm_start,
+        log_scale=log_scale,
+        constraints=constraints,
+        expensive_constraints=expensive_constraints,
+        integrality=integrality,
+        noisy=noisy,
+        residuals=residuals,
+        absolute_sigma=absolute_sigma,
+        batch_size=batch_size,
+        options=options,
+        asynchronous=asynchronous,
+    )
+    args = args if isinstance(args, tuple) else (args,)
+    with (
+        open_workers(workers, skip, min(plan.batch_size or plan.max_evals, plan.max_evals)) as pool,
+        contextlib.closing(Search(plan, checkpoint, pool.count or 1)) as search,
+    ):
+        if isinstance(pool.executor, Cluster) and holds_futures(args):
+            pool.scattered = args
+            args = ()
+        if pool.executor is not None:
+            fun = OnWorker(callers_precision(), fun, args)
+            args = ()
+        objective = Objective(fun, args, skip, plan.demands.outputs, residuals, retries)
+        return drive(search, objective, pool, rules, progress)

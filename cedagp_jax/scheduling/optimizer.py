@@ -1,0 +1,262 @@
+"""`Optimizer`: ask and tell, for people who own the loop."""
+
+import dataclasses
+import itertools
+import os
+import sys
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import linear_sum_assignment
+
+from cedagp_jax.algorithms import DEFAULT_METHOD
+from cedagp_jax.algorithms.choice import CAPABLE_METHOD, MethodOrName
+from cedagp_jax.checks import check_count
+from cedagp_jax.evaluation.objective import as_evaluation, as_floats
+from cedagp_jax.records.trials import Evaluation, Trial
+from cedagp_jax.scheduling.plan import make_plan
+from cedagp_jax.scheduling.result import MinimizeResult
+from cedagp_jax.scheduling.search import Search
+from cedagp_jax.uncertainty.model import Model
+
+_PRINTED = 1e-5  # relative: six significant digits
+_NUDGE = 0.05  # of a variable's range
+_COARSEST = 0.25
+_NO_MATCH = 1e9
+
+
+class Optimizer:
+    """A search that hands out points and takes values in any order, also of other points.
+
+    The arguments are those of `minimize`, and so is the history for the same values. With a
+    `checkpoint`, every `tell` is saved: close the optimizer whenever you like, and the same
+    arguments reopen it with the same points waiting.
+    """
+
+    def __init__(
+        self,
+        bounds: Any,
+        *,
+        max_evals: int,
+        method: MethodOrName = DEFAULT_METHOD,
+        seed: int = 0,
+        x0: ArrayLike | None = None,
+        log_scale: ArrayLike | None = None,
+        constraints: Any = None,
+        expensive_constraints: int = 0,
+        integrality: ArrayLike | None = None,
+        noisy: bool = False,
+        residuals: bool = False,
+        absolute_sigma: bool = False,
+        checkpoint: str | os.PathLike[str] | None = None,
+        warm_start: tuple[ArrayLike, ...] | None = None,
+        batch_size: int | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        plan = make_plan(
+            bounds,
+            max_evals=max_evals,
+            method=method,
+            seed=seed,
+            x0=x0,
+            warm_start=warm_start,
+            log_scale=log_scale,
+            constraints=constraints,
+            expensive_constraints=expensive_constraints,
+            integrality=integrality,
+            noisy=noisy,
+            residuals=residuals,
+            absolute_sigma=absolute_sigma,
+            batch_size=batch_size,
+            options=options,
+        )
+        self._search = Search(plan, checkpoint)
+
+    def ask(self, n: int | None = None) -> np.ndarray:
+        """The points (n, d) that wait for a value; none once the search is over.
+
+        Asking again gives those that still wait. New ones come when all have been told.
+        With `n`, it gives so many new points, whatever is pending, and keeps them away from those.
+        They are fewer if the budget, which counts pending points, or the space has no more.
+        """
+        search = self._search
+        trials = search.waiting() if n is None else search.ask(check_count("n", n, least=0))
+        search.save()
+        return self._points(trials)
+
+    def give_up(self, x: ArrayLike) -> None:
+        """Wait no longer for one pending point `x` (d,), or several (n, d). They cost nothing."""
+        search = self._search
+        for trial in named(self._rows("x", x), search.pending(), "x"):
+            search.give_up(trial.number)
+        search.save()
+
+    def tell(self, x: ArrayLike, y: Any, *, asked: ArrayLike | None = None) -> None:
+        """Give the value `y` of one point `x` (d,), or the values (n,) of several (n, d).
+
+        Any point within the bounds will do. A rounded or nudged version of a pending point settles
+        that one; if it may be far off, name the pending point as `asked`.
+        With expensive constraints or residuals, each value is what `fun` returns to `minimize`.
+        NaN marks a failure. If any point or value is refused, none is taken.
+        """
+        points = np.atleast_1d(as_floats("x", x))
+        dim = self._search.history.dim
+        several = points.ndim > 1 and (isinstance(y, list | tuple) or np.ndim(y))
+        # A data frame would list its columns' names.
+        values = list(y if isinstance(y, list | tuple) else np.asanyarray(y)) if several else [y]
+        if np.atleast_2d(points).shape != (len(values), dim):
+            raise ValueError(
+                f"tell needs one value for each point of {dim} variables, "
+                f"but x has shape {points.shape} and y has length {len(values)}"
+            )
+        points = self._rows("x", points)
+        demands = self._search.plan.demands
+        named = None if asked is None else self._rows("asked", asked)
+        if named is not None and len(named) != len(points):
+            raise ValueError(f"asked has {len(named)} points, but x has {len(points)}")
+        form = demands.outputs, demands.residuals, "y must be {}, not"
+        answers = zip(requests_for(self._search, points, named), values, strict=True)
+        self._search.record([self._marked(as_evaluation(r, value, *form)) for r, value in answers])
+
+    def result(self) -> MinimizeResult:
+        """The search so far, as `minimize` returns it."""
+        return self._search.result(self._search.end_reason() or "the search is still going")
+
+    @property
+    def model(self) -> Model:
+        """A GP of all the values told so far. Keep it to predict again without another fit."""
+        xs, ys = self._search.history.arrays()
+        return Model(xs, ys if ys.ndim == 1 else ys[:, 0], self._search.plan.box.log)
+
+    def close(self) -> None:
+        """Free the checkpoint for another run."""
+        self._search.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _marked(self, new: Evaluation) -> Evaluation:
+        """A reader of the checkpoint has no constraint functions to check a point with."""
+        if violation := self._search.plan.demands.region.cheap.violation(new.x):
+            return dataclasses.replace(new, extra={"violation": min(violation, sys.float_info.max)})
+        return new
+
+    def _points(self, trials: list[Trial]) -> np.ndarray:
+        return np.array([x for _, x in trials]).reshape(len(trials), self._search.history.dim)
+
+    def _rows(self, label: str, x: ArrayLike) -> np.ndarray:
+        rows = np.atleast_2d(as_floats(label, x))
+        dim = self._search.history.dim
+        if rows.shape[1:] != (dim,):
+            raise ValueError(f"{label} has shape {np.shape(x)}, but points have {dim} variables")
+        if not np.isfinite(rows).all():
+            raise ValueError(f"{label} must be finite, but has {rows[~np.isfinite(rows)][0]}")
+        return rows
+
+
+def requests_for(search: Search, told: np.ndarray, asked: np.ndarray | None) -> list[Trial]:
+    """Under which number and at which point to keep the value of each `told` point (n, d).
+
+    They answer the points `asked` (n, d), if the caller says so.
+    """
+    pending = search.pending()
+    region = search.plan.demands.region
+    answerable = [*pending, *search.journal.given_up.values()]
+    found: list[Trial | None] = (
+        _same(told, answerable) if asked is None else [*named(asked, answerable, "asked")]
+    )
+    if rows := [row for row, trial in enumerate(found) if trial is None]:
+        taken = {trial.number for trial in found if trial}
+        free = [trial for trial in pending if trial.number not in taken]
+        repeats = _repeats(search, told)
+        # Until a point has come back changed, a known one is more likely told twice by mistake.
+        nudged = ~repeats[rows] | search.journal.rounded
+        for row, trial in zip(rows, _nearest(search, told[rows], free, nudged), strict=True):
+            if trial is None and repeats[row] and not search.plan.demands.noisy:
+                raise ValueError(
+                    f"x = {told[row].tolist()} already has a value, and is not waiting for "
+                    "another. If it was measured in place of a waiting point, pass that as `asked`"
+                )
+            found[row] = trial
+    numbers = itertools.count(search.next_number)
+    trials = []
+    for x, trial in zip(told, found, strict=True):
+        # Rounds stay repeatable when points pass through a file, and equalities stay kept.
+        printed = trial and asked is None and _printed(x, [trial]).all()
+        if not (trial and printed and (not search.journal.kept or not region.admits(x))):
+            takes_any = "asynchronous" in search.plan.choice.capabilities
+            if not (takes_any or (trial and (trial.x == x).all())):
+                raise ValueError(
+                    f"x = {x.tolist()} is not waiting for a value. Method {search.plan.method!r} "
+                    f"takes only its own points, to six digits or more; {CAPABLE_METHOD!r} any"
+                )
+            search.plan.demands.check_point("x", x, search.plan.names)
+            trial = Trial(trial.number if trial else next(numbers), x.copy())
+        trials.append(trial)
+    return trials
+
+
+def named(points: np.ndarray, among: Sequence[Trial], label: str) -> list[Trial]:
+    """The requests for `points` (n, d), which must be `among` these, to six digits."""
+    found = []
+    left = list(among)
+    for x in points:
+        close = np.flatnonzero(_printed(x, left))
+        if not close.size:
+            raise ValueError(f"{label} = {x.tolist()} is not waiting for a value")
+        found.append(left.pop(min(close, key=lambda i: np.abs(left[i].x - x).sum())))
+    return found
+
+
+def _same(told: np.ndarray, trials: Sequence[Trial]) -> list[Trial | None]:
+    by_point: dict[tuple[float, ...], list[Trial]] = {}
+    for trial in reversed(trials):  # under noise, a point may wait more than once
+        by_point.setdefault(tuple(trial.x), []).append(trial)
+    return [same.pop() if (same := by_point.get(tuple(x))) else None for x in told]
+
+
+def _repeats(search: Search, told: np.ndarray) -> np.ndarray:
+    """Which points (n, d) have a value, or come more than once."""
+    _, kinds, counts = np.unique(told, axis=0, return_inverse=True, return_counts=True)
+    return (counts[kinds] > 1) | [x in search.history for x in told]
+
+
+def _printed(x: np.ndarray, trials: Sequence[Trial]) -> np.ndarray:
+    asked = np.array([trial.x for trial in trials]).reshape(len(trials), len(x))
+    return np.isclose(x, asked, rtol=_PRINTED, atol=0).all(axis=1)
+
+
+def _nearest(
+    search: Search, told: np.ndarray, pending: Sequence[Trial], nudged: np.ndarray
+) -> list[Trial | None]:
+    """Pair points (n, d) with `pending` ones that round to them, or are near if `nudged` (n,)."""
+    found: list[Trial | None] = [None] * len(told)
+    if not pending:
+        return found
+    region = search.plan.demands.region
+    asked = np.array([trial.x for trial in pending])
+    units = region.to_unit(asked)
+    costs = np.full((len(told), len(pending)), _NO_MATCH)
+    for row, x in enumerate(told):
+        gaps = np.abs(units - region.to_unit(np.clip(x, region.box.lower, region.box.upper)))
+        rounded = (np.abs(asked - x) < _last_digits(x))[:, region.searched] & (gaps <= _COARSEST)
+        fits = (rounded | (gaps <= _NUDGE * nudged[row])).all(axis=1)
+        if x not in search.history:
+            fits |= _printed(x, pending)
+        costs[row, fits] = np.sum(gaps[fits] ** 2, axis=1)
+    for row, column in zip(*linear_sum_assignment(costs), strict=True):
+        if costs[row, column] < _NO_MATCH:
+            found[row] = pending[column]
+    return found
+
+
+def _last_digits(x: np.ndarray) -> np.ndarray:
+    """What the last digit of each number (d,) is worth: 0.01 in 2.35, and 100 in 300."""
+    digits = [Decimal(f"{number:.15g}").normalize().as_tuple().exponent for number in x]
+    return np.where(x == 0, np.inf, 10.0 ** np.array(digits, float))

@@ -1,0 +1,218 @@
+"""What `sweep` returns, NumPy arrays with labelled leading axes, and how it is saved and loaded."""
+
+import dataclasses
+import functools
+import itertools
+import os
+from collections.abc import Container, Mapping
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from cedagp_jax.algorithms.paper import state as paper
+from cedagp_jax.algorithms.plus import method as plus
+from cedagp_jax.checks import check_name
+from cedagp_jax.records.sweep_checkpoint import Label, mismatch, read_pieces
+from cedagp_jax.records.sweep_format import (
+    RESULT,
+    SHAPES,
+    TREES,
+    check_arrays,
+    read_archive,
+    write_archive,
+)
+from cedagp_jax.records.tree_arrays import arrays_of, rebuilt, tree_arrays
+from cedagp_jax.uncertainty.model import Model
+
+_RECORDS: dict[tuple[str, ...], Any] = {
+    record._fields: record for record in (paper.Diagnostics, plus.PlusDiagnostics)
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class SweepResult:
+    """Results of independent runs. Every array starts with the `axes`: the grid's, then "seed".
+
+    `x` (..., d) is each run's best point and `fun` (...) its exact value; both are NaN if every
+    evaluation failed. `nfev` (...) counts exact evaluations and `nfail` (...) the failed ones.
+    `curves` (..., max_evals) is the best value after 1, 2, ... exact evaluations, and `ys` holds
+    the values themselves, NaN past `nfev`. `xs` (..., max_evals, d) holds the points, if kept.
+    `spent` (..., rounds) counts evaluations up to each round, and `diagnostics` is the
+    method's pytree of (..., rounds) arrays; `recorded` is the same for a `record` function.
+    `length_scales` (..., rounds, d) are the GP's, in the variables' units, or in decades where
+    `log_scale` (d,) is set. In a fit, `residuals` (..., m) are those at `x`.
+    In the paper's methods, `origins` (..., max_evals) is each evaluation's population, 1 or 2.
+    """
+
+    method: str
+    axes: dict[str, np.ndarray]
+    x: np.ndarray
+    fun: np.ndarray
+    nfev: np.ndarray
+    nfail: np.ndarray
+    curves: np.ndarray
+    ys: np.ndarray
+    xs: np.ndarray | None
+    spent: np.ndarray
+    diagnostics: Any
+    residuals: np.ndarray | None = None
+    length_scales: np.ndarray | None = None
+    recorded: Any = None
+    log_scale: np.ndarray | None = None
+    origins: np.ndarray | None = None
+
+    @functools.cached_property
+    def model(self) -> Model:
+        """A GP of each run's evaluations, fitted on demand. Index it as you would `fun`."""
+        if self.xs is None:
+            raise ValueError("a model needs the points: pass keep_points=True to sweep")
+        return Model(self.xs, self.ys, self.log_scale)
+
+    def table(self, per: Literal["run", "evaluation", "round"] = "run") -> dict[str, np.ndarray]:
+        """One row per run, evaluation or round, as columns: pass it to `pandas.DataFrame`."""
+        check_name("per", per, ("run", "evaluation", "round"))
+        columns: dict[str, Any]
+        if per == "run":
+            kept = np.ones(self.fun.shape, bool)
+            columns = {"fun": self.fun, "nfev": self.nfev, "nfail": self.nfail}
+        elif per == "evaluation":
+            kept = np.arange(self.ys.shape[-1]) < self.nfev[..., None]
+            columns = {"x": self.xs, "y": self.ys, "best": self.curves, "origin": self.origins}
+        else:
+            kept = np.ones(self.spent.shape, bool)
+            best = np.take_along_axis(self.curves, np.maximum(self.spent - 1, 0), axis=-1)
+            columns = {"spent": self.spent, "best": np.where(self.spent > 0, best, np.nan)}
+            columns |= {"length_scales": self.length_scales} | self._tree_arrays()
+        places = np.nonzero(kept)
+        table = {
+            name: labels[at] for (name, labels), at in zip(self.axes.items(), places, strict=False)
+        }
+        if per != "run":
+            table[per] = places[-1] + (per == "evaluation")
+        for name, array in columns.items():
+            if array is not None:
+                table |= _split_into_columns(name, array[kept])
+        return table
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write all of it to the .npz file `path`, for `load_sweep` or `numpy.load`."""
+        axes = [{"name": name, "labels": labels.tolist()} for name, labels in self.axes.items()]
+        arrays = {name: getattr(self, name) for name in SHAPES if getattr(self, name) is not None}
+        header: dict[str, Any] = {"method": self.method, "axes": axes}
+        if self.log_scale is not None:
+            header["log_scale"] = self.log_scale.tolist()
+        write_archive(Path(path).expanduser(), RESULT, header, arrays | self._tree_arrays())
+
+    def __repr__(self) -> str:
+        axes = ", ".join(f"{name}: {len(labels)}" for name, labels in self.axes.items())
+        return f"SweepResult({self.method!r}, {axes}, median fun {np.median(self.fun):.3g})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "model"}
+
+    def _tree_arrays(self) -> dict[str, np.ndarray]:
+        return tree_arrays({name: getattr(self, name) for name in TREES})
+
+
+def from_arrays(
+    method: str,
+    axes: dict[str, np.ndarray],
+    arrays: dict[str, np.ndarray],
+    log_scale: Any,
+    structures: Mapping[str, Any] | None = None,
+) -> SweepResult:
+    """The result whose `arrays` are named as in its file.
+
+    Its pytrees take their own classes again if their `structures` are known, or if they are ours.
+    """
+    fields: dict[str, Any] = {name: arrays.get(name) for name in SHAPES}
+    for name in TREES:
+        if structures:
+            fields[name] = structures[name].unflatten(arrays_of(name, arrays).values())
+        else:
+            tree = rebuilt(name, arrays)
+            ours = _RECORDS.get(getattr(tree, "_fields", ()))
+            fields[name] = ours(*tree) if ours else tree
+    log_scale = None if log_scale is None else np.array(log_scale, bool)
+    return SweepResult(method, axes, **fields, log_scale=log_scale)
+
+
+def from_runs(
+    method: str, axes: dict[str, np.ndarray], runs: dict[str, np.ndarray], *rest: Any
+) -> SweepResult:
+    """The same from arrays with a single axis of runs, in which the seed varies fastest."""
+    shape = tuple(map(len, axes.values()))
+    arrays = {name: array.reshape(shape + array.shape[1:]) for name, array in runs.items()}
+    return from_arrays(method, axes, arrays, *rest)
+
+
+def _split_into_columns(name: str, rows: np.ndarray) -> dict[str, np.ndarray]:
+    """`rows` (n, ...) as columns (n,), named as in "x[0]"."""
+    return {name + "".join(f"[{i}]" for i in at): rows[:, *at] for at in np.ndindex(rows.shape[1:])}
+
+
+def load_sweep(path: str | os.PathLike[str]) -> SweepResult:
+    """The result that `SweepResult.save` wrote to `path`.
+
+    Given a sweep's checkpoint, it has the finished runs, with each axis sorted. The least
+    finished seeds and grid values are left out until every combination of the rest is there.
+    """
+    path = Path(path).expanduser()
+    return _from_checkpoint(path) if path.is_dir() else _from_file(path)
+
+
+def _from_file(path: Path) -> SweepResult:
+    header, arrays = read_archive(path, RESULT)
+    try:
+        axes = {axis["name"]: np.array(axis["labels"]) for axis in header["axes"]}
+        numeric = all(axis.ndim == 1 and axis.dtype.kind in "fi" for axis in axes.values())
+        sound = numeric and list(axes)[-1:] == ["seed"] and isinstance(header["method"], str)
+    except (KeyError, TypeError, ValueError):
+        sound = False
+    if not sound:
+        raise ValueError(f"{path} is damaged: its header needs a method, and axes that end in seed")
+    check_arrays(path, arrays, tuple(map(len, axes.values())))
+    return from_arrays(header["method"], axes, arrays, header.get("log_scale"))
+
+
+def _from_checkpoint(folder: Path) -> SweepResult:
+    pieces = list(read_pieces(folder))
+    if not pieces:
+        raise ValueError(f"{folder} is a folder that holds no finished run of a sweep")
+    identity = pieces[0].identity
+    for piece in pieces:
+        if cause := mismatch(piece.identity, identity):
+            raise ValueError(f"{folder} holds the runs of different sweeps: {cause}")
+    runs = {label: (piece, row) for piece in pieces for row, label in enumerate(piece.runs)}
+    grid = [sorted({run.grid[i] for run in runs}) for i in range(len(identity["grid"]))]
+    *grid, seeds = _full_block([*grid, sorted({(run.seed, run.repeat) for run in runs})], runs)
+    chosen = [runs[label] for label in _labels([*grid, seeds])]
+    arrays = {
+        name: np.stack([piece.arrays[name][row] for piece, row in chosen])
+        for name in pieces[0].arrays
+    }
+    axes = dict(zip(identity["grid"], map(np.array, grid), strict=True))
+    axes["seed"] = np.array(seeds)[:, 0]
+    return from_runs(identity["method"], axes, arrays, identity.get("log_scale"))
+
+
+def _labels(axes: list[list[Any]]) -> list[Label]:
+    return [Label(tuple(point), *seed) for *point, seed in itertools.product(*axes)]
+
+
+def _full_block(axes: list[list[Any]], finished: Container[Label]) -> list[list[Any]]:
+    """A result has no holes, so drop the least finished values and seeds until none is left."""
+    done = np.reshape([label in finished for label in _labels(axes)], [*map(len, axes)])
+    axes = [list(axis) for axis in axes]
+    while not done.all():
+        shares = {
+            at: np.moveaxis(done, at, 0).reshape(size, -1).mean(axis=1)
+            for at, size in enumerate(done.shape)
+            if size > 1
+        }
+        at = min(shares, key=lambda axis: shares[axis].min())
+        emptiest = shares[at].argmin()
+        done = np.delete(done, emptiest, at)
+        del axes[at][emptiest]
+    return axes
