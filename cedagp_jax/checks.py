@@ -3,12 +3,14 @@
 import difflib
 import math
 import numbers
+import reprlib
 import typing
 from collections.abc import Iterable
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 ANY_SIGN = {"alpha", "beta"}
@@ -114,6 +116,20 @@ def check_points(x: Any, dim: int) -> jax.Array:
     if points.ndim not in (1, 2) or points.shape[-1] != dim:
         raise ValueError(f"x must have shape ({dim},) or (m, {dim}), not {points.shape}")
     return jnp.atleast_2d(points)
+
+
+def as_floats(what: str, numbers: Any) -> np.ndarray:
+    """A float64 copy of `numbers`, with NaN for the masked."""
+    try:
+        if np.iscomplexobj(numbers):  # NumPy would drop the imaginary parts
+            raise TypeError
+        if np.ma.isMaskedArray(numbers):
+            numbers = np.ma.filled(numbers.astype(float), np.nan)
+        return np.array(numbers, dtype=float, order="C")
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(
+            f"{what} must be an array of real numbers: {reprlib.repr(numbers)}"
+        ) from None
 
 
 def check_seconds(name: str, seconds: Any) -> None:

@@ -27,7 +27,7 @@ def numbered(xs, ys):
 def save(path, bounds, evaluations, start=None, **more):
     checkpoint = Checkpoint(path, identity(bounds, **more))
     if start:
-        checkpoint.note_start(start)
+        checkpoint.note(start)
     checkpoint.append(evaluations)
     checkpoint.close()
     return path

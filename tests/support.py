@@ -1,7 +1,9 @@
 """What the tests share. Workers import it, so it must not import JAX."""
 
+import itertools
 import os
 import re
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -71,3 +73,29 @@ def blocks(page, language):
 def lens(x):
     """The cost falls toward the lower tip of two unit discs' overlap."""
     return x[1] + 0.5, [(x[0] - 0.5) ** 2 + x[1] ** 2 - 1, (x[0] + 0.5) ** 2 + x[1] ** 2 - 1]
+
+
+def changed(ask):
+    """`Proposer.ask`, as another release might have it."""
+
+    def shrunk(self, pending):
+        rows, unit, metadata = ask(self, pending)
+        return rows, 0.999 * unit, metadata
+
+    return shrunk
+
+
+class Stuck:
+    """The sphere, whose calls with these `numbers` return only once it is `freed`."""
+
+    def __init__(self, *numbers):
+        self.numbers = numbers
+        self.calls = itertools.count(1)
+        self.freed = threading.Event()
+        self.points = []
+
+    def __call__(self, x):
+        if next(self.calls) in self.numbers:
+            self.points.append(x)
+            assert self.freed.wait(60)
+        return sphere(x)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.flatten_util import ravel_pytree
 
 from cedagp_jax import make_method, run
@@ -48,6 +49,7 @@ def test_em():
     assert_gradients(loss, (X, np.linspace(0.5, 1, 25), 5.0), step=1e-5)
 
 
+@pytest.mark.slow
 def test_the_search():
     small = {"population": 20, "elites": 2, "generations": 3, "interval": 2, "training_size": 30}
     method, params = make_method("ceda-gp", 2, relaxed=True, noise_floor=1e-3, **small)
@@ -63,6 +65,7 @@ def test_the_search():
     assert_gradients(loss, settings, step=2e-5)
 
 
+@pytest.mark.slow
 def test_a_failure_is_a_cut_path():
     method, params = make_method("eda", 2, relaxed=True, population=20, elites=2, generations=3)
 
@@ -78,6 +81,7 @@ def test_a_failure_is_a_cut_path():
     assert_gradients(loss, (1.5, 0.8), step=1e-6)
 
 
+@pytest.mark.slow
 def test_the_search_with_a_gp_has_finite_gradients_where_points_fail():
     small = {"population": 20, "elites": 2, "generations": 3, "interval": 2, "noise_floor": 1e-3}
     method, params = make_method("ceda-gp", 2, relaxed=True, **small)

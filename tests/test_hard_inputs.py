@@ -3,8 +3,9 @@
 import multiprocessing
 import os
 import random
+import subprocess
+import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,8 @@ from scipy.optimize import Bounds
 from support import QUICK, SQUARE, Recorded, assert_same_history, sphere
 
 from cedagp_jax import minimize, read_history
-from cedagp_jax.records.trials import History
+from cedagp_jax.records.trials import Trials
 from cedagp_jax.scheduling import proposer
-from experiments.kills import run_with_kills
 
 # The method under test must bring a sphere to ACCURACY within BUDGET evaluations.
 METHOD = {"method": "ceda-gp-plus"}
@@ -156,6 +156,7 @@ def test_with_every_variable_pinned_the_one_point_is_evaluated_once():
     assert "pin" in result.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_few_variables_with_integer_bounds(dim):
     assert solve(bounds=np.array([(-1, 1)] * dim)).fun < ACCURACY
@@ -232,18 +233,32 @@ def test_a_run_resumed_many_times_is_the_unbroken_run(tmp_path):
     assert_same_history(resumed, solve(max_evals=2 * SHORT))
 
 
-def test_kills_lose_nothing_and_change_nothing(tmp_path, monkeypatch):
-    """Each new process compiles, hence the quickest method and few kills.
+VICTIM = """
+import os, signal, sys
+from concurrent.futures import ThreadPoolExecutor
+from support import QUICK, SQUARE, sphere
+from cedagp_jax import minimize
 
-    The unbroken run gets a new process too, so that all are compiled as a user's would be.
-    """
-    monkeypatch.delenv("XLA_FLAGS")
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-        arguments = {"kills": 2, "workers": 2, "bounds": SQUARE, **QUICK}
-        outcome = fresh.submit(run_with_kills, tmp_path, **arguments).result()
-    assert (outcome.kills, outcome.lost) == (2, 0)
-    assert outcome.repeated <= 2 * 2
-    assert outcome.true and outcome.same_history
+def fun(x):
+    with open("calls", "a") as calls:
+        print(*x, file=calls)
+    if len(open("calls").readlines()) >= int(sys.argv[1]):
+        os.kill(os.getpid(), signal.SIGKILL)
+    return sphere(x)
+
+minimize(fun, SQUARE, max_evals=120, checkpoint="run.jsonl", workers=ThreadPoolExecutor(2), **QUICK)
+"""
+
+
+@pytest.mark.slow
+def test_kills_lose_only_what_was_in_flight_and_change_nothing(tmp_path):
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    for deadly_call, code in (20, -9), (70, -9), (999, 0):
+        command = [sys.executable, "-c", VICTIM, str(deadly_call)]
+        assert subprocess.run(command, cwd=tmp_path, env=environment).returncode == code
+    unbroken = minimize(sphere, SQUARE, max_evals=120, **QUICK)
+    np.testing.assert_allclose(read_history(tmp_path / "run.jsonl")[0], unbroken.xs, atol=1e-12)
+    assert 120 + 2 <= len((tmp_path / "calls").read_text().splitlines()) <= 120 + 2 * 2
 
 
 @pytest.mark.parametrize(
@@ -294,15 +309,15 @@ def test_workers_take_a_lambda_finish_in_any_order_and_may_die(tmp_path):
 
 def test_the_work_per_evaluation_does_not_grow(monkeypatch):
     """Counted, not timed: experiments/overhead.py has the times over 10,000 evaluations."""
-    sizes, advance = set(), proposer.Proposer.advance
+    sizes, tell = set(), proposer.Proposer.tell
 
     def measured(self, *told):
         sizes.add(sum(leaf.size for leaf in jax.tree.leaves(self._state)))
-        advance(self, *told)
+        tell(self, *told)
 
-    walks, walk = [], History.__iter__
-    monkeypatch.setattr(proposer.Proposer, "advance", measured)
-    monkeypatch.setattr(History, "__iter__", lambda self: walks.append(len(self)) or walk(self))
+    walks, walk = [], Trials.__iter__
+    monkeypatch.setattr(proposer.Proposer, "tell", measured)
+    monkeypatch.setattr(Trials, "__iter__", lambda self: walks.append(len(self)) or walk(self))
     result = solve(callback=lambda best: None)
     assert len(sizes) == 1
     assert set(walks) == {0, result.nfev}

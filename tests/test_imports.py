@@ -1,6 +1,7 @@
 """The shape of the package, read from its source: who may import what, and who may factorise."""
 
 import ast
+from collections import Counter
 from importlib.util import resolve_name
 
 import pytest
@@ -9,6 +10,7 @@ from support import ROOT
 PACKAGE = "cedagp_jax"
 # Each may import those before it. The package's own `__init__` gathers the public names.
 ORDER = [
+    "jax_internals",
     "checks",
     "limits",
     "numerics",
@@ -85,6 +87,12 @@ def factorisations(path, source):
     return sorted(found)
 
 
+def packed_assignments(path, source):
+    """The lines like `a, b = 1, 2`."""
+    found = (node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Assign))
+    return [n.lineno for n in found if type(n.targets[0]) is type(n.value) is ast.Tuple]
+
+
 def offenders(check, paths):
     return {path: found for path in paths if (found := check(path, SOURCES[path]))}
 
@@ -108,6 +116,22 @@ def test_only_linalg_factorises_or_solves():
     assert list(offenders(factorisations, SOURCES)) == ["numerics/linalg.py"]
 
 
+def test_no_test_imports_from_the_experiments():
+    tests = {path.name: path.read_text("utf-8") for path in (ROOT / "tests").rglob("*.py")}
+    found = {name.split(".")[0] for file in tests for *_, name in imports(file, tests[file])}
+    assert "experiments" not in found and "cedagp_jax" in found
+
+
+def test_no_two_classes_share_a_name():
+    nodes = (node for source in SOURCES.values() for node in ast.walk(ast.parse(source)))
+    names = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name in names if names[name] > 1] == []
+
+
+def test_no_statement_binds_a_list_of_names_to_a_list_of_values():
+    assert offenders(packed_assignments, SOURCES) == {}
+
+
 @pytest.mark.parametrize(
     ("check", "source", "found"),
     [
@@ -115,6 +139,7 @@ def test_only_linalg_factorises_or_solves():
         (wrong_way, "from cedagp_jax import limits, minimize", ["minimize"]),
         (wrong_way, "from ..sweeps import run\nfrom . import box", ["sweeps"]),
         (wrong_way, "import cedagp_jax", ["__init__"]),
+        (packed_assignments, "a, b = f()\nc, d = a, b", [2]),
         (impure, "import os.path\nfrom time import sleep", ["os.path", "time.sleep"]),
         (factorisations, "import jax.numpy as xp\nxp.linalg.inv(xp.linalg.norm(a))", ["inv"]),
         (factorisations, "from jax.scipy.linalg import cho_solve as f\nf(a)", ["cho_solve"]),

@@ -41,6 +41,7 @@ def test_every_released_name_takes_its_released_calls(release):
     } == {}
 
 
+@pytest.mark.slow
 def test_every_released_field_of_a_result_is_there():
     """A tuple that gained a field would no longer unpack. Params may gain some at their end."""
     released = json.loads((FIXTURES / "e36bbd5" / "results.json").read_text())
@@ -66,6 +67,7 @@ CLAIMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("program", MANUAL, ids=lambda path: path.stem)
 def test_the_released_manuals_examples_run(program, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -101,14 +103,22 @@ def test_every_released_key_of_a_problem_file_is_read(tmp_path):
     problem = read_problem(tmp_path / "problem.toml", {})
     plan, rules = problem.plan, problem.rules
     assert problem.command.template == ["./simulate", "{a}", "{n}"]
-    assert (plan.max_evals, plan.method, plan.seed, plan.batch_size) == (50, "ceda-gp-plus", 3, 4)
-    assert plan.options == {"first_step": 0.1} and plan.demands.noisy
+    assert (plan.max_evals, plan.choice.name, plan.seed, plan.batch_size) == (
+        50,
+        "ceda-gp-plus",
+        3,
+        4,
+    )
+    assert plan.options == {"first_step": 0.1} and plan.problem.noisy
     assert (rules.target, rules.max_time, problem.workers) == (0.5, 600, 2)
     assert problem.attempts.timeout == 60
     assert problem.output == tmp_path / "kept" and plan.given[1].tolist() == [[7, 3]]
     assert problem.value.identity() == ["out.dat", r"cost = (\S+)"]
     assert problem.measured["stress"].identity() == ["stress.dat", r"stress = (\S+)"]
-    assert plan.x0.tolist() == [0.5, 3] and plan.box.log.tolist() == [True, False]
+    assert plan.problem.x0.tolist() == [0.5, 3] and plan.problem.bounds.log.tolist() == [
+        True,
+        False,
+    ]
     identity = plan.identity()
     assert identity["integrality"] == [False, True]
     assert identity["expensive_constraints"] == [[1, 250]]

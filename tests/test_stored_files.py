@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import FIXTURES, Recorded, assert_same_history
+from support import FIXTURES, Recorded, assert_same_history, changed
 
 from cedagp_jax import SweepResult, load_sweep, minimize, read_history
 from cedagp_jax.cli import main
@@ -40,19 +40,21 @@ def test_a_checkpoint_opens_whole(name):
     np.testing.assert_equal((xs, ys), stored(name))
 
 
-@pytest.mark.parametrize("search", ["today's", "changed"])
-@pytest.mark.parametrize("name", CALLS)
-def test_a_checkpoint_continues_without_paying_again(name, search, tmp_path, monkeypatch):
-    def changed(self, *arguments):
-        ask(self, *arguments)
-        self._x = 0.999 * self._x
+# These share their compiled programs with other tests.
+REAL = ["plain", "failures", "paper", "open_bounds", "asynchronous", "residuals"]
+SEARCHES = [(name, "changed") for name in CALLS]
+SEARCHES += [(name, "today's") for name in CALLS if name.split("/")[1] in REAL]
 
+
+@pytest.mark.parametrize(("name", "search"), SEARCHES)
+def test_a_checkpoint_continues_without_paying_again(name, search, tmp_path, monkeypatch, request):
     def resume(max_evals):
         return minimize(fun, max_evals=max_evals, checkpoint=path, **keywords)
 
-    ask, (xs, ys) = Proposer._ask, stored(name)
+    xs, ys = stored(name)
     if search == "changed":
-        monkeypatch.setattr(Proposer, "_ask", changed)
+        request.getfixturevalue("cheap_method")
+        monkeypatch.setattr(Proposer, "ask", changed(Proposer.ask))
     fun, keywords = Recorded(CALLS[name][0]), CALLS[name][1]
     path = Path(shutil.copyfile(FIXTURES / f"{name}.jsonl", tmp_path / "run.jsonl"))
     written = path.read_bytes()
@@ -76,6 +78,7 @@ def test_a_checkpoint_continues_without_paying_again(name, search, tmp_path, mon
     assert_same_history(resume(PAID), resume(PAID + 12))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["4bb19db/plain", "4bb19db/noisy"])
 def test_a_warm_restart_does_not_buy_its_opening_again(name, tmp_path):
     """The seed is the same, so a method that began anew would ask for the same points."""

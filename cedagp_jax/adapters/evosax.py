@@ -24,6 +24,14 @@ def from_evosax(strategy: Any, params: Any = None) -> tuple[Method, Any]:
     The strategy's solution must be a vector (d,). It sees the box as ±2.5, mirrored at each face,
     and a failure as the worst value of its generation. It starts at a random point, or at the best
     that is known, and does not restart. The diagnostics are its metrics.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from evosax.algorithms import CMA_ES
+        >>> from cedagp_jax import from_evosax
+        >>> method, params = from_evosax(CMA_ES(population_size=10, solution=jnp.zeros(2)))
+        >>> method.dim, method.budget
+        (2, 2000)
     """
     try:
         check_functions(strategy, "init", "ask", "tell")

@@ -17,7 +17,7 @@ from cedagp_jax.checks import check_name
 from cedagp_jax.scheduling.minimize import minimize
 from cedagp_jax.space.box import Box, make_box
 from cedagp_jax.space.constraints import EQUALITY_TOLERANCE
-from cedagp_jax.space.problem import make_demands
+from cedagp_jax.space.problem import make_problem
 
 _FROM_SCIPY = {"fun", "x0", "args", "bounds", "constraints", "callback"}
 _OPTIONS = [name for name in inspect.signature(minimize).parameters if name not in _FROM_SCIPY]
@@ -49,6 +49,13 @@ def scipy_method(
     It needs the option `max_evals` (or `maxfev`). Derivatives and `tol` go unused:
     the search is global, so it goes on after one basin is resolved, unless the options `target`
     or `patience` stop it. `disp` prints the outcome.
+
+    Example:
+        >>> from scipy.optimize import minimize, rosen
+        >>> from cedagp_jax import scipy_method
+        >>> how = {"method": scipy_method, "options": {"max_evals": 20}}
+        >>> minimize(rosen, [0, 0, 0], bounds=[(-2, 2)] * 3, **how).nfev
+        20
     """
     if bounds is None:
         bounds = [(None, None)] * len(x0)
@@ -167,21 +174,14 @@ def feasible_start(
 ) -> np.ndarray | None:
     """`x0`, or a feasible point near it if it breaks the `constraints`; None if none is found."""
     x0 = np.asarray(x0, dtype=float)
-    demands = make_demands(
-        box,
-        [f"x[{i}]" for i in range(len(x0))],
-        x0,
-        constraints=constraints,
-        expensive_constraints=0,
-        integrality=options.get("integrality"),
-        noisy=False,
-    )
-    if demands.region.admits(x0):
+    integrality = options.get("integrality")
+    problem = make_problem(box, x0=x0, constraints=constraints, integrality=integrality)
+    if problem.region.admits(x0):
         return x0
-    if (anchor := demands.feasible_point([])) is None or not len(demands.region.searched):
+    if (anchor := problem.feasible_point([])) is None or not problem.dim:
         return anchor
-    region = demands.region
-    x = demands.repair.feasible(region.to_unit(x0), anchor)
+    region = problem.region
+    x = problem.repair.feasible(region.to_unit(x0), anchor)
     # A zero that came back as 1e-17 would be taken for the variable's scale.
     unmoved = region.searched[np.abs(region.to_unit(x) - region.to_unit(x0)) < _UNMOVED]
     tidy = x.copy()

@@ -77,9 +77,11 @@ def make_method(name: str, dim: int, /, **settings: Any) -> tuple[Method, Any]:
     numbers of any part that is handed in, such as `params.kernel`. A name such as "kernel.share"
     sets one of those.
 
-    >>> method, params = make_method("ceda-gp", 10, beta=-0.3)
-    >>> method.budget
-    3300
+    Example:
+        >>> from cedagp_jax import make_method
+        >>> method, params = make_method("ceda-gp", 10, beta=-0.3)
+        >>> method.budget
+        3300
     """
     valid = setting_names(name)
     inside_parts = {key: settings.pop(key) for key in list(settings) if "." in key}

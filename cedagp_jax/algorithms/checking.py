@@ -23,6 +23,12 @@ def check_method(
     It runs some `rounds` on a test function, and checks the members, the shapes and dtypes, that
     points stay in the unit box, that a round is traced once, that `jit` and `vmap` change no point
     by more than `atol`, that a failure spoils none, and that `known` points are accepted.
+
+    Example:
+        >>> from cedagp_jax import check_method
+        >>> check_method("eda", {})  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        ValueError: method 'str' breaks the contract: it has no function rounds or ...
     """
     check_members(method)
     checks.check_hashable(f"method {name_of(method)!r}", method)

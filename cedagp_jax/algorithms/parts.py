@@ -1,7 +1,7 @@
 """The parts of a method that a user can hand in, and what each must do.
 
 A kernel and a score are functions, and an optimizer is optax's. A surrogate and a distribution are
-objects with three pure functions each. docs/parts.md has examples.
+objects with three pure functions each. docs/how-to/parts.md has examples.
 """
 
 import inspect

@@ -35,6 +35,12 @@ def compare(
             its median.
 
     A run with no finite value so far loses to every run that has one.
+
+    Example:
+        >>> from cedagp_jax import compare
+        >>> curves = {"a": [[9, i] for i in range(5)], "b": [[9, 5 + i / 2] for i in range(5)]}
+        >>> compare(curves, baseline="b")["verdict"].tolist()
+        ['better']
     """
     field = contenders(results)
     if len(field) < 2:

@@ -101,6 +101,11 @@ def share_of_targets(
         results: as for `compare`.
         optimum: the lowest value, or one for each seed; 0 by default.
         targets: errors to reach, in any order; by default five a decade from 100 to 1e-8.
+
+    Example:
+        >>> from cedagp_jax import share_of_targets
+        >>> share_of_targets({"a": [[5, 0.5, 0.05]]}, targets=[1, 0.1])["a"].tolist()
+        [0.0, 0.5, 1.0]
     """
     goals = np.sort(check_numbers("targets", TARGETS if targets is None else targets))
     field = contenders(results)

@@ -13,12 +13,12 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from cedagp_jax.evaluation.objective import retried
-from cedagp_jax.records.checkpoint_format import Saved, empty_history, read_checkpoint
-from cedagp_jax.records.trials import Evaluation, History
+from cedagp_jax.records.checkpoint_format import Saved, empty_trials, read_checkpoint
+from cedagp_jax.records.trials import Evaluation, Trials
 from cedagp_jax.scheduling.result import CONTEXT
 from cedagp_jax.space.constraints import Limits
 from cedagp_jax.space.guess import Guess
-from cedagp_jax.space.problem import Demands, demands_of, nonlinear_limits
+from cedagp_jax.space.problem import Problem, nonlinear_limits, saved_problem
 
 # A number that names something is part of the cause. Any other changes from point to point.
 _NUMBER = re.compile(
@@ -41,8 +41,8 @@ class Findings:
 
     identity: Mapping[str, Any]
     names: Sequence[str]
-    demands: Demands
-    history: History
+    problem: Problem
+    history: Trials
     xs: np.ndarray
     values: np.ndarray
     given: np.ndarray
@@ -108,7 +108,7 @@ def read_in_use(path: Path) -> Saved:
 
 
 def from_saved(saved: Saved) -> Findings:
-    found = _ranked(saved.identity, saved.history, saved.start.guess if saved.start else None)
+    found = _ranked(saved.identity, saved.trials, saved.start.guess if saved.start else None)
     x = saved.outcome.get("recommended_x")
     return dataclasses.replace(found, recommended=x and np.array(x), outcome=saved.outcome)
 
@@ -122,7 +122,7 @@ def _from_result(result: Mapping[str, Any]) -> Findings:
     context = getattr(result, CONTEXT, None)
     if context is None or len(context["rows"]) != len(xs):
         context = _guessed_context(result, xs, ys)
-    history = empty_history(context["identity"])
+    history = empty_trials(context["identity"])
     for (number, failure, given), x, (y, *rest) in zip(
         context["rows"], xs, ys.tolist(), strict=True
     ):
@@ -150,19 +150,18 @@ def _guessed_context(result: Mapping[str, Any], xs: np.ndarray, ys: np.ndarray) 
 
 
 def _ranked(
-    identity: Mapping[str, Any], history: History, guess: Guess | None, best: int | None = None
+    identity: Mapping[str, Any], history: Trials, guess: Guess | None, best: int | None = None
 ) -> Findings:
     """`best` is the number of the run's own answer, if it is known."""
     rows = list(history)
     xs = history.arrays()[0]
-    names = identity.get("names") or [f"x[{i}]" for i in range(history.dim)]
-    demands = demands_of(identity, names, guess, xs)
+    problem = saved_problem(identity, guess, xs)
     values = np.array([math.nan if old.failure else old.y for old in rows], float)
     given = np.array([old.given for old in rows], bool)
-    candidates = demands.region.bounds.holds(xs) & ~np.isnan(values)
+    candidates = problem.bounds.holds(xs) & ~np.isnan(values)
     violations = np.where(candidates, 0.0, np.nan)
-    for i in np.flatnonzero(candidates & demands.constrained):
-        found = demands.violation(xs[i], rows[i].constraints) or 0.0
+    for i in np.flatnonzero(candidates & problem.constrained):
+        found = problem.violation(xs[i], rows[i].constraints) or 0.0
         violations[i] = max(found, rows[i].extra.get("violation", 0.0))
     # The search keeps to cheap constraints by itself, but a warm start need not.
     unchecked = candidates & given & bool(nonlinear_limits(identity))
@@ -179,7 +178,7 @@ def _ranked(
         history.best = rows[row]
         history.violation = violations[row]
     arrays = xs, values, given, violations, unchecked
-    return Findings(identity, names, demands, history, *arrays, best=row)
+    return Findings(identity, list(problem.names), problem, history, *arrays, best=row)
 
 
 @dataclasses.dataclass
@@ -197,7 +196,7 @@ class Cause:
     retried: list[int] = dataclasses.field(default_factory=list)
 
 
-def causes_of(history: History) -> list[Cause]:
+def causes_of(history: Trials) -> list[Cause]:
     """The commonest first. A warm start's failures are not this run's, and are left out."""
     causes: dict[str, Cause] = {}
 

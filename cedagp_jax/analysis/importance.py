@@ -76,8 +76,8 @@ class CannotTell(Exception):
 
 
 def importance_of(run: Findings) -> Importance:
-    region = run.demands.region
-    free = run.demands.region.bounds.free
+    region = run.problem.region
+    free = run.problem.bounds.free
     _check_problem(run)
     sight = _in_sight(run)
     rows = np.flatnonzero(~run.failed & sight.holds(run.xs))
@@ -114,7 +114,7 @@ def importance_of(run: Findings) -> Importance:
 
 
 def _check_problem(run: Findings) -> None:
-    region = run.demands.region
+    region = run.problem.region
     if len(region.bounds.free) < 2:
         raise CannotTell("there are not two free variables to compare")
     if len(region.bounds.free) > _MOST_VARIABLES:
@@ -128,7 +128,7 @@ def _in_sight(run: Findings) -> Box:
 
     A search strays by many powers of ten there, and the shares would only say where it did.
     """
-    region = run.demands.region
+    region = run.problem.region
     if region.guess is None or run.best is None:
         return region.bounds
     best = run.xs[run.best]

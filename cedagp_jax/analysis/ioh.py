@@ -33,6 +33,11 @@ def write_ioh(
         function_id: its number, by which IOHanalyzer tells problems apart.
         optimum: the lowest value, or one for each seed. It is subtracted from the values.
         dim: the number of variables, which plain curves take from a sweep beside them.
+
+    Example:
+        >>> from cedagp_jax import write_ioh
+        >>> len(write_ioh({"a": [[5, 0.5]]}, "ioh", function="bowl", function_id=1, dim=2))
+        1
     """
     field = contenders(results)
     function_id = check_count("function_id", function_id)

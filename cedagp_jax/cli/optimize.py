@@ -23,10 +23,10 @@ from cedagp_jax.programs.problem_file import ProblemFile, read_problem
 from cedagp_jax.programs.program import Program
 from cedagp_jax.records.checkpoint_format import USUAL_NAME
 from cedagp_jax.records.tables import write_history
-from cedagp_jax.records.trials import Evaluation, History
+from cedagp_jax.records.trials import Evaluation, Trials
 from cedagp_jax.scheduling import compile_cache
 from cedagp_jax.scheduling.loop import drive
-from cedagp_jax.scheduling.search import Search
+from cedagp_jax.scheduling.scheduler import Scheduler
 
 _FAILURES_SHOWN = 5
 _SECONDS_BETWEEN_TABLES = 10
@@ -61,56 +61,54 @@ def add_parser(subparsers: Any) -> None:
 def optimize(args: argparse.Namespace) -> int:
     keys = ("max_evals", "workers", "retries", "patience", "output", "warm_start")
     overrides = {key: value for key in keys if (value := getattr(args, key)) is not None}
-    problem = read_problem(args.problem, overrides)
-    for note in problem.notes:
+    spec = read_problem(args.problem, overrides)
+    for note in spec.notes:
         _note(note)
-    given = problem.plan.given.xs
-    if outside := np.count_nonzero(~problem.plan.box.holds(given)):
+    given = spec.plan.given.xs
+    if outside := np.count_nonzero(~spec.plan.problem.bounds.holds(given)):
         _note(f"outside the bounds, and so never the answer: {outside} of the warm start's points")
     try:
         with _signals_as_interrupts(), compile_cache.in_users_cache():
-            result = _run(problem, progress=not args.quiet)
+            result = _run(spec, progress=not args.quiet)
     except KeyboardInterrupt:
         _note("interrupted; the finished evaluations are saved, and the same command resumes")
         return _INTERRUPTED
-    _print_result(problem, result)
+    _print_result(spec, result)
     return 0 if result.success else 1
 
 
-def _run(problem: ProblemFile, progress: bool) -> OptimizeResult:
-    checkpoint = problem.output / USUAL_NAME
-    search = Search(problem.plan, checkpoint, problem.workers, problem.objective())
-    objective = problem.fit or problem.value
-    constraints = list(problem.measured.values())
-    program = Program(
-        problem.command, problem.inputs, objective, constraints, problem.attempts, problem.output
-    )
-    reporter = _Reporter(problem, search.history, program)
+def _run(spec: ProblemFile, progress: bool) -> OptimizeResult:
+    checkpoint = spec.output / USUAL_NAME
+    scheduler = Scheduler(spec.plan, checkpoint, spec.workers, spec.objective())
+    objective = spec.fit or spec.value
+    constraints = list(spec.measured.values())
+    program = Program(spec.command, spec.inputs, objective, constraints, spec.attempts, spec.output)
+    reporter = _Reporter(spec, scheduler.trials, program)
     with (
-        contextlib.closing(search),
+        contextlib.closing(scheduler),
         contextlib.closing(reporter),
-        ThreadPoolExecutor(problem.workers) as threads,
+        ThreadPoolExecutor(spec.workers) as threads,
         contextlib.closing(program),  # closes first, since the threads wait for their programs
     ):
-        problem.inputs.keep(problem.output)
-        if problem.fit:
-            problem.fit.recall(search.history)
-            fit_report.remove_tables(problem)
-        workers = Workers(threads, problem.workers)
-        return drive(search, program, workers, problem.rules, progress, reporter)
+        spec.inputs.keep(spec.output)
+        if spec.fit:
+            spec.fit.recall(scheduler.trials)
+            fit_report.remove_tables(spec)
+        workers = Workers(threads, spec.workers, timeout=spec.attempts.timeout)
+        return drive(scheduler, program, workers, spec.rules, progress, reporter)
 
 
 class _Reporter:
     """Shows the first failures as they happen, stops a hopeless run, and writes history.csv."""
 
-    def __init__(self, problem: ProblemFile, history: History, program: Program) -> None:
-        self._problem = problem
+    def __init__(self, spec: ProblemFile, history: Trials, program: Program) -> None:
+        self._spec = spec
         self._history = history
         self._program = program
         self._failures = 0
         self._retries = 0
         self._last_written = time.monotonic()
-        self._unannounced = problem.fit
+        self._unannounced = spec.fit
 
     def __call__(self, evaluation: Evaluation) -> None:
         for number, attempt in retried([evaluation]):
@@ -127,7 +125,7 @@ class _Reporter:
                 _note(note)
             self._unannounced = None
         if reason := self._program.hopeless():
-            self._problem.rules.call_off(reason)
+            self._spec.rules.call_off(reason)
         if time.monotonic() - self._last_written > _SECONDS_BETWEEN_TABLES:
             self._write()
 
@@ -137,13 +135,13 @@ class _Reporter:
 
     def _show(self, event: str, attempt: Mapping[str, Any]) -> None:
         folder = attempt.get("folder")
-        _note(f"{event} (see {self._problem.output / folder})" if folder else event)
+        _note(f"{event} (see {self._spec.output / folder})" if folder else event)
 
     def _write(self) -> None:
-        problem = self._problem
-        path = problem.output / "history.csv"
-        integers = np.flatnonzero(problem.plan.demands.region.integers).tolist()
-        write_history(path, self._history, problem.names, list(problem.measured), integers)
+        spec = self._spec
+        path = spec.output / "history.csv"
+        integers = np.flatnonzero(spec.plan.problem.region.integers).tolist()
+        write_history(path, self._history, spec.names, list(spec.measured), integers)
         self._last_written = time.monotonic()
 
 
@@ -161,33 +159,31 @@ def _signals_as_interrupts() -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL)
 
 
-def _print_result(problem: ProblemFile, result: OptimizeResult) -> None:
+def _print_result(spec: ProblemFile, result: OptimizeResult) -> None:
     print(f"Stopped after {result.nfev} evaluations ({result.nfail} failed): {result.message}.")
     if result.nretry:
         print(f"Further runs of the program, for retries: {result.nretry}")
     if result.get("maxcv", 0) > 0:
-        _print_point(problem, f"Least violation: {result.maxcv!r}", result.x)
+        _print_point(spec, f"Least violation: {result.maxcv!r}", result.x)
     elif not math.isnan(result.fun):
-        title = "Least sum of squares" if problem.fit else "Best value"
+        title = "Least sum of squares" if spec.fit else "Best value"
         doubts = fit_report.uncertainties(result)
-        _print_point(problem, f"{title}: {result.fun!r}", result.x, doubts)
-        if problem.fit:
-            print(fit_report.basis_of_errors(result, problem.plan.absolute_sigma))
+        _print_point(spec, f"{title}: {result.fun!r}", result.x, doubts)
+        if spec.fit:
+            print(fit_report.basis_of_errors(result, spec.plan.problem.absolute_sigma))
     if not math.isnan(result.get("estimated_fun", math.nan)):
         estimate = f"{result.estimated_fun:.6g}, standard error {result.standard_error:.2g}"
-        _print_point(problem, f"Recommended, with the estimate {estimate}:", result.recommended_x)
+        _print_point(spec, f"Recommended, with the estimate {estimate}:", result.recommended_x)
     if len(result.xs):
-        print(f"History: {problem.output / 'history.csv'}")
-    if problem.fit:
-        for line in fit_report.write_tables(problem, problem.fit, result):
+        print(f"History: {spec.output / 'history.csv'}")
+    if spec.fit:
+        for line in fit_report.write_tables(spec, spec.fit, result):
             print(line)
 
 
-def _print_point(
-    problem: ProblemFile, title: str, x: np.ndarray, doubts: Sequence[str] = ()
-) -> None:
+def _print_point(spec: ProblemFile, title: str, x: np.ndarray, doubts: Sequence[str] = ()) -> None:
     print(title)
-    for i, (name, value) in enumerate(problem.command.variables.values(x).items()):
+    for i, (name, value) in enumerate(spec.command.variables.values(x).items()):
         print(f"  {name} = {value}{doubts[i] if doubts else ''}")
 
 

@@ -17,7 +17,7 @@ from cedagp_jax.cli.report_markup import Markup, document, joined, table, tag
 from cedagp_jax.programs.fit_report import basis_of_errors
 from cedagp_jax.records.checkpoint_format import Saved
 from cedagp_jax.records.trials import Evaluation
-from cedagp_jax.scheduling.result import doubts_about
+from cedagp_jax.scheduling.result import caveat_about
 from cedagp_jax.space.problem import has_nonlinear_equality
 from cedagp_jax.uncertainty.fit import add_fit
 
@@ -34,7 +34,7 @@ def page_of(checkpoint: Path, saved: Saved) -> str:
     if len(run.xs):
         sections += [tag("h2", "Progress"), report_figures.progress(run)]
         sections.append(tag("h2", "Which variables matter"))
-        order = run.demands.region.bounds.free
+        order = run.problem.bounds.free
         try:
             sections += _importance(run, found := importance_of(run))
             order = found.variables
@@ -49,7 +49,7 @@ def _summary(run: Findings, checkpoint: Path) -> Iterator[Markup]:
     paid = ~run.given
     counts = [f"{history.paid:,} evaluation{'s' * (history.paid != 1)}"]
     counts.append(f"{history.failures:,} failed")
-    if run.demands.constrained:
+    if run.problem.constrained:
         counts.append(f"{np.sum(run.feasible & paid):,} feasible")
     if run.given.any():
         counts.append(f"and {run.given.sum():,} more from a warm start")
@@ -66,10 +66,10 @@ def best_point(run: Findings) -> Iterator[Markup]:
         yield _best_variables(run, None)
         return
     feasible = not run.history.violation
-    noisy = run.demands.noisy
+    noisy = run.problem.noisy
     title = "Lowest observation" if noisy else "Best point"
     yield tag("h2", title if feasible else "Least violating point")
-    name = "Sum of squares" if run.demands.residuals else "Value"
+    name = "Sum of squares" if run.problem.residuals else "Value"
     source = ", from the warm start" if best.given else f", at evaluation {best.number}"
     yield tag("p", f"{name} ", tag("strong", repr(best.y)), source, kind="lead")
     if folder := best.extra.get("folder"):
@@ -108,7 +108,7 @@ def _importance(run: Findings, found: Importance) -> Iterator[Markup]:
         f"explains {1 - found.shares.missed:.0%} of the variance at points it has not seen. "
         "Where two black lines overlap, the order is uncertain."
         + " Constraints are left aside: a variable may matter through them alone."
-        * run.demands.constrained
+        * run.problem.constrained
         + " Failures are left aside too." * bool(run.failed.any()),
         kind="aside",
     )
@@ -198,9 +198,9 @@ def _why_none(run: Findings) -> str:
 def _warnings(run: Findings, best: Evaluation) -> Iterator[str]:
     if violation := run.history.violation:
         yield f"No point is feasible. This one breaks a constraint by {violation:g}."
-    elif doubt := doubts_about(best.x, run.history.paid, run.demands, run.names):
+    elif doubt := caveat_about(best.x, run.history.paid, run.problem):
         yield f"Take care: {doubt.words}."
-    if run.demands.noisy:
+    if run.problem.noisy:
         repeats = run.values[(run.xs == best.x).all(axis=1) & ~run.failed]
         mean = f" Its {len(repeats)} observations average {np.sum(repeats / len(repeats)):.6g}."
         yield (
@@ -227,8 +227,8 @@ def _recommendation(run: Findings) -> str:
 
 
 def _best_variables(run: Findings, best: Evaluation | None) -> Markup:
-    region = run.demands.region
-    errors, basis = _standard_errors(run, best) if best and run.demands.residuals else ([], "")
+    region = run.problem.region
+    errors, basis = _standard_errors(run, best) if best and run.problem.residuals else ([], "")
     rows = []
     for i, (name, low, high, log) in enumerate(zip(run.names, *region.bounds[:3], strict=True)):
         whole = region.integers[i]
@@ -255,7 +255,7 @@ def _standard_errors(run: Findings, best: Evaluation) -> tuple[list[str], str]:
         return ["none: a nonlinear equality may tie it"] * len(run.names), ""
     fit = OptimizeResult(x=best.x, fun=best.y, success=False)
     absolute = run.outcome.get("absolute_sigma", False)
-    add_fit(fit, run.history, run.demands, absolute)
+    add_fit(fit, run.history, run.problem, absolute)
     cells = [
         f"none: {caveat}" if caveat else number(f"± {error:.2g}")
         for error, caveat in zip(fit.standard_errors, fit.caveats, strict=True)
@@ -264,7 +264,7 @@ def _standard_errors(run: Findings, best: Evaluation) -> tuple[list[str], str]:
 
 
 def _constraints(run: Findings, values: Sequence[float]) -> Markup:
-    limits = run.demands.expensive
+    limits = run.problem.expensive
     names = run.identity.get("constraint_names") or range(1, len(values) + 1)
     rows = [
         [tag("bdi", str(name)), number(repr(value)), span(low, high), _verdict(low, value, high)]

@@ -4,13 +4,17 @@ Worker processes import this, so it stays clear of JAX.
 """
 
 import contextlib
+import contextvars
 import dataclasses
+import faulthandler
 import functools
 import math
 import os
 import pickle
 import reprlib
+import threading
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
 from typing import Any, Self
 
 import cloudpickle
@@ -19,7 +23,45 @@ import numpy as np
 from cedagp_jax.evaluation.worker_jax import ForkedJaxError
 from cedagp_jax.records.trials import Evaluation, Trial
 
-_RETRIED = "retried"  # a field of an evaluation's record
+_RETRIED = "retried"  # fields of an evaluation's record
+TIMED_OUT = "timed_out"
+GRACE_SECONDS = 2.0
+_LONGEST_WAIT = 1e9  # seconds; a longer one overflows the clock
+
+
+@dataclasses.dataclass(frozen=True)
+class TimeLimit:
+    """So many `seconds` for a call, which runs on a thread of its own and is then left behind.
+
+    Compiled code may never let the waiting thread run, so an `own_process` exits soon after.
+    """
+
+    seconds: float
+    own_process: bool
+
+    def call(self, function: Callable[[], Any]) -> Future[Any]:
+        """The call's future, which is not done if the time ran out."""
+        future: Future[Any] = Future()
+
+        def run() -> None:
+            try:
+                future.set_result(function())
+            except BaseException as error:
+                future.set_exception(error)
+
+        seconds = min(self.seconds, _LONGEST_WAIT)
+        if self.own_process:
+            faulthandler.dump_traceback_later(seconds + GRACE_SECONDS, exit=True)
+        thread = threading.Thread(target=contextvars.copy_context().run, args=(run,), daemon=True)
+        thread.start()
+        thread.join(seconds)
+        if self.own_process:
+            faulthandler.cancel_dump_traceback_later()
+        return future
+
+
+def timed_out(trial: Trial, seconds: float) -> Evaluation:
+    return trial.failed(f"timed out after {seconds:g} s", **{TIMED_OUT: True})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +78,7 @@ class Objective:
     constraints: int = 0
     residuals: bool = False
     retries: int = 0
+    limit: TimeLimit | None = None
     home: int = dataclasses.field(default_factory=os.getpid)
 
     def __call__(self, trial: Trial, *scattered: Any) -> Evaluation:
@@ -48,8 +91,13 @@ class Objective:
             raise PickledError.of(error) from error
 
     def _attempt(self, trial: Trial, scattered: tuple[Any, ...], earlier: int) -> Evaluation:
+        call = functools.partial(self.fun, trial.x.copy(), *self.args, *scattered)
+        if self.limit:
+            if not (future := self.limit.call(call)).done():
+                return timed_out(trial, self.limit.seconds)
+            call = functools.partial(future.result)
         try:
-            returned = self.fun(trial.x.copy(), *self.args, *scattered)
+            returned = call()
         except Exception as error:
             final = earlier == self.retries and not self.skip_errors
             if final or isinstance(error, ForkedJaxError):
@@ -78,20 +126,6 @@ def as_evaluation(
     if len(values) == constraints or not np.isfinite(vector).all():
         return trial.fitted(vector, *values)
     raise _refusal(returned, complaint)
-
-
-def as_floats(what: str, numbers: Any) -> np.ndarray:
-    """A float64 copy of `numbers`, with NaN for the masked."""
-    try:
-        if np.iscomplexobj(numbers):  # NumPy would drop the imaginary parts
-            raise TypeError
-        if np.ma.isMaskedArray(numbers):
-            numbers = np.ma.filled(numbers.astype(float), np.nan)
-        return np.array(numbers, dtype=float, order="C")
-    except (TypeError, ValueError, OverflowError):
-        raise ValueError(
-            f"{what} must be an array of real numbers: {reprlib.repr(numbers)}"
-        ) from None
 
 
 def _as_outputs(returned: Any, constraints: int, complaint: str) -> list[float]:
@@ -169,6 +203,8 @@ def with_retries(attempt: Callable[[int], Evaluation], retries: int) -> Evaluati
     """
     earlier: list[dict[str, Any]] = []
     while (outcome := attempt(len(earlier))).failure and len(earlier) < retries:
+        if TIMED_OUT in outcome.extra:  # the call may still be running
+            break
         earlier.append({"failure": outcome.failure, **outcome.extra})
     if not earlier:
         return outcome

@@ -11,6 +11,7 @@ from typing import Any
 
 import loky
 
+from cedagp_jax.evaluation.objective import TIMED_OUT
 from cedagp_jax.evaluation.worker_jax import call_pickled
 
 
@@ -26,7 +27,14 @@ class LocalProcesses(Executor):
         self._latest: dict[Executor, Future[Any]] = {}
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        idle = (pool for pool, future in self._latest.items() if future.done())
+        for spoilt in [pool for pool, future in self._latest.items() if _timed_out(future)]:
+            del self._latest[spoilt]
+            _close(spoilt, busy=True)
+        idle = (
+            pool
+            for pool, future in self._latest.items()
+            if future.done() and not _timed_out(future)
+        )
         pool = next(idle, None) or self._new_pool()
         try:
             self._latest[pool] = pool.submit(fn, *args, **kwargs)
@@ -39,7 +47,7 @@ class LocalProcesses(Executor):
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """Close the idle processes and kill the busy ones."""
         closers = [
-            threading.Thread(target=_close, args=(pool, not future.done() or future.cancelled()))
+            threading.Thread(target=_close, args=(pool, _is_busy(future)))
             for pool, future in self._latest.items()
         ]
         for closer in closers:
@@ -84,6 +92,16 @@ def fresh_process(environment: Mapping[str, str]) -> Executor:
     return loky.ProcessPoolExecutor(
         1, initializer=_end_with_parent, initargs=(os.getpid(),), env=dict(environment)
     )
+
+
+def _timed_out(future: Future[Any]) -> bool:
+    """Whether its call was left behind in the process, which must then be killed."""
+    returned = future.done() and not future.cancelled() and not future.exception()
+    return returned and TIMED_OUT in getattr(future.result(), "extra", ())
+
+
+def _is_busy(future: Future[Any]) -> bool:
+    return not future.done() or future.cancelled() or _timed_out(future)
 
 
 def _close(pool: Any, busy: bool) -> None:

@@ -8,8 +8,9 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from cedagp_jax import jax_internals
+
 _X64 = "JAX_ENABLE_X64"
-_GUARDS_WORDS = ("no_tracing", "no_execution", "Disallowed host-to-device")
 _forked_from_jax = False
 
 
@@ -104,7 +105,7 @@ def _jax_refused_after_fork() -> Iterator[None]:
         ):
             yield
     except Exception as error:
-        if not any(words in str(error) for words in _GUARDS_WORDS):
+        if not jax_internals.is_guards_error(error):
             raise
         raise ForkedJaxError(
             "fun uses JAX, which hangs in a process that was forked after JAX had started. Give "
@@ -114,8 +115,7 @@ def _jax_refused_after_fork() -> Iterator[None]:
 
 def _note_fork() -> None:
     global _forked_from_jax
-    # JAX has no public way to ask whether it has started without starting it.
-    _forked_from_jax = bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
+    _forked_from_jax = jax_internals.has_started()
 
 
 if hasattr(os, "register_at_fork"):

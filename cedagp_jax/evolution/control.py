@@ -48,7 +48,7 @@ def check(control: Control, misled: Array, longest: int) -> Control:
 def adapt(control: Control, error: Array, longest: int) -> Control:
     """Adaptive control: a trust-region rule, applied at each rebuild.
 
-    `error` is |ŷ − y| at the best-predicted individual over the mean gap between its y and the
+    `error` is `|ŷ − y|` at the best-predicted individual over the mean gap between its y and the
     other new values. The interval grows by one while that is small and halves when it is large.
     """
     interval = control.interval

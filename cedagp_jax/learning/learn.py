@@ -23,7 +23,8 @@ from cedagp_jax.algorithms.choice import MethodOrName
 from cedagp_jax.checks import check_count, check_optimizer
 from cedagp_jax.learning.coordinates import as_options, make_coordinates
 from cedagp_jax.limits import check_sweep_size
-from cedagp_jax.space.box import Box
+from cedagp_jax.space.box import Box, make_box
+from cedagp_jax.space.problem import make_problem
 from cedagp_jax.sweeps.chunks import Jobs, Outcome, SweepPlan, Traced, run_chunks, trace
 from cedagp_jax.sweeps.run import warn_of_random_search
 from cedagp_jax.sweeps.sweep import count_rows, prepare, take_rows, usual_chunk, varying
@@ -98,6 +99,14 @@ def learn_settings(
         runs: searches for each update, a multiple of four.
         optimizer: an optax optimiser, which works on about the logarithms of the settings.
         seed: decides the order of the problems, the perturbations and the runs' seeds.
+
+    Example:
+        >>> from cedagp_jax import learn_settings
+        >>> small = {"method": "eda", "options": {"population": 30, "elites": 3}}
+        >>> family = {"fun": lambda x: x @ x, "bounds": [(-1, 2)] * 2, "max_evals": 300}
+        >>> learned = learn_settings(**family, **small, settings=["anchoring"], steps=2, runs=4)
+        >>> sorted(learned.options)
+        ['anchoring', 'elites', 'population']
     """
     steps = check_count("steps", steps)
     runs = check_count("runs", runs)
@@ -108,11 +117,10 @@ def learn_settings(
     generator = np.random.default_rng(check_count("seed", seed, least=0))
     box, plan, params = prepared = prepare(
         fun,
-        bounds,
+        make_problem(make_box(bounds, log_scale)),
         method,
         max_evals=max_evals,
         options=options,
-        log_scale=log_scale,
         keep_points=False,
         dtype=dtype,
         vectorize=vectorize,

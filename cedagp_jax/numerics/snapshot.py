@@ -4,7 +4,6 @@ Its identity will not do: a global, an array or an attribute that it reads may h
 """
 
 import dataclasses
-import functools
 import hashlib
 import re
 from collections.abc import Callable, Hashable
@@ -15,10 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
+from cedagp_jax.jax_internals import module_digest, only_raises
 from cedagp_jax.numerics.batching import equations
 from cedagp_jax.numerics.pytrees import is_key
-
-_SYMBOL = r'@(?:"[^"]*"|[\w.$-]+)'
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +37,7 @@ class TracedFunction:
     def callbacks(self) -> list[JaxprEqn]:
         """The calls to Python, less those that can only raise an error."""
         steps = (step for step in equations(self.jaxpr) if "callback" in step.params)
-        return [step for step in steps if not _only_raises(step.params["callback"])]
+        return [step for step in steps if not only_raises(step.params["callback"])]
 
     @property
     def computing_callbacks(self) -> list[JaxprEqn]:
@@ -73,12 +71,6 @@ def snapshot(function: Callable[..., Any], *arguments: Any) -> tuple[TracedFunct
     return TracedFunction(program.jaxpr, *_fingerprints(program, numbers, arguments)), numbers
 
 
-def _only_raises(callback: Any) -> bool:
-    """Equinox's run-time checks are callbacks, and every diffrax solve has some."""
-    function = getattr(callback, "callback_func", None)
-    return getattr(function, "__module__", None) == "equinox._errors"
-
-
 def _fingerprints(
     program: TracedFunction, numbers: list[Any], arguments: tuple[Any, ...]
 ) -> tuple[Hashable, str]:
@@ -91,24 +83,7 @@ def _fingerprints(
             nested += getattr(inner, "consts", [])
     callees = (step.params["callback"] for step in program.callbacks)
     arrays = digest(*nested)
-    return (digest(text, arrays), *callees), digest(_without_names(text), arrays)
-
-
-def _without_names(text: str) -> str:
-    """A digest of a module in which each function stands for its body.
-
-    Their names, and whether two equal ones are merged, depend on what JAX has in its caches.
-    """
-    parts = re.split(rf"func\.func \w+ ({_SYMBOL})", text.rstrip().removesuffix("}"))
-    bodies = dict(zip(parts[1::2], parts[2::2], strict=True))
-
-    @functools.cache
-    def resolved(name: str) -> str:
-        if name not in bodies:
-            return name
-        return digest(re.sub(_SYMBOL, lambda found: resolved(found[0]), bodies[name].strip()))
-
-    return resolved("@main") if "@main" in bodies else digest(text)
+    return (digest(text, arrays), *callees), digest(module_digest(text), arrays)
 
 
 def digest(*parts: Any) -> str:

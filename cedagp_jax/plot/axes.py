@@ -152,7 +152,7 @@ def coarse_value_scale(run: Findings) -> Scale:
 
 def variable_scale(run: Findings, i: int) -> Scale:
     """Over the bounds of variable `i`, or over its points where the bounds give no scale."""
-    region = run.demands.region
+    region = run.problem.region
     x = run.xs[:, i]
     log = region.bounds.log[i]
     if region.guess is not None and region.unit_map.stretched[i]:

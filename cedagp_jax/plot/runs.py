@@ -55,7 +55,7 @@ def variables(
     Later points are darker. `names` are for all the variables, in the order of the bounds.
     """
     run = findings_of(run, names)
-    free = run.demands.region.bounds.free.tolist()
+    free = run.problem.bounds.free.tolist()
     scale = coarse_value_scale(run)
     if not free:
         raise ValueError("the bounds pin every variable, so there is none to plot")
@@ -75,7 +75,7 @@ def variables(
 
 
 def importance(run: Run, ax: Axes | None = None, *, names: Sequence[str] | None = None) -> Axes:
-    """The largest shares in the change of the value, with their ranges; see docs/report.md.
+    """The largest shares in the change of the value, with ranges; see docs/reference/results.md.
 
     If the evaluations cannot tell, the axes say why and have no bars.
     """
@@ -115,7 +115,7 @@ def draw_variable(ax: Axes, run: Findings, i: int, scale: Scale) -> Scale:
 
 
 def value_name(run: Findings) -> str:
-    return "sum of squares" if run.demands.residuals else "value"
+    return "sum of squares" if run.problem.residuals else "value"
 
 
 def _draw_points(
@@ -138,7 +138,7 @@ def _draw_points(
 
     mark((run.violations > 0) & on_scale, "x", "infeasible", y, color="0.6")
     mark(np.isnan(run.violations) & on_scale, "+", "cannot be the answer", y, color="0.6")
-    label = "feasible" if run.demands.constrained else "evaluation"
+    label = "feasible" if run.problem.constrained else "evaluation"
     stage = np.arange(len(x))
     for k, shade in enumerate(shades):
         rows = run.feasible & on_scale & (stage * len(shades) // max(len(x), 1) == k)
@@ -149,7 +149,7 @@ def _draw_points(
     mark(run.values > scale.ceiling, "^", "off the scale", top, color="C4", **edge)
     mark(run.failed, "|", "failed", top, color="C3", ms=7, **edge)
     if run.best is not None:
-        label = "lowest observed" if run.demands.noisy else "best"
+        label = "lowest observed" if run.problem.noisy else "best"
         label = label if run.feasible[run.best] else "least violating"
         ax.plot(x[run.best], y[run.best], "*", color="C1", ms=12, mec="k", mew=0.6, label=label)
 

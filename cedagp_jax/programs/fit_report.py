@@ -16,24 +16,24 @@ _PARAMETERS = "parameters.csv"
 _NAMES_SHOWN = 20
 
 
-def remove_tables(problem: ProblemFile) -> None:
+def remove_tables(spec: ProblemFile) -> None:
     """Those of an earlier call would no longer belong to the history beside them."""
     for name in (_FIT, _PARAMETERS):
-        (problem.output / name).unlink(missing_ok=True)
+        (spec.output / name).unlink(missing_ok=True)
 
 
-def write_tables(problem: ProblemFile, fit: Comparison, result: OptimizeResult) -> list[str]:
+def write_tables(spec: ProblemFile, fit: Comparison, result: OptimizeResult) -> list[str]:
     """Write what the `result` has, and return lines that say so."""
     if math.isnan(result.fun):
         return []
-    write_table(problem.output / _PARAMETERS, _parameter_rows(problem, result))
-    lines = [f"Parameters: {problem.output / _PARAMETERS}"]
+    write_table(spec.output / _PARAMETERS, _parameter_rows(spec, result))
+    lines = [f"Parameters: {spec.output / _PARAMETERS}"]
     residuals = result.residuals
     if fit.columns is None or not residuals.size or np.isnan(residuals).any():
         return [*lines, f"No {_FIT}: the best point is from a warm start that has only its sum."]
-    write_table(problem.output / _FIT, _fit_rows(fit, fit.columns, residuals))
+    write_table(spec.output / _FIT, _fit_rows(fit, fit.columns, residuals))
     compared = f"{len(residuals)} measurements of {_listed(fit.columns)}"
-    return [*lines, f"Fit to {compared}: {problem.output / _FIT}"]
+    return [*lines, f"Fit to {compared}: {spec.output / _FIT}"]
 
 
 def columns_left_out(fit: Comparison) -> str | None:
@@ -72,10 +72,10 @@ def _doubts(result: OptimizeResult) -> Iterator[tuple[float, str]]:
     return zip(map(float, errors), result.get("caveats", [""] * len(result.x)), strict=True)
 
 
-def _parameter_rows(problem: ProblemFile, result: OptimizeResult) -> Iterator[list[Any]]:
+def _parameter_rows(spec: ProblemFile, result: OptimizeResult) -> Iterator[list[Any]]:
     yield ["parameter", "value", "standard_error", "caveat"]
-    integers = problem.plan.demands.region.integers
-    rows = zip(problem.names, result.x.tolist(), integers, _doubts(result), strict=True)
+    integers = spec.plan.problem.region.integers
+    rows = zip(spec.names, result.x.tolist(), integers, _doubts(result), strict=True)
     for name, value, whole, (error, caveat) in rows:
         yield [name, int(value) if whole else value, error if math.isfinite(error) else "", caveat]
 

@@ -1,4 +1,4 @@
-"""problem.toml, read and checked. docs/optimize.md describes its keys."""
+"""problem.toml, read and checked. docs/reference/programs.md describes its keys."""
 
 import contextlib
 import dataclasses
@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cedagp_jax import limits
-from cedagp_jax.algorithms import DEFAULT_METHOD
 from cedagp_jax.checks import check_choice, check_count, check_name, check_seconds, is_number
 from cedagp_jax.evaluation.workers import check_worker_count
 from cedagp_jax.programs.command import HERE, Command, Variables
@@ -22,10 +21,12 @@ from cedagp_jax.records.tables import OWN_COLUMNS, read_history
 from cedagp_jax.records.text import read_text
 from cedagp_jax.scheduling.loop import StopRules
 from cedagp_jax.scheduling.plan import Plan, make_plan
+from cedagp_jax.space.problem import make_problem
 
 _REQUIRED = ("command", "max_evals", "variables")
 _TEXT = ("method", "output", "value_file", "value_pattern", "warm_start", "warm_start_value")
 _SEARCH = ("asynchronous", "batch_size", "constraints", "fit", "noisy", "options", "seed")
+_PLAN = ("asynchronous", "batch_size", "max_evals", "method", "options", "seed")
 _STOPS = ("max_time", "min_gain", "patience", "target")
 _PROGRAM = ("copy", "retries", "retry_delay", "templates", "timeout", "workers")
 _KEYS = (*_REQUIRED, *sorted((*_TEXT, *_SEARCH, *_STOPS, *_PROGRAM)))
@@ -125,18 +126,11 @@ def _problem(table: dict[str, Any], path: Path) -> ProblemFile:
         columns = [column, *constraints.measured] if constraints.measured else column
         residuals = fit is not None and carries_residuals(source, fit)
         warm_start = read_history(source, names, columns, residuals=residuals)
-    plan = make_plan(
+    problem = make_problem(
         [variable.bounds for variable in variables],
-        max_evals=table["max_evals"],
-        method=table.get("method", DEFAULT_METHOD),
-        seed=table.get("seed", 0),
         x0=_start(names, variables),
-        warm_start=warm_start,
         log_scale=[variable.log for variable in variables],
-        batch_size=table.get("batch_size"),
-        options=table.get("options"),
         names=names,
-        asynchronous=table.get("asynchronous", False),
         constraints=constraints.linear,
         expensive_constraints=constraints.limits,
         integrality=[variable.integer for variable in variables],
@@ -144,6 +138,7 @@ def _problem(table: dict[str, Any], path: Path) -> ProblemFile:
         residuals=fit is not None,
         absolute_sigma=table.get("fit", {}).get("absolute_sigma", False),
     )
+    plan = make_plan(problem, warm_start=warm_start, **{k: table[k] for k in _PLAN if k in table})
     if fit and fit.columns:
         count = int(fit.measurements.present(fit.columns).sum())
         limits.check_fit_size(plan.max_evals + len(plan.given.xs), count)
@@ -175,21 +170,21 @@ def _as_written(plan: Plan, command: Command, inputs: Inputs) -> tuple[Plan, lis
     """`plan`, kept to the points that reach the program exactly, and notes on that."""
     fields = [*command.fields.values(), *inputs.fields]
     used = {field.name for field in fields}
-    if unused := [name for name in plan.names if name not in used]:
+    if unused := [name for name in plan.problem.names if name not in used]:
         raise ValueError(
             f"command never passes {{{unused[0]}}} to the program"
             + ", and no template has that field" * bool(inputs.templates)
             + near_misses(inputs.templates.values())
         )
-    rounding = Rounding(fields, command.variables, plan.demands)
-    if plan.x0 is not None:
+    rounding = Rounding(fields, command.variables, plan.problem)
+    if plan.problem.x0 is not None:
         try:
-            command.arguments(values := command.variables.values(plan.x0))
+            command.arguments(values := command.variables.values(plan.problem.x0))
             inputs.filled(values)
         except ValueError as error:
             raise ValueError(f"the start cannot reach the program as it is: {error}") from None
-    demands = dataclasses.replace(plan.demands, rounding=rounding or None)
-    return dataclasses.replace(plan, demands=demands), rounding.notes
+    problem = dataclasses.replace(plan.problem, rounding=rounding or None)
+    return plan.with_problem(problem), rounding.notes
 
 
 def _path_notes(command: Command, inputs: Inputs) -> Iterator[str]:

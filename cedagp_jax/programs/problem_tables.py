@@ -143,7 +143,7 @@ def carries_residuals(source: Path, fit: Comparison) -> bool:
             f"the warm start {source} is a fit to other measurements, weights or columns. If its "
             "sums of squares still hold, warm-start from the history.csv beside it"
         )
-    fit.recall(saved.history)
+    fit.recall(saved.trials)
     return True
 
 

@@ -101,6 +101,8 @@ class Program:
         name = folder.relative_to(self._output).as_posix()
         self._inputs.lay_out(folder, filled)
         failure = self._run(arguments, folder)
+        if self._closed.is_set():  # a program that was told to end may exit with 0, half done
+            raise InterruptedError("the run is ending")
         with self._reading:
             try:
                 if failure is None:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cedagp_jax.programs.command import HERE, Field, Variables
-from cedagp_jax.space.problem import Demands
+from cedagp_jax.space.problem import Problem
 
 _EXACT = decimal.Context(prec=500)  # room for the largest float with 99 decimal places
 _ALL_DIGITS = 17
@@ -41,11 +41,11 @@ class _Steps(NamedTuple):
 class Rounding:
     """Moves points to where the `fields` write them exactly. False if they always do.
 
-    It refuses formats that do not suit the `demands`, and `notes` are for the user.
+    It refuses formats that do not suit the `problem`, and `notes` are for the user.
     """
 
-    def __init__(self, fields: Iterable[Field], variables: Variables, demands: Demands) -> None:
-        self._region = demands.region
+    def __init__(self, fields: Iterable[Field], variables: Variables, problem: Problem) -> None:
+        self._region = problem.region
         self._lower, self._upper = (ends.copy() for ends in self._region.bounds[:2])
         self._steps: dict[int, _Steps] = {}
         self.notes: list[str] = []
@@ -54,7 +54,7 @@ class Rounding:
             formats[field.name].setdefault(field.spec, field)
         for i, name in enumerate(variables.names):
             self._admit(i, name, list(formats[name].values()))
-        self._refuge = self._find_refuge(demands) if self and self._region.cheap else None
+        self._refuge = self._find_refuge(problem) if self and self._region.cheap else None
 
     def __bool__(self) -> bool:
         return bool(self._steps)
@@ -111,12 +111,12 @@ class Rounding:
         room[list(self._steps)] = 0
         return room[:, None] * np.linalg.pinv(region.cheap.equations * room)
 
-    def _find_refuge(self, demands: Demands) -> np.ndarray | None:
+    def _find_refuge(self, problem: Problem) -> np.ndarray | None:
         """A feasible point, to stand in for the few that have none around them."""
-        if (anchor := demands.feasible_point([])) is None:
+        if (anchor := problem.feasible_point([])) is None:
             return None
         shares = np.random.default_rng(0).random((_SAMPLES, len(self._region.searched)))
-        points = (demands.repair.feasible(unit, anchor) for unit in self._region.typical(shares))
+        points = (problem.repair.feasible(unit, anchor) for unit in self._region.typical(shares))
         found = [near for x in points if (near := self._feasible(x)) is not None]
         if len(found) < _SAMPLES / 2:
             tied = np.flatnonzero(self._region.cheap.equations.any(axis=0))

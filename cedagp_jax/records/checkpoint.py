@@ -13,11 +13,11 @@ from typing import Any
 import filelock
 
 from cedagp_jax.records import checkpoint_format as records
-from cedagp_jax.records.checkpoint_format import Saved, Start
-from cedagp_jax.records.trials import Asked, Evaluation, GivenUp, SavedState
+from cedagp_jax.records.checkpoint_format import Note, Saved, SavedState
+from cedagp_jax.records.trials import Evaluation
 
 _NO_FLOCK = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL}
-_REPLAYED_SHARE = 0.02  # of a long stream: the most that a resumed one goes through again
+_REPLAYED_SHARE = 0.02  # of a long asynchronous run: the most that a resumed one goes through again
 _RECLAIM_SECONDS = 0.2  # one try removes the marker of a dead run, and the next takes the lock
 
 
@@ -50,17 +50,13 @@ class Checkpoint:
         since = self._size - self._state_span.stop
         return since > max(len(self._state_span), _REPLAYED_SHARE * self._size)
 
-    def note_start(self, start: Start) -> None:
-        self._note(records.start_line(start))
-
-    def note_stream(self) -> None:
-        self._note(records.stream_line())
-
-    def note_event(self, event: Asked | GivenUp) -> None:
-        self._note(records.event_line(event))
-
-    def note_state(self, state: SavedState) -> None:
-        self._state_span = self._note(records.state_line(state))
+    def note(self, note: Note) -> None:
+        line = records.note_line(note)
+        with self._writing:
+            start = self._size + len(self._unwritten)
+            self._unwritten += line
+        if isinstance(note, SavedState):
+            self._state_span = range(start, start + len(line))
 
     def keep_outcome(self, outcome: dict[str, Any]) -> None:
         """Write it if it is news. A result can be had after the checkpoint is closed or full."""
@@ -74,20 +70,25 @@ class Checkpoint:
         self._write(b"".join(map(records.evaluation_line, evaluations)))
 
     def secure(self, evaluation: Evaluation) -> None:
-        """A copy that stands in, should the run end before `append`, which reports any fault."""
-        with contextlib.suppress(OSError, ValueError):
-            self._write(records.evaluation_line(evaluation, "finished"))
+        """From any thread: a copy that stands in if no `append` follows, which reports any fault.
+
+        After `close` the file is opened again, unless another run has taken it or added to it.
+        """
+        line = records.evaluation_line(evaluation, "finished")
+        with (
+            self._writing,
+            contextlib.suppress(OSError, ValueError),
+            contextlib.ExitStack() as stack,
+        ):
+            if self._file.closed and self.path.exists():
+                stack.enter_context(lock(self.path, self.path))
+                if self.path.stat().st_size == self._size:
+                    self._file = stack.enter_context(self.path.open("a+b", buffering=0))
+            self._write(line)
 
     def close(self) -> None:
         with self._writing:
             self._resources.close()
-
-    def _note(self, line: bytes) -> range:
-        """Where in the file it will be."""
-        with self._writing:
-            start = self._size + len(self._unwritten)
-            self._unwritten += line
-        return range(start, start + len(line))
 
     def _write(self, lines: bytes) -> None:
         with self._writing:
@@ -135,7 +136,7 @@ def _lock_by_marker(path: Path, stem: Path) -> contextlib.AbstractContextManager
 
 def _load(path: Path, identity: dict[str, Any]) -> Saved:
     if not path.exists() or path.stat().st_size == 0:
-        return Saved(identity, records.empty_history(identity))
+        return Saved(identity, records.empty_trials(identity))
     saved = records.read_checkpoint(path)
     for field in {**identity, **saved.identity}:
         theirs = saved.identity.get(field)

@@ -1,4 +1,4 @@
-"""The checkpoint as bytes: a JSON record a line, each with a checksum. See docs/checkpoints.md."""
+"""The checkpoint as bytes: a JSON record and its checksum a line. See docs/reference/formats.md."""
 
 import base64
 import dataclasses
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cedagp_jax import limits
-from cedagp_jax.records.trials import Asked, Evaluation, GivenUp, History, Journal, SavedState
+from cedagp_jax.records.trials import Asked, Evaluation, Event, GivenUp, Trial, Trials
 from cedagp_jax.space.guess import Guess
 
 FORMAT = "cedagp-checkpoint"
@@ -30,65 +30,82 @@ class Start(NamedTuple):
     guess: Guess | None = None
 
 
+class SavedState(NamedTuple):
+    """The method's `arrays`, which only a method with the same `layout` can use."""
+
+    layout: str
+    arrays: bytes
+
+
+class RoundsLeft(NamedTuple):
+    """From here on, the run depends on the order of its events, so those are recorded."""
+
+
+Note = Start | RoundsLeft | Asked | GivenUp | SavedState
+
+
 @dataclasses.dataclass
 class Saved:
     """What a checkpoint holds. Its first `size` bytes are whole records.
 
-    The last state lies at `state_span`. The `secured` evaluations were never recorded in order.
-    The `outcome` has what the last result said beyond the evaluations.
+    Unless the run is `in_rounds`, it has the `events` since the last `state`, which lies at
+    `state_span`. The `secured` evaluations were never recorded in order. The `outcome` has what
+    the last result said beyond the evaluations.
     """
 
     identity: dict[str, Any]
-    history: History
+    trials: Trials
     start: Start | None = None
     size: int = 0
-    journal: Journal = dataclasses.field(default_factory=Journal)
+    in_rounds: bool = True
+    state: SavedState | None = None
+    events: list[Event] = dataclasses.field(default_factory=list)
     state_span: range = range(0)
     secured: dict[int, Evaluation] = dataclasses.field(default_factory=dict)
     outcome: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def add(self, evaluation: Evaluation) -> None:
-        if self.history.numbered(evaluation.number):
+        if self.trials.numbered(evaluation.number):
             raise ValueError("two evaluations share a number")
-        self.history.check_residuals([evaluation])
-        self.history.add(evaluation)
-        if self.journal.kept:
-            self.journal.settle(evaluation, self.history)
+        self.trials.check_residuals([evaluation])
+        settled = self.trials.add(evaluation)
+        if not self.in_rounds:
+            self.events.append(settled)
 
 
-def empty_history(identity: Mapping[str, Any]) -> History:
-    return History(len(identity["bounds"]), len(identity.get("expensive_constraints", ())))
+def empty_trials(identity: Mapping[str, Any]) -> Trials:
+    return Trials(len(identity["bounds"]), len(identity.get("expensive_constraints", ())))
 
 
 def header_line(identity: Mapping[str, Any]) -> bytes:
     return _line({"format": FORMAT, "version": VERSION, "run": identity})
 
 
-def start_line(start: Start) -> bytes:
-    record = {"kind": "start", "number": start.number, "batch_size": start.batch_size}
-    if start.guess:
-        record.update(centre=start.guess.centre.tolist(), scales=start.guess.scales.tolist())
+def note_line(note: Note) -> bytes:
+    record: dict[str, Any]
+    match note:
+        case Start(number, batch_size, guess):
+            record = {"kind": "start", "number": number, "batch_size": batch_size}
+            if guess:
+                record.update(centre=guess.centre.tolist(), scales=guess.scales.tolist())
+        case RoundsLeft():
+            record = {"kind": "stream"}
+        case Asked(number, x, elsewhere):
+            record = {"kind": "expected" if elsewhere else "asked", "number": number}
+            record["x"] = x.tolist()
+        case GivenUp(number):
+            record = {"kind": "given up", "number": number}
+        case SavedState(layout, arrays):
+            record = {
+                "kind": "state",
+                "layout": layout,
+                "arrays": base64.b64encode(arrays).decode(),
+            }
     return _line(record)
 
 
 def outcome_line(outcome: Mapping[str, Any]) -> bytes:
     return _line({"kind": "outcome", **outcome})
-
-
-def stream_line() -> bytes:
-    return _line({"kind": "stream"})
-
-
-def event_line(event: Asked | GivenUp) -> bytes:
-    if isinstance(event, GivenUp):
-        return _line({"kind": "given up", "number": event.number})
-    kind = "expected" if event.elsewhere else "asked"
-    return _line({"kind": kind, "number": event.number, "x": event.x.tolist()})
-
-
-def state_line(state: SavedState) -> bytes:
-    arrays = base64.b64encode(state.arrays).decode()
-    return _line({"kind": "state", "layout": state.layout, "arrays": arrays})
 
 
 def evaluation_line(evaluation: Evaluation, kind: str = "evaluation") -> bytes:
@@ -142,7 +159,7 @@ def _read_header(path: Path, line: bytes) -> Saved:
         # A newer format may checksum differently, so its version is all that can be read.
         if header["version"] <= VERSION:
             identity = _verified(header)["run"]
-            return Saved(identity, empty_history(identity), size=len(line))
+            return Saved(identity, empty_trials(identity), size=len(line))
     except (ValueError, KeyError, TypeError):
         raise _damaged(path, 1) from None
     raise ValueError(
@@ -154,15 +171,14 @@ def _read_header(path: Path, line: bytes) -> Saved:
 def _read_record(record: dict[str, Any], saved: Saved, size: int) -> None:
     """Add `record` to `saved`. Kinds and fields that later releases add do no harm."""
     kind = record.pop("kind")
-    journal = saved.journal
-    dim = saved.history.dim
+    dim = saved.trials.dim
     if kind == "start":
         guess = None
         if "centre" in record:
             rows = np.array([record["centre"], record["scales"]], dtype=float)
             guess = Guess(*rows.reshape(2, dim))
         saved.start = Start(record["number"], record["batch_size"], guess)
-        journal.state = None
+        saved.state = None
     elif kind == "evaluation":
         saved.secured.pop(record["number"], None)
         saved.add(_evaluation(record, dim))
@@ -172,17 +188,19 @@ def _read_record(record: dict[str, Any], saved: Saved, size: int) -> None:
     elif kind == "outcome":
         saved.outcome = record
     elif kind == "stream":
-        journal.kept = True
+        saved.in_rounds = False
     elif kind in ("asked", "expected"):
         x = np.array(record["x"], dtype=float).reshape(dim)
-        journal.add(Asked(record["number"], x, kind == "expected"))
+        saved.trials.hand_out(Trial(record["number"], x))
+        saved.events.append(Asked(record["number"], x, kind == "expected"))
     elif kind == "given up":
-        journal.add(GivenUp(record["number"]))
+        saved.trials.give_up(record["number"])
+        saved.events.append(GivenUp(record["number"]))
     elif kind == "state":
-        journal.state = SavedState(
+        saved.state = SavedState(
             record["layout"], base64.b64decode(record["arrays"], validate=True)
         )
-        journal.events.clear()
+        saved.events.clear()
         saved.state_span = range(saved.size, saved.size + size)
 
 

@@ -12,7 +12,6 @@ from pathlib import Path
 
 from cedagp_jax import limits
 from cedagp_jax.records.numerals import CellReader, is_gap, is_numeral, read_number
-from cedagp_jax.records.tables import GUARDS
 from cedagp_jax.records.text import read_text
 
 ALIGNED = " "  # in place of a delimiter: any run of spaces and tabs
@@ -22,6 +21,7 @@ _TITLE_ROWS = 5  # tried even without a wanted name, so that an error can list t
 _COMMENT_MARK = re.compile(r"^\s*[#%!]+")
 _RULE = re.compile(r"[\s|+]*[-=]{3}[-=\s|+]*")
 _TOUCHING = re.compile(r"(?<=[\d.])(?=[-+]\d*\.\d)")
+_GUARDS = re.compile(r"(?<=[;|\t\r\n])'")  # the apostrophes that `write_table` adds
 Row = tuple[int, list[str]]  # a line number and its cells
 
 _NUMBERED = re.compile(r"#\s?\d")
@@ -165,7 +165,7 @@ def find_columns(label: object, header: Sequence[str], wanted: Iterable[str]) ->
 
 
 def folded(name: str) -> str:
-    name = GUARDS.sub("", name)
+    name = _GUARDS.sub("", name)
     words = unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split()
     return " ".join(words).lstrip("'# ")
 

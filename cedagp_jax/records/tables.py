@@ -14,11 +14,10 @@ import numpy as np
 from cedagp_jax.records.checkpoint_format import is_checkpoint, read_checkpoint
 from cedagp_jax.records.delimited import Table, find_columns
 from cedagp_jax.records.numerals import is_gap
-from cedagp_jax.records.trials import Evaluation, History
+from cedagp_jax.records.trials import Evaluation, Trials
 
 OWN_COLUMNS = ("evaluation", "value", "failure", "folder")
 _OTHER_SEPARATORS = re.compile(r"([;|\t\r\n])")
-GUARDS = re.compile(r"(?<=[;|\t\r\n])'")
 _DATE_OR_TRUTH = re.compile(
     r"(jan(uary?)?|feb(ruary?)?|mar(ch)?|apr(il)?|ma[yi]|jun[ei]?|jul[yi]?|aug(ust)?|sep(t|tember)?"
     r"|o[ck]t(ober)?|nov(ember)?|de[cz](ember)?)[-./ ]*\d[-./, \d]*|true|false",
@@ -40,12 +39,19 @@ def read_history(
     (n, 1 + m), and `value` lists the objective's column and then theirs.
 
     With `residuals`, a fit's checkpoint gives those (n, m) too, NaN where a point has none.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from cedagp_jax import read_history
+        >>> _ = Path("old.csv").write_text("b;a;cost\\n1;2;0,5\\n")
+        >>> read_history("old.csv", ["a", "b"], value="cost")
+        (array([[2., 1.]]), array([0.5]))
     """
     path = Path(path).expanduser()
     outputs = [value] if isinstance(value, str) else list(value)
     if is_checkpoint(path):
         saved = read_checkpoint(path)
-        xs, ys = saved.history.arrays()
+        xs, ys = saved.trials.arrays()
         if names and "names" in saved.identity:
             xs = xs[:, find_columns(path, saved.identity["names"], names)]
         if outputs[1:] and "constraint_names" in saved.identity:
@@ -54,7 +60,7 @@ def read_history(
         if not residuals:
             return xs, ys
         if saved.identity.get("residuals"):
-            return xs, ys, saved.history.residuals(list(saved.history))
+            return xs, ys, saved.trials.residuals(list(saved.trials))
     if residuals:
         raise ValueError(f"{path} holds no residuals: only the checkpoint of a fit does")
     if not names or isinstance(names, str):
@@ -68,7 +74,7 @@ def read_history(
 
 def write_history(
     path: Path,
-    history: History,
+    history: Trials,
     names: Sequence[str],
     constraints: Sequence[str] = (),
     integers: Sequence[int] = (),

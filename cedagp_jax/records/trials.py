@@ -74,17 +74,21 @@ class Evaluation:
     residuals: np.ndarray | None = None
 
 
-class History:
-    """Evaluations in the order they were asked for, whatever the order they finished in.
+class Trials:
+    """The table of a run: its evaluations, and the trials that are `pending` or `given_up`.
 
-    Each has `dim` variables and the values of so many expensive `constraints`. The `best` has the
-    least `violation`, and among those the lowest value. `residual_count` is 0 until one has
-    residuals.
+    It iterates over the evaluations in the order they were asked for. Each has `dim` variables and
+    the values of so many expensive `constraints`. The `best` has the least `violation`, and among
+    those the lowest value. `residual_count` is 0 until one has residuals. `rounded` says whether
+    a value has come for another point than the one that it answers.
     """
 
     def __init__(self, dim: int, constraints: int = 0) -> None:
         self.dim = dim
         self.constraints = constraints
+        self.pending: dict[int, Trial] = {}
+        self.given_up: dict[int, Trial] = {}
+        self.rounded = False
         self.best: Evaluation | None = None
         self.violation = math.inf
         self._measure: _Violation | None = None
@@ -107,7 +111,25 @@ class History:
                     f"evaluations have {count}. It must stay the same; NaN marks a failure"
                 )
 
-    def add(self, new: Evaluation) -> None:
+    def hand_out(self, trial: Trial) -> None:
+        self.pending[trial.number] = trial
+        self.last_number = max(self.last_number, trial.number)
+
+    def give_up(self, number: int) -> None:
+        if trial := self.pending.pop(number, None):
+            self.given_up[number] = trial
+
+    def withdraw(self) -> None:
+        """Forget the pending trials, which nobody has seen, and free their numbers."""
+        self.pending.clear()
+        self.last_number = max(self._by_number, default=0)
+
+    def add(self, new: Evaluation) -> "Settled":
+        """Take an evaluation, which settles the trial with its number, wherever that was."""
+        trial = self.pending.pop(new.number, None) or self.given_up.pop(new.number, None)
+        if trial and not np.array_equal(trial.x, new.x):
+            self.rounded = True
+            self._stand_ins.setdefault(point_key(trial.x), new)
         if new.residuals is not None:
             self.residual_count = len(new.residuals)
         self._by_number[new.number] = new
@@ -117,6 +139,12 @@ class History:
             self.paid += 1
             self.failures += new.failure is not None
         self._rank(new)
+        return Settled(new, None if trial is None else trial.x)
+
+    def number_of(self, x: np.ndarray) -> int | None:
+        """The number under which `x` (d,) went out, if it has no value."""
+        unanswered = (*self.pending.values(), *self.given_up.values())
+        return next((number for number, asked in unanswered if np.array_equal(asked, x)), None)
 
     def rank_by(self, violation: _Violation) -> None:
         """Measure by how much evaluations break the constraints, the earlier ones included."""
@@ -128,10 +156,6 @@ class History:
     def at(self, x: np.ndarray) -> Evaluation | None:
         """The first evaluation of `x`."""
         return self._by_point.get(point_key(x))
-
-    def stand_in(self, asked: np.ndarray, evaluation: Evaluation) -> None:
-        """Note that `evaluation` was made in place of the point `asked`."""
-        self._stand_ins.setdefault(point_key(asked), evaluation)
 
     def answer(self, x: np.ndarray) -> Evaluation | None:
         """The first evaluation of `x`, or else in place of it."""
@@ -208,48 +232,4 @@ class Settled(NamedTuple):
     asked: np.ndarray | None
 
 
-class SavedState(NamedTuple):
-    """The method's `arrays`, which only a method with the same `layout` can use."""
-
-    layout: str
-    arrays: bytes
-
-
 Event = Asked | GivenUp | Settled
-
-
-@dataclasses.dataclass
-class Journal:
-    """It is not `kept` while a search goes in rounds. The method has yet to hear of the `events`.
-
-    `rounded` says whether a value has come for another point than the one that it answers.
-    """
-
-    kept: bool = False
-    waiting: dict[int, Trial] = dataclasses.field(default_factory=dict)
-    given_up: dict[int, Trial] = dataclasses.field(default_factory=dict)
-    last_number: int = 0
-    rounded: bool = False
-    state: SavedState | None = None
-    events: list[Event] = dataclasses.field(default_factory=list)
-
-    def add(self, event: Asked | GivenUp) -> None:
-        if isinstance(event, Asked):
-            self.waiting[event.number] = Trial(event.number, event.x)
-            self.last_number = max(self.last_number, event.number)
-        elif trial := self.waiting.pop(event.number, None):
-            self.given_up[event.number] = trial
-        self.events.append(event)
-
-    def settle(self, evaluation: Evaluation, history: History) -> None:
-        number = evaluation.number
-        trial = self.waiting.pop(number, None) or self.given_up.pop(number, None)
-        if trial and not np.array_equal(trial.x, evaluation.x):
-            self.rounded = True
-            history.stand_in(trial.x, evaluation)
-        self.events.append(Settled(evaluation, None if trial is None else trial.x))
-
-    def number_of(self, x: np.ndarray) -> int | None:
-        """The number under which `x` (d,) went out, if it has no value."""
-        unanswered = (*self.waiting.values(), *self.given_up.values())
-        return next((number for number, asked in unanswered if np.array_equal(asked, x)), None)

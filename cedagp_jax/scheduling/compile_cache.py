@@ -21,8 +21,8 @@ from typing import Any
 
 import jax
 import platformdirs
-from jax.experimental import serialize_executable
 
+from cedagp_jax import jax_internals
 from cedagp_jax.numerics import linalg
 
 _MOST_FILES = 100
@@ -59,26 +59,25 @@ def call(jitted: Callable[..., Any], static: Any, *arguments: Any) -> Any:
 
 
 def _program(file: Path, jitted: Any, static: Any, arguments: Any) -> Callable[..., Any]:
-    with contextlib.suppress(Exception):  # whatever is wrong with a file, compiling mends it
-        return _load(file)
+    with contextlib.suppress(OSError):
+        if loaded := _load(file):
+            return loaded
     compiled = jitted.lower(static, *arguments).compile()
-    with contextlib.suppress(OSError, ValueError, NotImplementedError):
-        _store(file, pickle.dumps(serialize_executable.serialize(compiled)))
+    with contextlib.suppress(OSError):
+        if content := jax_internals.executable_bytes(compiled):
+            _store(file, content)
     return compiled
 
 
-def _load(file: Path) -> Callable[..., Any]:
+def _load(file: Path) -> Callable[..., Any] | None:
     sealed = file.read_bytes()
     if hashlib.sha256(sealed[_SEAL:]).digest() != sealed[:_SEAL]:
-        raise ValueError(f"{file} is damaged")
+        return None
     # JAX binds LAPACK when it first lowers a call to it. Without that, a loaded program crashes.
     jax.jit(linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
-    cpu = jax.local_devices(backend="cpu")[:1]
-    code, inputs, outputs = pickle.loads(sealed[_SEAL:])
-    compiled = serialize_executable.deserialize_and_load(code, inputs, outputs, cpu[0].client, cpu)
     with contextlib.suppress(OSError):
         file.touch()
-    return compiled
+    return jax_internals.load_executable(sealed[_SEAL:])
 
 
 def _store(file: Path, content: bytes) -> None:

@@ -14,13 +14,16 @@ from tqdm import tqdm
 
 from cedagp_jax.checks import check_count, check_seconds, is_number
 from cedagp_jax.evaluation.objective import retried
-from cedagp_jax.evaluation.workers import Refill, Task, Workers
-from cedagp_jax.records.trials import PARTLY_FINITE, Evaluation, History, Trial
-from cedagp_jax.scheduling.result import MinimizeResult
-from cedagp_jax.scheduling.search import Search
-from cedagp_jax.space.problem import Demands
+from cedagp_jax.evaluation.workers import Refill, Stragglers, Task, Workers
+from cedagp_jax.records.trials import PARTLY_FINITE, Evaluation, Trial, Trials
+from cedagp_jax.scheduling.result import MinimizeResult, summary_of
+from cedagp_jax.scheduling.scheduler import Scheduler
+from cedagp_jax.space.problem import Problem
+from cedagp_jax.sweeps.run import only_random
 
 _FAIR_TRY = 12  # evaluations
+_NAMED = 4  # points that never returned
+_OVERDUE = "overdue_after"  # a field of the checkpoint's outcome, in seconds
 
 
 class _Standing(NamedTuple):
@@ -45,24 +48,24 @@ class Stagnation:
         self._awaited: list[int] = []
         self._last_number = 0
 
-    def since_gain(self, history: History, demands: Demands) -> int:
+    def since_gain(self, trials: Trials, problem: Problem) -> int:
         """Only new evaluations are looked at, and those that overtook them."""
-        if len(history) > len(self._counted):
-            for evaluation in self._news(history):
-                self._insert(evaluation, demands)
+        if len(trials) > len(self._counted):
+            for evaluation in self._news(trials):
+                self._insert(evaluation, problem)
             for evaluation, violation in self._counted[len(self._standings) - 1 :]:
                 self._standings.append(self._after(self._standings[-1], evaluation, violation))
         return self._standings[-1].since
 
-    def _news(self, history: History) -> list[Evaluation]:
-        numbers = [*self._awaited, *range(self._last_number + 1, history.last_number + 1)]
-        self._awaited = [number for number in numbers if history.numbered(number) is None]
-        self._last_number = history.last_number
-        return [new for number in numbers if (new := history.numbered(number))]
+    def _news(self, trials: Trials) -> list[Evaluation]:
+        numbers = [*self._awaited, *range(self._last_number + 1, trials.last_number + 1)]
+        self._awaited = [number for number in numbers if trials.numbered(number) is None]
+        self._last_number = max(self._last_number, trials.last_number)
+        return [new for number in numbers if (new := trials.numbered(number))]
 
-    def _insert(self, new: Evaluation, demands: Demands) -> None:
+    def _insert(self, new: Evaluation, problem: Problem) -> None:
         place = bisect.bisect(self._counted, new.number, key=lambda pair: pair[0].number)
-        violation = None if new.failure else demands.violation(new.x, new.constraints)
+        violation = None if new.failure else problem.violation(new.x, new.constraints)
         self._counted.insert(place, (new, violation))
         del self._standings[place + 1 :]
 
@@ -97,15 +100,15 @@ class StopRules:
         elif self.min_gain:
             raise ValueError("min_gain needs patience: how many evaluations to wait for that gain")
         self._stagnation = Stagnation(float(self.min_gain))
-        self._deadline = time.monotonic() + (self.max_time or math.inf)
+        self.deadline = time.monotonic() + (self.max_time or math.inf)
         self._called_off: str | None = None
         self._first_failures: list[str | None] = []
 
     def call_off(self, reason: str) -> None:
         self._called_off = reason
 
-    def notify(self, search: Search, new: Evaluation) -> None:
-        if search.history.best is None and len(first := self._first_failures) < _FAIR_TRY:
+    def notify(self, scheduler: Scheduler, new: Evaluation) -> None:
+        if scheduler.trials.best is None and len(first := self._first_failures) < _FAIR_TRY:
             first.append(new.failure)
             partly = (new.failure or "").endswith(PARTLY_FINITE)
             if partly and first.count(new.failure) == _FAIR_TRY:
@@ -114,30 +117,32 @@ class StopRules:
                     "masked, leave it out"
                 )
         try:
-            if self.callback is not None and self.callback(search.summary()):
+            if self.callback is not None and self.callback(
+                summary_of(scheduler.plan.problem, scheduler.trials)
+            ):
                 raise StopIteration
         except StopIteration:
             self.call_off("the callback asked to stop")
 
-    def reason(self, search: Search) -> str | None:
-        if self.target_reached(search):
+    def reason(self, scheduler: Scheduler) -> str | None:
+        if self.target_reached(scheduler):
             return "the target is reached"
         if self._called_off:
             return self._called_off
-        if stagnant := self._stagnant(search):
+        if stagnant := self._stagnant(scheduler):
             return stagnant
-        return "the time is up" if time.monotonic() >= self._deadline else None
+        return "the time is up" if time.monotonic() >= self.deadline else None
 
-    def target_reached(self, search: Search) -> bool:
-        best = search.history.best
+    def target_reached(self, scheduler: Scheduler) -> bool:
+        best = scheduler.trials.best
         if self.target is None or best is None:
             return False
-        return best.y <= self.target and not search.history.violation
+        return best.y <= self.target and not scheduler.trials.violation
 
-    def _stagnant(self, search: Search) -> str | None:
+    def _stagnant(self, scheduler: Scheduler) -> str | None:
         if self.patience is None:
             return None
-        since = self._stagnation.since_gain(search.history, search.plan.demands)
+        since = self._stagnation.since_gain(scheduler.trials, scheduler.plan.problem)
         if since < self.patience:
             return None
         size = f" of more than {self.min_gain:g}" if self.min_gain else ""
@@ -145,55 +150,61 @@ class StopRules:
 
 
 def drive(
-    search: Search,
+    scheduler: Scheduler,
     task: Task,
     workers: Workers,
     rules: StopRules,
     progress: bool,
     report: Callable[[Evaluation], None] = lambda evaluation: None,
 ) -> MinimizeResult:
-    """Run `search` to its end. Each evaluation is recorded before anyone is told of it."""
-    history = search.history
+    """Run `scheduler` to its end. Each evaluation is recorded before anyone is told of it."""
+    plan = scheduler.plan
+    trials = scheduler.trials
+    workers.secure = scheduler.secure
+    workers.stragglers = Stragglers(rules.deadline, rules.max_time, scheduler.outcome.get(_OVERDUE))
     refill = None
-    unreturned = 0
+    unreturned: list[Trial] = []
 
     def more() -> list[Trial]:
-        return [] if rules.reason(search) else search.ask(1)
+        return [] if rules.reason(scheduler) else scheduler.ask(1)
 
-    if search.plan.asynchronous:
-        workers.check_size(search.plan.batch_size)
-        refill = Refill(more, search.secure, search.plan.batch_size)
+    if plan.asynchronous:
+        workers.check_size(plan.batch_size)
+        refill = Refill(more, plan.batch_size)
     with (
-        _Bar(total=search.plan.max_evals, initial=history.paid, disable=not progress) as bar,
-        _saving_what_finished(search, workers),
+        _Bar(total=plan.max_evals, initial=trials.paid, disable=not progress) as bar,
+        _saving_what_finished(scheduler, workers),
     ):
-        while not rules.reason(search) and (queue := deque(search.waiting())):
+        while not rules.reason(scheduler) and (queue := deque(scheduler.waiting())):
             finishing = workers.evaluate(task, queue, refill)
             try:
                 for evaluation in finishing:
-                    search.record([evaluation])
-                    bar.count(search)
+                    scheduler.record([evaluation])
+                    bar.count(scheduler)
                     report(evaluation)
-                    rules.notify(search, evaluation)
-                    if rules.reason(search):
+                    rules.notify(scheduler, evaluation)
+                    if rules.reason(scheduler):
                         queue.clear()
             except Exception:
                 # A callback's error must not cost the evaluations that are still running.
                 queue.clear()
                 rules.call_off("an error")
-                search.rescue(finishing)
+                scheduler.rescue(finishing)
                 raise
             if unreturned := workers.busy:
                 break
-            search.grow_to(workers.count or 1)
-    reasons = [rules.reason(search) or search.end_reason()]
+            scheduler.grow_to(workers.count or 1)
+    reasons = [rules.reason(scheduler) or scheduler.end_reason()]
+    outcome = {}
     if unreturned:
-        reasons.append(f"{unreturned} evaluation{'s' * (unreturned > 1)} never returned")
-    elif history.paid == len(history) and search.only_random:
+        reasons.append(_never_returned(unreturned))
+        if limit := workers.stragglers.limit(len(unreturned)):
+            outcome[_OVERDUE] = limit
+    elif _ended_in_random_batch(scheduler):
         reasons.append("it ended inside the method's first, random batch")
-    result = search.result(", and ".join(filter(None, reasons)))
-    result.nretry = sum(1 for _ in retried(history))
-    if rules.target_reached(search):
+    result = scheduler.result(", and ".join(filter(None, reasons)), **outcome)
+    result.nretry = sum(1 for _ in retried(trials))
+    if rules.target_reached(scheduler):
         result.success = True  # even at the far limit of an open side
     elif result.success and rules.target is not None:
         result.success = False
@@ -201,21 +212,38 @@ def drive(
     return result
 
 
+def _ended_in_random_batch(scheduler: Scheduler) -> bool:
+    """Whether the whole budget went on the first populations of one of the paper's methods."""
+    plan = scheduler.plan
+    if scheduler.unspent or plan.batched or scheduler.trials.paid < len(scheduler.trials):
+        return False
+    return only_random(plan.build(1)[0], plan.max_evals)
+
+
+def _never_returned(hung: list[Trial]) -> str:
+    points = "; ".join(str(trial.x.tolist()) for trial in hung[:_NAMED]) + "; …" * (
+        len(hung) > _NAMED
+    )
+    return f"{len(hung)} evaluation{'s' * (len(hung) > 1)} never returned (x = {points})"
+
+
 @contextlib.contextmanager
-def _saving_what_finished(search: Search, workers: Workers) -> Iterator[None]:
+def _saving_what_finished(scheduler: Scheduler, workers: Workers) -> Iterator[None]:
     """Ctrl-C waits for no evaluation, but some may have finished unseen."""
     try:
         yield
     finally:
-        search.rescue(new for new in workers.abandon() if not search.history.numbered(new.number))
+        scheduler.rescue(
+            new for new in workers.abandon() if not scheduler.trials.numbered(new.number)
+        )
 
 
 class _Bar(tqdm):
     monitor_interval = 0  # no background thread
 
-    def count(self, search: Search) -> None:
+    def count(self, scheduler: Scheduler) -> None:
         if not self.disable:
-            best = search.summary()
+            best = summary_of(scheduler.plan.problem, scheduler.trials)
             lead = (
                 f"least violation {best.maxcv:.3g}" if best.get("maxcv") else f"best {best.fun:.6g}"
             )

@@ -11,15 +11,16 @@ from scipy.optimize import OptimizeResult
 
 from cedagp_jax.algorithms import DEFAULT_METHOD
 from cedagp_jax.algorithms.choice import MethodOrName
-from cedagp_jax.checks import check_count, check_name
+from cedagp_jax.checks import check_count, check_name, check_seconds
 from cedagp_jax.evaluation.cluster import Cluster, holds_futures
-from cedagp_jax.evaluation.objective import Objective
+from cedagp_jax.evaluation.objective import Objective, TimeLimit
 from cedagp_jax.evaluation.worker_jax import OnWorker
 from cedagp_jax.evaluation.workers import callers_precision, open_workers
 from cedagp_jax.scheduling.loop import StopRules, drive
 from cedagp_jax.scheduling.plan import make_plan
 from cedagp_jax.scheduling.result import MinimizeResult
-from cedagp_jax.scheduling.search import Search
+from cedagp_jax.scheduling.scheduler import Scheduler
+from cedagp_jax.space.problem import make_problem
 
 
 def minimize(
@@ -48,6 +49,7 @@ def minimize(
     checkpoint: str | os.PathLike[str] | None = None,
     on_error: Literal["raise", "skip"] = "raise",
     retries: int = 0,
+    timeout: float | None = None,
     progress: bool = False,
     warm_start: tuple[ArrayLike, ...] | None = None,
     batch_size: int | None = None,
@@ -57,17 +59,18 @@ def minimize(
 
     Args:
         fun: Takes a fresh float64 array and returns one number. NaN or ±inf is a failure.
-        bounds: (low, high) pairs, a (d, 2) array or `scipy.optimize.Bounds`. With `x0`, a side
-            may be open: None or infinite.
-        max_evals: The budget, counting failures and what the checkpoint holds.
-        method: One of `cedagp_jax.METHODS`, or a pair (method, params).
+        bounds: (low, high) pairs, a (d, 2) array or `scipy.optimize.Bounds`. `low == high`
+            pins a variable. With `x0`, a side may be open: None or infinite.
+        max_evals: The budget, counting failures and what the checkpoint holds, but no warm start.
+        method: One of `cedagp_jax.METHODS`, or a pair (method, params). The default suits a few
+            hundred evaluations; the paper's methods need thousands.
         seed: The same seed gives the same run.
         x0: A point to evaluate first. Where bounds are huge or open, it gives the scale.
         args: Further arguments of `fun`.
         callback: Gets the best `x` and `fun` so far, `nfev` and `nfail` after each evaluation.
             It stops the run by returning True or raising `StopIteration`.
         target: Stop at a value this low.
-        max_time: Start no evaluation after this many seconds.
+        max_time: Start no evaluation after this many seconds, and wait for none that hangs.
         patience: Stop once this many evaluations in a row have brought no gain.
         min_gain: A gain is a value more than this far below that of the last gain.
         log_scale: Search on a log scale: one flag, or one per variable.
@@ -87,10 +90,13 @@ def minimize(
         on_error: "skip" counts an exception in `fun` as a failure; "raise" lets it through.
         retries: After a failure or an exception, call `fun` at the same point up to this many
             more times. All the attempts are one evaluation of the budget.
+        timeout: A call of `fun` that takes more seconds is a failure, and is not tried again.
+            With a number of `workers`, even 1, `fun` runs in other processes, which can be killed.
         progress: Show a progress bar.
         warm_start: Points (n, d) and their known values (n,), which cost nothing. Those outside
             the bounds inform the model, and are never the answer. A fit may add residuals (n, m).
-        batch_size: Points a round, or under way at once if `asynchronous`. Default: one per worker.
+        batch_size: Points a round, or under way at once if `asynchronous`. By default one per
+            worker, up to 256. The paper's methods size their own batches.
         options: The method's other settings.
 
     Returns:
@@ -102,6 +108,12 @@ def minimize(
         `standard_errors`, `correlations` and `covariance`, or their `caveats`; and its
         `reduced_chi_square` and `degrees_of_freedom`. `model` is a GP of the history, fitted on
         demand, and `table()` has a row for each evaluation.
+
+    Example:
+        >>> from cedagp_jax import minimize
+        >>> result = minimize(lambda x: ((x - 0.3) ** 2).sum(), [(-1, 1)] * 3, max_evals=80)
+        >>> result.x.round(2).tolist(), result.nfev
+        ([0.3, 0.3, 0.3], 80)
     """
     if not callable(fun):
         raise ValueError(f"fun must be a function, not {fun!r}")
@@ -109,13 +121,11 @@ def minimize(
     rules = StopRules(target, max_time, callback, patience, min_gain)
     skip = on_error == "skip"
     retries = check_count("retries", retries, least=0)
-    plan = make_plan(
+    if timeout is not None:
+        check_seconds("timeout", timeout)
+    problem = make_problem(
         bounds,
-        max_evals=max_evals,
-        method=method,
-        seed=seed,
         x0=x0,
-        warm_start=warm_start,
         log_scale=log_scale,
         constraints=constraints,
         expensive_constraints=expensive_constraints,
@@ -123,14 +133,22 @@ def minimize(
         noisy=noisy,
         residuals=residuals,
         absolute_sigma=absolute_sigma,
+    )
+    plan = make_plan(
+        problem,
+        max_evals=max_evals,
+        method=method,
+        seed=seed,
+        warm_start=warm_start,
         batch_size=batch_size,
         options=options,
         asynchronous=asynchronous,
     )
     args = args if isinstance(args, tuple) else (args,)
+    most_tasks = min(plan.batch_size or plan.max_evals, plan.max_evals)
     with (
-        open_workers(workers, skip, min(plan.batch_size or plan.max_evals, plan.max_evals)) as pool,
-        contextlib.closing(Search(plan, checkpoint, pool.count or 1)) as search,
+        open_workers(workers, skip, most_tasks, timeout) as pool,
+        contextlib.closing(Scheduler(plan, checkpoint, pool.count or 1)) as scheduler,
     ):
         if isinstance(pool.executor, Cluster) and holds_futures(args):
             pool.scattered = args
@@ -138,5 +156,6 @@ def minimize(
         if pool.executor is not None:
             fun = OnWorker(callers_precision(), fun, args)
             args = ()
-        objective = Objective(fun, args, skip, plan.demands.outputs, residuals, retries)
-        return drive(search, objective, pool, rules, progress)
+        limit = None if timeout is None else TimeLimit(timeout, pool.are_ours)
+        objective = Objective(fun, args, skip, problem.outputs, residuals, retries, limit)
+        return drive(scheduler, objective, pool, rules, progress)

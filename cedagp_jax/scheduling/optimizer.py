@@ -14,12 +14,13 @@ from scipy.optimize import linear_sum_assignment
 
 from cedagp_jax.algorithms import DEFAULT_METHOD
 from cedagp_jax.algorithms.choice import CAPABLE_METHOD, MethodOrName
-from cedagp_jax.checks import check_count
-from cedagp_jax.evaluation.objective import as_evaluation, as_floats
+from cedagp_jax.checks import as_floats, check_count
+from cedagp_jax.evaluation.objective import as_evaluation
 from cedagp_jax.records.trials import Evaluation, Trial
 from cedagp_jax.scheduling.plan import make_plan
 from cedagp_jax.scheduling.result import MinimizeResult
-from cedagp_jax.scheduling.search import Search
+from cedagp_jax.scheduling.scheduler import Scheduler
+from cedagp_jax.space.problem import make_problem
 from cedagp_jax.uncertainty.model import Model
 
 _PRINTED = 1e-5  # relative: six significant digits
@@ -34,6 +35,14 @@ class Optimizer:
     The arguments are those of `minimize`, and so is the history for the same values. With a
     `checkpoint`, every `tell` is saved: close the optimizer whenever you like, and the same
     arguments reopen it with the same points waiting.
+
+    Example:
+        >>> from cedagp_jax import Optimizer
+        >>> optimizer = Optimizer([(-1, 1)] * 3, max_evals=20)
+        >>> while len(points := optimizer.ask()):
+        ...     optimizer.tell(points, [x @ x for x in points])
+        >>> optimizer.result().message
+        'the budget is spent'
     """
 
     def __init__(
@@ -56,13 +65,9 @@ class Optimizer:
         batch_size: int | None = None,
         options: Mapping[str, Any] | None = None,
     ) -> None:
-        plan = make_plan(
+        problem = make_problem(
             bounds,
-            max_evals=max_evals,
-            method=method,
-            seed=seed,
             x0=x0,
-            warm_start=warm_start,
             log_scale=log_scale,
             constraints=constraints,
             expensive_constraints=expensive_constraints,
@@ -70,10 +75,17 @@ class Optimizer:
             noisy=noisy,
             residuals=residuals,
             absolute_sigma=absolute_sigma,
+        )
+        plan = make_plan(
+            problem,
+            max_evals=max_evals,
+            method=method,
+            seed=seed,
+            warm_start=warm_start,
             batch_size=batch_size,
             options=options,
         )
-        self._search = Search(plan, checkpoint)
+        self._scheduler = Scheduler(plan, checkpoint)
 
     def ask(self, n: int | None = None) -> np.ndarray:
         """The points (n, d) that wait for a value; none once the search is over.
@@ -82,17 +94,17 @@ class Optimizer:
         With `n`, it gives so many new points, whatever is pending, and keeps them away from those.
         They are fewer if the budget, which counts pending points, or the space has no more.
         """
-        search = self._search
-        trials = search.waiting() if n is None else search.ask(check_count("n", n, least=0))
-        search.save()
+        scheduler = self._scheduler
+        trials = scheduler.waiting() if n is None else scheduler.ask(check_count("n", n, least=0))
+        scheduler.save()
         return self._points(trials)
 
     def give_up(self, x: ArrayLike) -> None:
         """Wait no longer for one pending point `x` (d,), or several (n, d). They cost nothing."""
-        search = self._search
-        for trial in named(self._rows("x", x), search.pending(), "x"):
-            search.give_up(trial.number)
-        search.save()
+        scheduler = self._scheduler
+        for trial in named(self._rows("x", x), scheduler.pending(), "x"):
+            scheduler.give_up(trial.number)
+        scheduler.save()
 
     def tell(self, x: ArrayLike, y: Any, *, asked: ArrayLike | None = None) -> None:
         """Give the value `y` of one point `x` (d,), or the values (n,) of several (n, d).
@@ -103,7 +115,7 @@ class Optimizer:
         NaN marks a failure. If any point or value is refused, none is taken.
         """
         points = np.atleast_1d(as_floats("x", x))
-        dim = self._search.history.dim
+        dim = self._scheduler.trials.dim
         several = points.ndim > 1 and (isinstance(y, list | tuple) or np.ndim(y))
         # A data frame would list its columns' names.
         values = list(y if isinstance(y, list | tuple) else np.asanyarray(y)) if several else [y]
@@ -113,27 +125,29 @@ class Optimizer:
                 f"but x has shape {points.shape} and y has length {len(values)}"
             )
         points = self._rows("x", points)
-        demands = self._search.plan.demands
+        problem = self._scheduler.plan.problem
         named = None if asked is None else self._rows("asked", asked)
         if named is not None and len(named) != len(points):
             raise ValueError(f"asked has {len(named)} points, but x has {len(points)}")
-        form = demands.outputs, demands.residuals, "y must be {}, not"
-        answers = zip(requests_for(self._search, points, named), values, strict=True)
-        self._search.record([self._marked(as_evaluation(r, value, *form)) for r, value in answers])
+        form = problem.outputs, problem.residuals, "y must be {}, not"
+        answers = zip(trials_for(self._scheduler, points, named), values, strict=True)
+        self._scheduler.record(
+            [self._marked(as_evaluation(r, value, *form)) for r, value in answers]
+        )
 
     def result(self) -> MinimizeResult:
         """The search so far, as `minimize` returns it."""
-        return self._search.result(self._search.end_reason() or "the search is still going")
+        return self._scheduler.result(self._scheduler.end_reason() or "the search is still going")
 
     @property
     def model(self) -> Model:
         """A GP of all the values told so far. Keep it to predict again without another fit."""
-        xs, ys = self._search.history.arrays()
-        return Model(xs, ys if ys.ndim == 1 else ys[:, 0], self._search.plan.box.log)
+        xs, ys = self._scheduler.trials.arrays()
+        return Model(xs, ys if ys.ndim == 1 else ys[:, 0], self._scheduler.plan.problem.bounds.log)
 
     def close(self) -> None:
         """Free the checkpoint for another run."""
-        self._search.close()
+        self._scheduler.close()
 
     def __enter__(self) -> Self:
         return self
@@ -143,16 +157,16 @@ class Optimizer:
 
     def _marked(self, new: Evaluation) -> Evaluation:
         """A reader of the checkpoint has no constraint functions to check a point with."""
-        if violation := self._search.plan.demands.region.cheap.violation(new.x):
+        if violation := self._scheduler.plan.problem.region.cheap.violation(new.x):
             return dataclasses.replace(new, extra={"violation": min(violation, sys.float_info.max)})
         return new
 
     def _points(self, trials: list[Trial]) -> np.ndarray:
-        return np.array([x for _, x in trials]).reshape(len(trials), self._search.history.dim)
+        return np.array([x for _, x in trials]).reshape(len(trials), self._scheduler.trials.dim)
 
     def _rows(self, label: str, x: ArrayLike) -> np.ndarray:
         rows = np.atleast_2d(as_floats(label, x))
-        dim = self._search.history.dim
+        dim = self._scheduler.trials.dim
         if rows.shape[1:] != (dim,):
             raise ValueError(f"{label} has shape {np.shape(x)}, but points have {dim} variables")
         if not np.isfinite(rows).all():
@@ -160,50 +174,51 @@ class Optimizer:
         return rows
 
 
-def requests_for(search: Search, told: np.ndarray, asked: np.ndarray | None) -> list[Trial]:
+def trials_for(scheduler: Scheduler, told: np.ndarray, asked: np.ndarray | None) -> list[Trial]:
     """Under which number and at which point to keep the value of each `told` point (n, d).
 
     They answer the points `asked` (n, d), if the caller says so.
     """
-    pending = search.pending()
-    region = search.plan.demands.region
-    answerable = [*pending, *search.journal.given_up.values()]
+    pending = scheduler.pending()
+    region = scheduler.plan.problem.region
+    answerable = [*pending, *scheduler.trials.given_up.values()]
     found: list[Trial | None] = (
         _same(told, answerable) if asked is None else [*named(asked, answerable, "asked")]
     )
     if rows := [row for row, trial in enumerate(found) if trial is None]:
         taken = {trial.number for trial in found if trial}
         free = [trial for trial in pending if trial.number not in taken]
-        repeats = _repeats(search, told)
+        repeats = _repeats(scheduler, told)
         # Until a point has come back changed, a known one is more likely told twice by mistake.
-        nudged = ~repeats[rows] | search.journal.rounded
-        for row, trial in zip(rows, _nearest(search, told[rows], free, nudged), strict=True):
-            if trial is None and repeats[row] and not search.plan.demands.noisy:
+        nudged = ~repeats[rows] | scheduler.trials.rounded
+        for row, trial in zip(rows, _nearest(scheduler, told[rows], free, nudged), strict=True):
+            if trial is None and repeats[row] and not scheduler.plan.problem.noisy:
                 raise ValueError(
                     f"x = {told[row].tolist()} already has a value, and is not waiting for "
                     "another. If it was measured in place of a waiting point, pass that as `asked`"
                 )
             found[row] = trial
-    numbers = itertools.count(search.next_number)
+    numbers = itertools.count(scheduler.trials.last_number + 1)
     trials = []
     for x, trial in zip(told, found, strict=True):
         # Rounds stay repeatable when points pass through a file, and equalities stay kept.
         printed = trial and asked is None and _printed(x, [trial]).all()
-        if not (trial and printed and (not search.journal.kept or not region.admits(x))):
-            takes_any = "asynchronous" in search.plan.choice.capabilities
+        if not (trial and printed and (scheduler.in_rounds or not region.admits(x))):
+            choice = scheduler.plan.choice
+            takes_any = "asynchronous" in choice.capabilities
             if not (takes_any or (trial and (trial.x == x).all())):
                 raise ValueError(
-                    f"x = {x.tolist()} is not waiting for a value. Method {search.plan.method!r} "
+                    f"x = {x.tolist()} is not waiting for a value. Method {choice.name!r} "
                     f"takes only its own points, to six digits or more; {CAPABLE_METHOD!r} any"
                 )
-            search.plan.demands.check_point("x", x, search.plan.names)
+            scheduler.plan.problem.check_point("x", x)
             trial = Trial(trial.number if trial else next(numbers), x.copy())
         trials.append(trial)
     return trials
 
 
 def named(points: np.ndarray, among: Sequence[Trial], label: str) -> list[Trial]:
-    """The requests for `points` (n, d), which must be `among` these, to six digits."""
+    """The trials for `points` (n, d), which must be `among` these, to six digits."""
     found = []
     left = list(among)
     for x in points:
@@ -221,10 +236,10 @@ def _same(told: np.ndarray, trials: Sequence[Trial]) -> list[Trial | None]:
     return [same.pop() if (same := by_point.get(tuple(x))) else None for x in told]
 
 
-def _repeats(search: Search, told: np.ndarray) -> np.ndarray:
+def _repeats(scheduler: Scheduler, told: np.ndarray) -> np.ndarray:
     """Which points (n, d) have a value, or come more than once."""
     _, kinds, counts = np.unique(told, axis=0, return_inverse=True, return_counts=True)
-    return (counts[kinds] > 1) | [x in search.history for x in told]
+    return (counts[kinds] > 1) | [x in scheduler.trials for x in told]
 
 
 def _printed(x: np.ndarray, trials: Sequence[Trial]) -> np.ndarray:
@@ -233,13 +248,13 @@ def _printed(x: np.ndarray, trials: Sequence[Trial]) -> np.ndarray:
 
 
 def _nearest(
-    search: Search, told: np.ndarray, pending: Sequence[Trial], nudged: np.ndarray
+    scheduler: Scheduler, told: np.ndarray, pending: Sequence[Trial], nudged: np.ndarray
 ) -> list[Trial | None]:
     """Pair points (n, d) with `pending` ones that round to them, or are near if `nudged` (n,)."""
     found: list[Trial | None] = [None] * len(told)
     if not pending:
         return found
-    region = search.plan.demands.region
+    region = scheduler.plan.problem.region
     asked = np.array([trial.x for trial in pending])
     units = region.to_unit(asked)
     costs = np.full((len(told), len(pending)), _NO_MATCH)
@@ -247,7 +262,7 @@ def _nearest(
         gaps = np.abs(units - region.to_unit(np.clip(x, region.box.lower, region.box.upper)))
         rounded = (np.abs(asked - x) < _last_digits(x))[:, region.searched] & (gaps <= _COARSEST)
         fits = (rounded | (gaps <= _NUDGE * nudged[row])).all(axis=1)
-        if x not in search.history:
+        if x not in scheduler.trials:
             fits |= _printed(x, pending)
         costs[row, fits] = np.sum(gaps[fits] ** 2, axis=1)
     for row, column in zip(*linear_sum_assignment(costs), strict=True):

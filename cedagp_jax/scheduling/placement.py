@@ -1,7 +1,6 @@
 """Between a method's unit box and the user's space: points go out, and values come back."""
 
 from collections.abc import Sequence
-from itertools import islice
 
 import numpy as np
 
@@ -9,12 +8,9 @@ from cedagp_jax.algorithms import Evaluations
 from cedagp_jax.algorithms.plus.fit.frame import Warp
 from cedagp_jax.algorithms.plus.grid import Grid
 from cedagp_jax.algorithms.plus.settings import Parts
-from cedagp_jax.space.box import point_key
-from cedagp_jax.space.problem import Demands
+from cedagp_jax.scheduling.proposer import ProposedPoint
+from cedagp_jax.space.problem import Problem
 
-FREE_REPEATS = 8  # in a row; they cost nothing, and let a finished run reach its restart
-_LONGEST_WALK = 50_000
-_NUDGES = np.geomspace(1e-8, 1, 160)  # in box widths
 _FARTHEST = 2  # box widths outside, beyond which a point says nothing of the box
 _JUST_OUTSIDE = 1e-12
 _INWARD = 0.01  # of a point's distance outside, for a difference within the bounds
@@ -25,62 +21,65 @@ _MOST_KNOWN = 2**23  # residuals handed to `init`, padding included
 _LEAST_KNOWN_ROWS = 200
 
 
-def parts_for(demands: Demands, width: int) -> Parts:
+def parts_for(problem: Problem, width: int) -> Parts:
     """What `ceda-gp-plus` must be given. It models the cheap constraints too.
 
     In a fit, it has room for `width` residuals.
     """
-    region = demands.region
-    cheap = len(region.relaxed_excess(np.full(len(region.searched), 0.5)))
+    region = problem.region
+    cheap = len(region.relaxed_excess(np.full(problem.dim, 0.5)))
     grid = region.grid if region.grid.axes else Grid()
-    return Parts(demands.expensive.sides + cheap, grid, demands.noisy, width)
+    return Parts(problem.expensive.sides + cheap, grid, problem.noisy, width)
 
 
 class Placement:
-    """Places a method's points so that they keep the cheap `demands`, given the `known` (n, d).
+    """Maps a method's points into the `problem`'s region, given the `known` points (n, d).
 
-    `exhausted` says why there will be no new points, once that is known. In a fit, the method has
-    room for `width` residuals.
+    `anchor` (d,) is the latest feasible point, toward which others are repaired. In a fit, the
+    method has room for `width` residuals.
     """
 
-    def __init__(self, demands: Demands, known: np.ndarray, width: int = 0) -> None:
-        self._demands = demands
-        self._region = demands.region
+    def __init__(self, problem: Problem, known: np.ndarray, width: int = 0) -> None:
+        self._problem = problem
+        self._region = region = problem.region
         self._width = width
-        self._anchor = demands.feasible_point(known)
-        self._asked = set(map(point_key, known))
-        self._repeats = 0
-        self.exhausted: str | None = None
-        region = self._region
+        anchor = problem.feasible_point(known)
+        assert anchor is not None
+        self.anchor = anchor
+        equalities = region.cheap.nonlinear_equalities.leading.sum()
+        # Points on a surface alone leave the model blind across it, and runs stall. So there the
+        # method sees the objective as a function of the point that it asked for.
+        self._on_surface = bool(equalities)
         # With as many equalities as real variables, only single points are feasible.
-        isolated = 0 < (~region.grid.whole).sum() <= region.cheap.nonlinear_equalities.leading.sum()
+        isolated = 0 < (~region.grid.whole).sum() <= equalities
         self._roots = list(filter(region.admits, known)) if isolated else None
 
-    def place(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The points (n, d) to evaluate for the method's `unit` (n, k), and the rows to tell it."""
+    def place(
+        self, rows: np.ndarray, unit: np.ndarray, metadata: np.ndarray
+    ) -> list[ProposedPoint]:
+        """The points to evaluate for what `Proposer.ask` gave."""
+        problem = self._problem
         region = self._region
-        if not (region.cheap or region.grid.axes or self._demands.rounding):
-            return region.unit_map.from_unit(unit), unit
-        if self._demands.rounding and self._repeats > FREE_REPEATS:
-            unit = np.array([self._to_a_new_cell(row) for row in unit])
-        points = np.array([self._settle(row) for row in unit])
-        if region.cheap.nonlinear_equalities.leading.any():
-            # Points on a surface alone leave the model blind across it, and runs stall. So the
-            # method sees the objective as a function of the point that it asked for.
-            return points, unit
-        unmoved = [self._demands.rounded(region.point(row)) for row in unit]
-        moved = (points != unmoved).any(axis=1, keepdims=True)
-        return points, np.where(moved, region.to_unit(points), unit)
+        if not (region.cheap or region.grid.axes or problem.rounding):
+            xs = region.unit_map.from_unit(unit)
+            return list(map(ProposedPoint, xs, unit, rows.tolist(), metadata))
+        points = []
+        for row, asked, notes in zip(rows.tolist(), unit, metadata, strict=True):
+            self.anchor = self._as_before(problem.repair.feasible(asked, self.anchor))
+            point = ProposedPoint(problem.rounded(self.anchor), asked, row, notes)
+            if (point.x != problem.rounded(region.point(asked))).any():
+                point = self.replaced(point, point.x)
+            if problem.rounding and notes.size and not self._on_surface:
+                point = point.moved(point.x, region.to_unit(point.x))
+            points.append(point)
+        return points
 
-    def rounding(self, points: np.ndarray, unit: np.ndarray) -> np.ndarray | None:
-        """How far (n, k) a program's formats moved the `points` and `unit` that `place` gave."""
-        if not self._demands.rounding or self._region.cheap.nonlinear_equalities.leading.any():
-            return None
-        return self._region.to_unit(points) - unit
+    def replaced(self, point: ProposedPoint, x: np.ndarray) -> ProposedPoint:
+        """`point`, for which `x` (d,) is evaluated: the method learns that it was not allowed."""
+        return point._replace(x=x, unit=point.unit if self._on_surface else self._region.to_unit(x))
 
     def locate(self, x: np.ndarray) -> np.ndarray | None:
         """The method's point (k,) for an `x` (d,) that came from elsewhere, if it has one."""
-        self._asked.add(point_key(x))
         placed = self._region.box.holds(x) and self._has_a_place(x)
         return self._region.to_unit(x) if placed else None
 
@@ -89,17 +88,6 @@ class Placement:
         """That of the searched variables. Integers keep the grid's own spacing."""
         region = self._region
         return Warp(*(row[region.searched] * ~region.grid.whole for row in region.unit_map.warp()))
-
-    @property
-    def trail(self) -> np.ndarray:
-        """What the next placement depends on, beside the points so far: (d + 1,)."""
-        assert self._anchor is not None
-        return np.append(self._anchor, self._repeats)
-
-    @trail.setter
-    def trail(self, trail: np.ndarray) -> None:
-        self._anchor = trail[:-1]
-        self._repeats = int(trail[-1])
 
     def outputs(self, xs: np.ndarray, values: np.ndarray, residuals: Vectors) -> np.ndarray:
         """What to tell of points (n, d): their `values`, then any constraints and `residuals`."""
@@ -133,14 +121,14 @@ class Placement:
 
     def _with_constraints(self, xs: np.ndarray, values: np.ndarray) -> np.ndarray:
         """For points (n, d) and their `values`: (n,), or with constraints (n, 1 + m)."""
-        if not self._demands.constrained:
+        if not self._problem.constrained:
             return values
         values = values.reshape(len(xs), -1)
         cheap = np.array([self._excess(x) for x in xs])
         # Rounding in an equality must not make a point that was admitted look infeasible.
         admitted = np.array([[self._region.admits(x)] for x in xs])
         cheap = np.clip(cheap, -1e300, np.where(admitted, 0, 1e300))
-        rows = np.hstack([values[:, :1], self._demands.expensive.excess(values[:, 1:]), cheap])
+        rows = np.hstack([values[:, :1], self._problem.expensive.excess(values[:, 1:]), cheap])
         return rows if rows.shape[1] > 1 else rows[:, 0]
 
     def _has_a_place(self, x: np.ndarray) -> bool:
@@ -153,11 +141,11 @@ class Placement:
             return True
         if box.holds(x):
             solved = region.completed(x)
-            nonlinear_equalities = region.cheap.nonlinear_equalities.violation(x)
+            missed = region.cheap.nonlinear_equalities.violation(x)
         else:  # where the constraints' functions may not be called
             solved = region.solved(x)
-            nonlinear_equalities = float(region.cheap.nonlinear_equalities.leading.any())
-        return not nonlinear_equalities and np.allclose(solved, x, rtol=1e-9, atol=0)
+            missed = float(self._on_surface)
+        return not missed and np.allclose(solved, x, rtol=1e-9, atol=0)
 
     def _excess(self, x: np.ndarray) -> np.ndarray:
         """The cheap inequalities at `x`. Outside the box they are continued by their slopes."""
@@ -171,29 +159,6 @@ class Placement:
             continued = there + (there - inner) / _INWARD
         return np.where(np.isfinite(continued), continued, there)
 
-    def _settle(self, unit: np.ndarray) -> np.ndarray:
-        """The point (d,) to evaluate for the method's `unit` (k,)."""
-        assert self._anchor is not None
-        x = self._anchor = self._as_before(self._demands.repair.feasible(unit, self._anchor))
-        x = self._demands.rounded(x)
-        if self._demands.noisy or self.exhausted:
-            return x
-        self._repeats = self._repeats + 1 if point_key(x) in self._asked else 0
-        if self._repeats > FREE_REPEATS and self._region.grid.whole.all():
-            x = self._unvisited(x)
-            self._repeats = 0
-        self._asked.add(point_key(x))
-        return x
-
-    def _to_a_new_cell(self, unit: np.ndarray) -> np.ndarray:
-        """A point (k,) near `unit` that is rounded to a new one, if ever longer steps find one."""
-        steps = np.random.default_rng(len(self._asked)).normal(size=(len(_NUDGES), len(unit)))
-        for near in np.clip(unit + _NUDGES[:, None] * steps, 0, 1):
-            x = self._demands.rounded(self._region.point(near))
-            if point_key(x) not in self._asked and self._region.admits(x):
-                return near
-        return unit
-
     def _as_before(self, x: np.ndarray) -> np.ndarray:
         """A single feasible point is not paid for again because its last digits differ."""
         if self._roots is None:
@@ -203,19 +168,6 @@ class Placement:
             for row in np.flatnonzero((np.abs(self._roots - x) <= slack).all(axis=1)):
                 return self._roots[row]
         self._roots.append(x)
-        return x
-
-    def _unvisited(self, x: np.ndarray) -> np.ndarray:
-        """The nearest feasible point of the grid that is new; `x` if the grid is exhausted."""
-        walk = self._demands.repair.walk(x)
-        longest = _LONGEST_WALK + len(self._asked)
-        for near in islice(walk, longest):
-            if point_key(near) not in self._asked and self._region.admits(near):
-                return near
-        if next(walk, None) is None:
-            self.exhausted = "the grid is exhausted"
-        else:
-            self.exhausted = f"the nearest {longest:,} points of the grid hold no new feasible one"
         return x
 
 

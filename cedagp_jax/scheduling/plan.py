@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cedagp_jax import limits
+from cedagp_jax.algorithms import DEFAULT_METHOD
 from cedagp_jax.algorithms.choice import MethodChoice, MethodOrName, choose, describe
 from cedagp_jax.algorithms.plus.settings import Parts
-from cedagp_jax.checks import check_choice, check_count
-from cedagp_jax.evaluation.objective import as_floats
-from cedagp_jax.records.trials import Evaluation, Trial, sum_of_squares
+from cedagp_jax.checks import as_floats, check_choice, check_count
+from cedagp_jax.records.trials import Evaluation, Trial, Trials, sum_of_squares
 from cedagp_jax.scheduling.placement import padded_width, parts_for
 from cedagp_jax.scheduling.proposer import build_method
-from cedagp_jax.space.box import Box, make_box
+from cedagp_jax.space.box import point_key
 from cedagp_jax.space.constraints import Limits
-from cedagp_jax.space.problem import Demands, make_demands
+from cedagp_jax.space.problem import Problem
 
 _LARGEST_SEED = 2**63 - 1
 _AGREEMENT = 1e-4  # relative; sums and residuals may have been printed to six digits
@@ -31,39 +31,34 @@ class WarmStart(NamedTuple):
     ys: np.ndarray
     residuals: np.ndarray
 
-    def evaluation(self, row: int, number: int) -> Evaluation:
-        trial = Trial(number, self.xs[row])
-        (y, *constraints) = np.ravel(self.ys[row]).tolist()
-        if np.isnan(self.residuals[row]).all():
-            return dataclasses.replace(trial.answered(y, *constraints), given=True)
-        return dataclasses.replace(trial.fitted(self.residuals[row], *constraints), given=True)
+    def missing_from(self, trials: Trials) -> list[Evaluation]:
+        """As evaluations that are numbered on from `trials`, less those that it has already."""
+        held = {(point_key(old.x), repr(trials.outputs(old))) for old in trials}
+        missing: list[Evaluation] = []
+        for x, outputs, residuals in zip(*self, strict=True):
+            trial = Trial(trials.last_number + len(missing) + 1, x)
+            y, *constraints = np.ravel(outputs).tolist()
+            if np.isnan(residuals).all():
+                new = trial.answered(y, *constraints)
+            else:
+                new = trial.fitted(residuals, *constraints)
+            if (point_key(x), repr(trials.outputs(new))) not in held:
+                missing.append(dataclasses.replace(new, given=True))
+        return missing
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """What to search and how. `given` is the warm start, which may be empty."""
+    """How a `problem` is searched. `given` is the warm start, which may be empty."""
 
-    box: Box
-    names: Sequence[str]
-    demands: Demands
+    problem: Problem
     max_evals: int
     choice: MethodChoice
     options: Mapping[str, Any]
     seed: int
     batch_size: int | None
-    x0: np.ndarray | None
     given: WarmStart
-    asynchronous: bool = False
-    absolute_sigma: bool = False
-
-    @property
-    def dim(self) -> int:
-        """How many variables the method searches."""
-        return len(self.demands.region.searched)
-
-    @property
-    def method(self) -> str:
-        return self.choice.name
+    asynchronous: bool
 
     @property
     def batched(self) -> bool:
@@ -72,59 +67,47 @@ class Plan:
 
     def build(self, batch_size: int, residuals: int = 0) -> tuple[Any, Any]:
         """The method and its continuous settings. A fit has room for so many `residuals`."""
-        method, params = build_method(self.choice, self.dim or self._idle_dim, self.options)
+        problem = self.problem
+        # When every variable is pinned, a method of any size will do.
+        dim = problem.dim or (self.choice.pair[0].dim if self.choice.pair else 1)
+        method, params = build_method(self.choice, dim, self.options)
         if self.batched:
             method = method.with_batch_size(batch_size)
         if "parts" in self.choice.capabilities:
-            width = padded_width(residuals) * self.demands.residuals
-            used = self.demands.used()
-            method = method.with_parts(parts_for(self.demands, width) if used else Parts())
+            width = padded_width(residuals) * problem.residuals
+            method = method.with_parts(parts_for(problem, width) if problem.used() else Parts())
         return method, params
-
-    @property
-    def _idle_dim(self) -> int:
-        """When every variable is pinned, any method will do."""
-        return self.choice.pair[0].dim if self.choice.pair else 1
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint must share with this plan to be resumed by it, as JSON values."""
+        bounds = self.problem.bounds
         settings = describe(*self.choice.pair) if self.choice.pair else {}
         settings.pop("batch_size", None)  # it may change
         return {
-            "bounds": Limits(self.box.lower, self.box.upper).as_json(),
-            "log_scale": self.box.log.tolist(),
-            "method": self.method,
+            "bounds": Limits(bounds.lower, bounds.upper).as_json(),
+            "log_scale": bounds.log.tolist(),
+            "method": self.choice.name,
             "seed": self.seed,
             "options": json.loads(json.dumps(settings | dict(self.options), default=_describe)),
-            **self.demands.identity(),
+            **self.problem.identity(),
         }
+
+    def with_problem(self, problem: Problem) -> "Plan":
+        return dataclasses.replace(self, problem=problem)
 
 
 def make_plan(
-    bounds: Any,
+    problem: Problem,
     *,
     max_evals: int,
-    method: MethodOrName,
-    seed: int,
-    x0: Any,
-    warm_start: Any,
-    log_scale: Any,
-    batch_size: int | None,
-    options: Mapping[str, Any] | None,
-    names: Sequence[str] | None = None,
+    method: MethodOrName = DEFAULT_METHOD,
+    seed: int = 0,
+    warm_start: Any = None,
+    batch_size: int | None = None,
+    options: Mapping[str, Any] | None = None,
     asynchronous: bool = False,
-    absolute_sigma: bool = False,
-    **beyond_the_box: Any,
 ) -> Plan:
-    """Check the arguments of `minimize`. Errors call variables by `names`, or `x[i]`.
-
-    `beyond_the_box` are the keywords of `make_demands`.
-    """
-    if isinstance(bounds, Sequence) or np.ndim(bounds):
-        limits.check_limit("variables", len(bounds), limits.MAX_VARIABLES)
-    box = make_box(bounds, log_scale, names, may_be_open=x0 is not None)
-    limits.check_limit("variables", len(box.lower), limits.MAX_VARIABLES)
-    names = names or [f"x[{i}]" for i in range(len(box.lower))]
+    """Check these arguments of `minimize`, and that the method can search `problem`."""
     if not isinstance(options, Mapping | None):
         raise ValueError(f"options must map the method's settings to values, not {options!r}")
     options = dict(options or {})
@@ -132,43 +115,33 @@ def make_plan(
     choice = choose(method)
     if batch_size is None and choice.pair and getattr(choice.pair[0], "batch_size", 1) > 1:
         batch_size = choice.pair[0].batch_size
-    x0 = None if x0 is None else np.atleast_1d(as_floats("x0", x0))
-    demands = make_demands(box, names, x0, **beyond_the_box)
-    choice.check_support("parts", demands.used())
+    choice.check_support("parts", problem.used())
+    if problem.x0 is not None:
+        problem.check_whole("x0", problem.x0[None])
+        if violation := problem.region.cheap.violation(problem.x0):
+            raise ValueError(f"x0 breaks the constraints by {violation:g}")
     plan = Plan(
-        box=demands.region.bounds,
-        names=names,
-        demands=demands,
+        problem=problem,
         max_evals=check_count("max_evals", max_evals),
         choice=choice,
         options=options,
         seed=check_count("seed", seed, least=0),
         batch_size=None if batch_size is None else check_count("batch_size", batch_size),
-        x0=None if x0 is None else _check_x0(x0, demands, names),
-        given=check_warm_start(warm_start, demands, names),
+        given=check_warm_start(warm_start, problem),
         asynchronous=check_choice("asynchronous", asynchronous, bool),
-        absolute_sigma=check_choice("absolute_sigma", absolute_sigma, bool),
     )
-    if absolute_sigma and not demands.residuals:
-        raise ValueError("absolute_sigma is for the standard errors of a fit: pass residuals=True")
     if plan.seed > _LARGEST_SEED:
         raise ValueError(f"seed must be at most {_LARGEST_SEED}, not {seed}")
     if plan.batch_size and not plan.batched:
         raise ValueError(f"method {choice.name!r} sizes its own batches: leave batch_size out")
     total = plan.max_evals + len(plan.given.xs)
+    coordinates = total * len(problem.names)
     limits.check_limit("evaluations", total, limits.MAX_EVALUATIONS)
-    limits.check_limit("evaluations × variables", total * len(names), limits.MAX_COORDINATES)
+    limits.check_limit("evaluations × variables", coordinates, limits.MAX_COORDINATES)
     limits.check_fit_size(total, plan.given.residuals.shape[1])
     choice.check_support("asynchronous", ["asynchronous"] * plan.asynchronous)
     plan.build(1 if plan.asynchronous else plan.batch_size or 1)
     return plan
-
-
-def _check_x0(x: np.ndarray, demands: Demands, names: Sequence[str]) -> np.ndarray:
-    demands.check_whole("x0", x[None], names)
-    if violation := demands.region.cheap.violation(x):
-        raise ValueError(f"x0 breaks the constraints by {violation:g}")
-    return x
 
 
 def _describe(setting: Any) -> Any:
@@ -178,15 +151,16 @@ def _describe(setting: Any) -> Any:
     return getattr(setting, "__name__", type(setting).__name__)
 
 
-def check_warm_start(given: Any, demands: Demands, names: Sequence[str]) -> WarmStart:
+def check_warm_start(given: Any, problem: Problem) -> WarmStart:
     """From None or `(xs, ys)`; in a fit also from `(xs, ys, residuals)` or `(xs, residuals)`."""
-    xs, ys, *rest = (as_floats("warm_start", part) for part in _parts(given, demands.residuals))
-    if demands.residuals and not (rest or demands.outputs) and ys.ndim == 2 and ys.size:
+    names = problem.names
+    xs, ys, *rest = (as_floats("warm_start", part) for part in _parts(given, problem.residuals))
+    if problem.residuals and not (rest or problem.outputs) and ys.ndim == 2 and ys.size:
         rest = [ys]
         ys = sum_of_squares(ys)
     if xs.size == 0 or (xs.ndim == 1 and len(names) == 1):
         xs = xs.reshape(-1, len(names))
-    row = (1 + demands.outputs,) if demands.outputs else ()
+    row = (1 + problem.outputs,) if problem.outputs else ()
     if ys.size == 0:
         ys = ys.reshape(0, *row)
     if ys.shape != (*xs.shape[:1], *row) or xs.shape[1:] != (len(names),):
@@ -199,9 +173,9 @@ def check_warm_start(given: Any, demands: Demands, names: Sequence[str]) -> Warm
         raise ValueError(
             f"warm-start point {point + 1} has {names[i]} = {xs[point, i]}, which is not finite"
         )
-    demands.check_whole("warm-start point {}", xs, names)
+    problem.check_whole("warm-start point {}", xs)
     residuals = rest[0] if rest and rest[0].size else np.empty((len(xs), 0))
-    if demands.residuals:
+    if problem.residuals:
         _check_sums(ys[:, 0] if row else ys, residuals)
     return WarmStart(xs, ys, residuals)
 

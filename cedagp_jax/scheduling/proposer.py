@@ -6,7 +6,7 @@ import hashlib
 import math
 import pickle
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import cloudpickle
 import jax
@@ -19,36 +19,51 @@ from cedagp_jax.algorithms.choice import MethodChoice, as_it_computes_now
 from cedagp_jax.algorithms.contract import can, name_of
 from cedagp_jax.algorithms.plus.proposals import Pending, Phase, Proposal
 from cedagp_jax.algorithms.plus.recommendation import Recommendation
-from cedagp_jax.host import compiler_options, double_on_cpu, one_blas_thread
+from cedagp_jax.host import double_on_cpu, one_blas_thread
+from cedagp_jax.jax_internals import compiler_options
 from cedagp_jax.numerics.pytrees import Static, is_key, partition
 from cedagp_jax.scheduling import compile_cache
-from cedagp_jax.scheduling.placement import Placement, Vectors
-from cedagp_jax.space.problem import Demands
-from cedagp_jax.sweeps.run import residual_count
 
 SHOWN = 64  # pending points that the method sees; the latest ones are those in its way
-# A row is the point, then the origin, then these.
-_NOTES = ("phase", "epoch", "first", "promise", "base", "stride", "failures")
-_PHASE = -len(_NOTES)
+# A row of metadata is the point, then the origin, then these fields of its `Proposal`.
+_SCALARS = ("phase", "epoch", "first", "promise", "base", "stride", "failures")
+_PHASE = -len(_SCALARS)
 _STRIDE = -2
 _FAILURES = -1
 _LARGEST_PACKED = 2**16  # numbers; copying more costs more than passing them
 
 
 class ProposedPoint(NamedTuple):
-    """A point `x` (d,) in the user's units, the method's `unit` (k,), and its `row` and `notes`."""
+    """A point `x` (d,) in the user's units and `unit` (k,) in the method's, from `row` of a batch.
+
+    `metadata` is the point's share of its batch's `Proposal` as floats, for the checkpoint.
+    """
 
     x: np.ndarray
     unit: np.ndarray
     row: int
-    notes: np.ndarray
+    metadata: np.ndarray
 
-    def moved(self, x: np.ndarray, unit: np.ndarray) -> "ProposedPoint":
-        """As if the method had asked for that point."""
-        return ProposedPoint(x, unit, self.row, shifted(self.notes, unit - self.unit))
+    @classmethod
+    def external(cls, x: np.ndarray, unit: np.ndarray) -> Self:
+        """A point that the method did not propose."""
+        metadata = np.concatenate([unit, unit, np.zeros(len(_SCALARS))])
+        metadata[_PHASE] = Phase.EXTERNAL
+        return cls(x, unit, 0, metadata)
+
+    @classmethod
+    def from_flat(cls, numbers: np.ndarray, d: int, k: int) -> Self:
+        x, unit, row, metadata = np.split(numbers, [d, d + k, d + k + 1])
+        return cls(x, unit, int(row[0]), metadata)
 
     def flat(self) -> np.ndarray:
-        return np.concatenate([self.x, self.unit, [self.row], self.notes])
+        return np.concatenate([self.x, self.unit, [self.row], self.metadata])
+
+    def moved(self, x: np.ndarray, unit: np.ndarray) -> "ProposedPoint":
+        """As if the method had asked for that point: a line search takes any other as blocked."""
+        metadata = self.metadata.copy()
+        metadata[: len(unit)] += unit - self.unit
+        return ProposedPoint(x, unit, self.row, metadata)
 
 
 class Layout(NamedTuple):
@@ -85,71 +100,51 @@ def build_method(choice: MethodChoice, dim: int, options: Mapping[str, Any]) -> 
 
 
 class Proposer:
-    """A run of `method` within `demands`, started from the `known` points, values and residuals.
+    """The state of `method`, with `ask` and `tell` on NumPy arrays. `given` goes to its `init`."""
 
-    `points` (n, d) are those that the current round needs values for. A generation is handed out
-    `batch_size` points a round, or whole if that is None; JAX is called only between generations.
-    If it is asynchronous, `deal` and `settle` can take over from the rounds. Unless it starts
-    `afresh`, it has no points, and waits for `restore`.
-    """
-
-    _state: Any
-    _notes: Any
-    _x: np.ndarray
-
-    def __init__(
-        self,
-        method: Method,
-        params: Any,
-        seed: int,
-        demands: Demands,
-        known: tuple[np.ndarray, np.ndarray, Vectors],
-        batch_size: int | None,
-        afresh: bool = True,
-    ) -> None:
+    def __init__(self, method: Any, params: Any, seed: int, given: tuple[Any, ...]) -> None:
         self._method = method
-        self._batch_size = batch_size
-        self.placement = Placement(demands, known[0], residual_count(method))
-        outside = can(method, "asynchronous")
-        evaluations = self.placement.known(*known, outside=outside) if afresh else None
-        given = (evaluations, self.placement.warp) if demands.residuals else (evaluations,)
+        self._asynchronous = can(method, "asynchronous")
+        self._batch = np.zeros((0, method.dim))
         with _method_context():
             self._params = jax.jit(pack)(params)
-            self._ask(_call(_init, method, jax.random.key(seed), self._params, given))
-        self.points = known[0][:0]
-        if afresh:
-            self._hand_out()
+            self._state = _call(_init, method, jax.random.key(seed), self._params, given)
 
-    def advance(self, values: list[Any], residuals: Vectors) -> None:
-        """Take the `values` and `residuals` of `points`, and move to the next round."""
-        self._values.extend(self.placement.outputs(self.points, np.array(values, float), residuals))
-        if not len(self._later_rows):
-            y = np.full((len(self._x), *np.shape(self._values[:1])[1:]), np.nan)
-            y[self._needed] = self._values
-            told = self._x, self._needed, y, self._notes
-            with _method_context():
-                self._ask(_call(_tell, self._method, self._state, told, self._params))
-        self._hand_out()
+    def ask(self, pending: Sequence[ProposedPoint]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The needed rows (n,) of the next batch, their points (n, k), and their metadata.
 
-    def slips(self) -> list[ProposedPoint]:
-        """Those of `points`."""
-        rows = zip(self.points, self._x, np.asarray(self._notes), strict=False)
-        return [ProposedPoint(x, unit, row, notes) for row, (x, unit, notes) in enumerate(rows)]
-
-    def deal(self, pending: Sequence[ProposedPoint]) -> list[ProposedPoint]:
-        """Another batch, away from the `pending` points, of which the latest come first."""
+        An asynchronous method keeps away from the `pending` points, of which the latest come first.
+        """
+        shown = _shown(pending, self._method.dim)
         with _method_context():
-            self._ask(self._state, pending)
-        self._hand_out()
-        return self.slips()
+            self._state, batch, metadata = _call(
+                _ask, self._method, self._state, shown, self._params
+            )
+            self._batch = np.array(batch.x)
+            rows = np.flatnonzero(batch.needed)
+            metadata = np.asarray(metadata)
+        if np.isnan(self._batch[rows]).any():
+            raise ValueError(f"method {name_of(self._method)!r} asked for a point with NaN in it")
+        return rows, self._batch[rows], metadata[rows]
 
-    def settle(self, slip: ProposedPoint, value: Any, residuals: np.ndarray | None) -> None:
-        """Take the `value` of one point."""
-        y = self.placement.outputs(slip.x[None], np.array([value], float), [residuals])
-        x, y, notes = (
-            np.repeat(a, len(self._x), 0) for a in (slip.unit[None], y, slip.notes[None])
-        )
-        told = x, np.arange(len(x)) == slip.row, y, notes
+    def tell(self, points: Sequence[ProposedPoint], values: np.ndarray) -> None:
+        """The `values` (n, ...) of the last batch's `points`; if asynchronous, of any one point."""
+        if self._asynchronous:  # the rows that are not needed repeat the first point
+            size = self._method.batch_size
+            x = np.tile(points[0].unit, (size, 1))
+            y = np.repeat(values[:1], size, axis=0)
+            metadata = np.tile(points[0].metadata, (size, 1))
+        else:
+            x = self._batch
+            y = np.full((len(x), *values.shape[1:]), np.nan)
+            metadata = np.zeros((len(x), 0))
+        needed = np.zeros(len(x), bool)
+        for point, value in zip(points, values, strict=True):
+            x[point.row] = point.unit
+            y[point.row] = value
+            metadata[point.row] = point.metadata
+            needed[point.row] = True
+        told = x, needed, y, metadata
         with _method_context():
             self._state = _call(_tell, self._method, self._state, told, self._params)
 
@@ -174,28 +169,6 @@ class Proposer:
         with _method_context():
             return jax.device_get(_call(_recommend, self._method, self._state, self._params))
 
-    def _ask(self, state: Any, pending: Sequence[ProposedPoint] = ()) -> None:
-        # Queued behind `tell`, so a generation waits for the device once; fusing the two would
-        # compile `ask` twice, since the first generation has no `tell`.
-        rows = shown(pending, self._method.dim)
-        self._state, batch, self._notes = _call(_ask, self._method, state, rows, self._params)
-        self._x = np.array(batch.x)
-        self._needed = np.asarray(batch.needed)
-        if np.isnan(self._x[self._needed]).any():
-            raise ValueError(f"method {name_of(self._method)!r} asked for a point with NaN in it")
-        self._later_rows = np.flatnonzero(self._needed)
-        self._values: list[Any] = []
-
-    def _hand_out(self) -> None:
-        rows = self._later_rows[: self._batch_size]
-        self._later_rows = self._later_rows[len(rows) :]
-        self.points, self._x[rows] = self.placement.place(self._x[rows])
-        shifts = self.placement.rounding(self.points, self._x[rows])
-        if shifts is not None and self._notes is not None:
-            # As if it had asked for those: a line search takes a moved trial to be blocked.
-            self._x[rows] += shifts
-            self._notes = shifted(self._notes, shifts)
-
     def __getstate__(self) -> bytes:
         return cloudpickle.dumps(vars(self))  # optax's optimisers are closures
 
@@ -211,15 +184,15 @@ def _init(method: Method, key: Array, params: Packed, given: tuple[Any, ...]) ->
 def _ask(method: Any, state: Packed, shown: Array, params: Packed) -> tuple[Packed, Batch, Any]:
     if not can(method, "asynchronous"):
         asking, batch = method.ask(unpack(state), unpack(params))
-        return pack(asking), batch, None
-    asking, batch = method.ask(unpack(state), unpack(params), pending_of(shown))
-    return pack(asking), batch, notes_of(asking.proposal)
+        return pack(asking), batch, batch.x[:, :0]
+    asking, batch = method.ask(unpack(state), unpack(params), _pending_of(shown))
+    return pack(asking), batch, _metadata_of(asking.proposal)
 
 
 def _tell(method: Method, state: Packed, told: tuple[Array, ...], params: Packed) -> Packed:
-    x, needed, y, notes = told
+    x, needed, y, metadata = told
     before = unpack(state)
-    proposal = [proposal_of(notes, before.proposal)] if can(method, "asynchronous") else []
+    proposal = [_proposal_of(metadata, before.proposal)] if can(method, "asynchronous") else []
     return pack(method.tell(before, Batch(x, needed), y, unpack(params), *proposal)[0])
 
 
@@ -244,55 +217,39 @@ def _method_context() -> Iterator[None]:
         yield
 
 
-def shifted(notes: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    """`notes` (..., n), with their points moved by `shifts` (..., k)."""
-    notes = np.array(notes)
-    notes[..., : shifts.shape[-1]] += shifts
-    return notes
-
-
-def from_flat(numbers: np.ndarray, d: int, k: int) -> ProposedPoint:
-    x, unit, row, notes = np.split(numbers, [d, d + k, d + k + 1])
-    return ProposedPoint(x, unit, int(row[0]), notes)
-
-
-def external(x: np.ndarray, unit: np.ndarray) -> ProposedPoint:
-    notes = np.concatenate([unit, unit, np.zeros(len(_NOTES))])
-    notes[_PHASE] = Phase.EXTERNAL
-    return ProposedPoint(x, unit, 0, notes)
-
-
-def shown(slips: Sequence[ProposedPoint], k: int) -> np.ndarray:
-    """The first of the `slips`, as `pending_of` takes them."""
+def _shown(points: Sequence[ProposedPoint], k: int) -> np.ndarray:
+    """The first of the `points` as rows of fixed shape, for `_pending_of`."""
     rows = np.zeros((SHOWN, k + 2))
     rows[:, k] = Phase.BLANK
-    for row, slip in zip(rows, slips, strict=False):
-        row[:k] = slip.unit
-        row[k] = slip.notes[_PHASE]
-        row[k + 1] = slip.notes[_STRIDE]
+    for row, point in zip(rows, points, strict=False):
+        row[:k] = point.unit
+        row[k] = point.metadata[_PHASE]
+        row[k + 1] = point.metadata[_STRIDE]
     return rows
 
 
-def pending_of(rows: Array) -> Pending:
+def _pending_of(rows: Array) -> Pending:
     return Pending(rows[:, :-2], rows[:, -2].astype(jnp.int32), rows[:, -1] > 0)
 
 
-def notes_of(proposal: Proposal) -> Array:
+def _metadata_of(proposal: Proposal) -> Array:
+    """A row of floats for each point."""
     b = len(proposal.x)
     proposal = proposal._replace(stride=jnp.where(jnp.arange(b) == 0, proposal.stride, 0))
-    columns = [jnp.broadcast_to(getattr(proposal, name), b) for name in _NOTES]
+    columns = [jnp.broadcast_to(getattr(proposal, name), b) for name in _SCALARS]
     return jnp.column_stack([proposal.x, jnp.tile(proposal.origin, (b, 1)), *columns])
 
 
-def proposal_of(notes: Array, like: Proposal) -> Proposal:
-    """The inverse of `notes_of`."""
-    x, origins = jnp.split(notes[:, :_PHASE], 2, axis=1)
-    fields = dict(zip(_NOTES, notes[0, _PHASE:], strict=True))
-    fields.update(x=x, origin=origins[0], failures=notes[:, _FAILURES])
+def _proposal_of(metadata: Array, like: Proposal) -> Proposal:
+    """The inverse of `_metadata_of`."""
+    x, origins = jnp.split(metadata[:, :_PHASE], 2, axis=1)
+    fields = dict(zip(_SCALARS, metadata[0, _PHASE:], strict=True))
+    fields.update(x=x, origin=origins[0], failures=metadata[:, _FAILURES])
     return Proposal(**{name: fields[name].astype(getattr(like, name).dtype) for name in fields})
 
 
 def pack(tree: Any) -> Packed:
+    """Passing a state's hundreds of small arrays to compiled code costs more than its step."""
     leaves = list(map(jnp.asarray, jax.tree.leaves(tree)))
     structure = partition(tree, lambda leaf: True)[1]
     kinds = [str(jax.random.key_impl(leaf)) if is_key(leaf) else leaf.dtype for leaf in leaves]

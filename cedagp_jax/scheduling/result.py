@@ -2,16 +2,16 @@
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from cedagp_jax.records.trials import History
+from cedagp_jax.algorithms.plus.recommendation import Recommendation
+from cedagp_jax.records.trials import Trials
 from cedagp_jax.scheduling.plan import Plan
-from cedagp_jax.scheduling.proposer import Proposer
-from cedagp_jax.space.problem import Demands
+from cedagp_jax.space.problem import Problem
+from cedagp_jax.uncertainty.fit import add_fit
 from cedagp_jax.uncertainty.model import Model
 
 NOWHERE_FEASIBLE = "no point was found that satisfies the cheap constraints"
@@ -58,17 +58,62 @@ class MinimizeResult(OptimizeResult):
 
 
 class Caveat(NamedTuple):
-    """What is amiss with an answer. A `fatal` doubt makes the run no success."""
+    """What is amiss with an answer. If it is `fatal`, that makes the run no success."""
 
     words: str
     fatal: bool
 
 
-def add_feasibility(result: OptimizeResult, demands: Demands, nowhere_feasible: bool) -> None:
+def summary_of(problem: Problem, trials: Trials) -> OptimizeResult:
+    """The best so far. It leaves the history out, so its cost does not grow."""
+    best = trials.best
+    x = best.x.copy() if best else np.full(trials.dim, np.nan)
+    fun = best.y if best else math.nan
+    summary = OptimizeResult(x=x, fun=fun, nfev=trials.paid, nfail=trials.failures)
+    if problem.constrained:
+        summary.maxcv = trials.violation if best else math.nan
+    return summary
+
+
+def make_result(
+    plan: Plan, trials: Trials, reason: str, feasible: bool, recommendation: Recommendation | None
+) -> MinimizeResult:
+    """Of a run that ended for that `reason`. Its cheap constraints may have no `feasible` point."""
+    problem = plan.problem
+    result = MinimizeResult(summary_of(problem, trials))
+    result.xs, result.ys = trials.arrays()
+    result.success = trials.best is not None
+    result.message = reason
+    if not result.success and (first := next((old for old in trials if old.failure), None)):
+        result.message += f", and every evaluation failed (the first: {first.failure})"
+    _add_context(result, plan, trials)
+    if result.success and (caveat := caveat_about(result.x, result.nfev, problem)):
+        result.success = not caveat.fatal
+        result.message += f", and {caveat.words}"
+    if problem.constrained:
+        _add_feasibility(result, problem, not feasible)
+    if problem.noisy:
+        _add_recommendation(result, problem, recommendation)
+    if problem.residuals:
+        add_fit(result, trials, problem, problem.absolute_sigma)
+    return result
+
+
+def outcome_of(result: MinimizeResult, problem: Problem) -> dict[str, Any]:
+    """What a reader of the checkpoint could not work out from the evaluations, as JSON values."""
+    outcome: dict[str, Any] = {"absolute_sigma": True} if problem.absolute_sigma else {}
+    fields = "recommended_x", "estimated_fun", "standard_error"
+    if all(np.isfinite(result.get(name, np.nan)).all() for name in fields):
+        outcome |= {name: np.asarray(result[name]).tolist() for name in fields}
+        outcome["evaluations"] = len(result.xs)
+    return outcome
+
+
+def _add_feasibility(result: OptimizeResult, problem: Problem, nowhere_feasible: bool) -> None:
     """Without a feasible point there is no success, and `x` is the least violating one."""
     if nowhere_feasible:
-        closest = demands.repair.least_violating
-        violation = demands.region.cheap.violation(closest)
+        closest = problem.repair.least_violating
+        violation = problem.region.cheap.violation(closest)
         if not result.maxcv <= violation:
             result.x = closest.copy()
             result.fun = math.nan
@@ -79,15 +124,9 @@ def add_feasibility(result: OptimizeResult, demands: Demands, nowhere_feasible: 
         result.message += f"{verdict} (the least violation: {result.maxcv:g})"
 
 
-def add_doubts(result: OptimizeResult, plan: Plan) -> None:
-    if result.success and (doubt := doubts_about(result.x, result.nfev, plan.demands, plan.names)):
-        result.success = not doubt.fatal
-        result.message += f", and {doubt.words}"
-
-
-def doubts_about(x: np.ndarray, paid: int, demands: Demands, names: Sequence[str]) -> Caveat | None:
+def caveat_about(x: np.ndarray, paid: int, problem: Problem) -> Caveat | None:
     """Whether a search about a guess ran out to a far limit, or never left the guess."""
-    region = demands.region
+    region = problem.region
     if region.guess is None:
         return None
     box = region.box
@@ -98,11 +137,11 @@ def doubts_about(x: np.ndarray, paid: int, demands: Demands, names: Sequence[str
     high = above & (x - centre > (box.upper - centre) / _AT_THE_LIMIT)
     if (far := np.flatnonzero(low | high)).size:
         return Caveat(
-            f"{names[far[0]]} ran out to {x[far[0]]:g}, where the search of its open "
+            f"{problem.names[far[0]]} ran out to {x[far[0]]:g}, where the search of its open "
             "side ends: the objective may have no minimum that way, so give it a bound",
             fatal=True,
         )
-    if np.array_equal(x, centre) and paid > _FAIR_TRY * (len(region.searched) + 2):
+    if np.array_equal(x, centre) and paid > _FAIR_TRY * (problem.dim + 2):
         return Caveat(
             "no point was better than x0: unless it is a minimum, "
             "give bounds nearer to the size of the answer",
@@ -111,30 +150,32 @@ def doubts_about(x: np.ndarray, paid: int, demands: Demands, names: Sequence[str
     return None
 
 
-def add_recommendation(result: OptimizeResult, demands: Demands, proposer: Proposer | None) -> None:
+def _add_recommendation(
+    result: OptimizeResult, problem: Problem, found: Recommendation | None
+) -> None:
     """Until the GP has a feasible point to judge, all three fields are NaN."""
     result.recommended_x = np.full_like(result.x, np.nan)
     result.estimated_fun = result.standard_error = math.nan
-    if proposer is None:
+    if found is None:
         return
-    unit, value, standard_error = proposer.recommend()[:3]
+    unit, value, standard_error = found[:3]
     if np.isfinite(value):
-        distances = np.abs(demands.region.to_unit(result.xs) - unit).max(axis=1)
+        distances = np.abs(problem.region.to_unit(result.xs) - unit).max(axis=1)
         nearest = (result.xs[row] for row in np.argsort(distances, kind="stable"))
-        result.recommended_x = next(filter(demands.region.admits, nearest)).copy()
+        result.recommended_x = next(filter(problem.region.admits, nearest)).copy()
         result.estimated_fun = float(value)
         result.standard_error = float(standard_error)
 
 
-def add_context(result: OptimizeResult, plan: Plan, history: History) -> None:
+def _add_context(result: OptimizeResult, plan: Plan, trials: Trials) -> None:
     """What plots need beside `xs` and `ys`, in plain values so that a pickle always loads.
 
     It is an attribute and no key, so the result prints, iterates and saves without it.
     """
-    guess = plan.demands.region.guess
+    guess = plan.problem.region.guess
     vars(result)[CONTEXT] = {
-        "identity": {**plan.identity(), "names": list(plan.names)},
+        "identity": {**plan.identity(), "names": list(plan.problem.names)},
         "guess": guess and tuple(guess),
-        "rows": [(old.number, old.failure, old.given) for old in history],
-        "best": history.best and history.best.number,
+        "rows": [(old.number, old.failure, old.given) for old in trials],
+        "best": trials.best and trials.best.number,
     }

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import LinearConstraint
 
 from cedagp_jax import limits
-from cedagp_jax.checks import check_choice, check_count
+from cedagp_jax.checks import as_floats, check_choice, check_count
 from cedagp_jax.space.box import Box, flags_per_variable, make_box
 from cedagp_jax.space.constraints import Limits, make_cheap
 from cedagp_jax.space.guess import Guess, ScaleFinder
@@ -18,18 +18,37 @@ from cedagp_jax.space.repair import Repair
 
 
 @dataclasses.dataclass(frozen=True)
-class Demands:
-    """The `region` to stay in, the limits on the `expensive` constraints, and whether `noisy`.
+class Problem:
+    """The space, the constraints, the outputs and the noise of an objective.
 
-    With `residuals`, the objective gives a vector, and its value is the sum of their squares.
-    If it cannot be given all the digits of a point, `rounding` finds a feasible one that it can.
+    Attributes:
+        names: What errors and tables call the d variables.
+        region: The bounds, the integers and the cheap constraints.
+        x0: A first guess (d,), or None.
+        expensive: The limits on the constraints that the objective returns beside its value.
+        noisy: Whether a second call at a point may give another value.
+        residuals: Whether the objective gives a vector, whose sum of squares is the value.
+        absolute_sigma: Whether those residuals are in known standard deviations.
+        rounding: Finds a feasible point with the few digits that a program can be given.
     """
 
+    names: Sequence[str]
     region: Region
+    x0: np.ndarray | None
     expensive: Limits
     noisy: bool
     residuals: bool
+    absolute_sigma: bool
     rounding: Callable[[np.ndarray], np.ndarray] | None = None
+
+    @property
+    def bounds(self) -> Box:
+        return self.region.bounds
+
+    @property
+    def dim(self) -> int:
+        """How many variables are searched: those that no bound or equality pins."""
+        return len(self.region.searched)
 
     @property
     def outputs(self) -> int:
@@ -50,8 +69,8 @@ class Demands:
         region = self.region
         return region.guess and ScaleFinder(region.bounds, region.integers, region.guess.centre)
 
-    def about(self, guess: Guess | None) -> "Demands":
-        """The same demands, searched on the scales of `guess`."""
+    def about(self, guess: Guess | None) -> "Problem":
+        """The same problem, searched on the scales of `guess`."""
         old = self.region
         region = Region(old.bounds, old.integers, old.cheap, guess, old.categories)
         return dataclasses.replace(self, region=region)
@@ -68,7 +87,7 @@ class Demands:
         return [name for name in present if present[name]]
 
     def identity(self) -> dict[str, Any]:
-        """For the checkpoint. A plain problem adds nothing, so its older checkpoints match."""
+        """What goes beyond the bounds, as JSON values. A plain problem has nothing."""
         values = {
             "constraints": self.region.cheap.written,
             "expensive_constraints": self.expensive.as_json(),
@@ -83,7 +102,7 @@ class Demands:
 
         None outside the bounds: such a point is no answer at all.
         """
-        if not self.region.bounds.holds(x):
+        if not self.bounds.holds(x):
             return None
         if not self.constrained:
             return 0.0
@@ -100,54 +119,77 @@ class Demands:
             x = self.rounded(self.repair.least_violating)
         return x if self.region.admits(x) else None
 
-    def check_point(self, label: str, x: np.ndarray, names: Sequence[str]) -> None:
-        _check_inside(label, x, self.region.bounds, names)
-        self.check_whole(label, x[None], names)
+    def check_point(self, label: str, x: np.ndarray) -> None:
+        """Refuse a point (d,) that is outside the bounds, or not whole where it must be."""
+        _check_inside(label, x, self.bounds, self.names)
+        self.check_whole(label, x[None])
 
-    def check_whole(self, label: str, xs: np.ndarray, names: Sequence[str]) -> None:
+    def check_whole(self, label: str, xs: np.ndarray) -> None:
+        """Refuse points (n, d) with a fraction in an integer. `label` has a place for the row."""
         for row, i in np.argwhere(self.region.integers & (xs != np.round(xs))):
-            raise ValueError(
-                f"{label.format(row + 1)} has {names[i]} = {xs[row, i]}, which is no whole number"
-            )
+            variable = f"{self.names[i]} = {xs[row, i]}"
+            raise ValueError(f"{label.format(row + 1)} has {variable}, which is no whole number")
 
 
-def make_demands(
-    box: Box,
-    names: Sequence[str],
-    x0: np.ndarray | None,
+def make_problem(
+    bounds: Any,
     *,
-    constraints: Any,
-    expensive_constraints: int | Limits,
-    integrality: Any,
-    noisy: bool,
+    x0: Any = None,
+    log_scale: Any = None,
+    names: Sequence[str] | None = None,
+    constraints: Any = None,
+    expensive_constraints: int | Limits = 0,
+    integrality: Any = None,
+    noisy: bool = False,
     residuals: bool = False,
+    absolute_sigma: bool = False,
     categories: tuple[range, ...] = (),
-) -> Demands:
-    """Check the arguments of `minimize`. A problem file gives its own `Limits` for a count.
+) -> Problem:
+    """Check these arguments of `minimize`. Errors call variables by `names`, or `x[i]`.
 
-    Only the Optuna sampler has `categories`, as `Region` takes them.
+    `bounds` may be a `Box`, which is taken as checked. A problem file gives its own `Limits` for
+    the expensive constraints, and the Optuna sampler has `categories`, as `Region` takes them.
     """
+    box = bounds if isinstance(bounds, Box) else _limited_box(bounds, log_scale, names, x0)
+    names = names or [f"x[{i}]" for i in range(len(box.lower))]
     integers = flags_per_variable("integrality", integrality, len(names))
     bounds = whole_bounds(box, integers, names)
     guess = None
     if x0 is not None:
+        x0 = np.atleast_1d(as_floats("x0", x0))
         _check_inside("x0", x0, bounds, names)
         guess = ScaleFinder(bounds, integers, x0).first()
     box, near = search_boxes(bounds, integers, guess)
     middle = near.from_unit(np.full(len(box.free), 0.5))
     cheap = make_cheap(constraints, box, near, np.where(integers, np.round(middle), middle))
-    if isinstance(expensive := expensive_constraints, Limits):
-        count = len(expensive.lower)
-    else:
-        count = check_count("expensive_constraints", expensive, least=0)
-    written = cheap.written
-    rows = [written["inequalities"], written["equalities"], *written["nonlinear_limits"]]
+    if absolute_sigma and not residuals:
+        raise ValueError("absolute_sigma is for the standard errors of a fit: pass residuals=True")
+    return Problem(
+        names=names,
+        expensive=_expensive_limits(expensive_constraints, cheap.written),
+        region=Region(bounds, integers, cheap, guess, categories),
+        x0=x0,
+        noisy=check_choice("noisy", noisy, bool),
+        residuals=check_choice("residuals", residuals, bool),
+        absolute_sigma=check_choice("absolute_sigma", absolute_sigma, bool),
+    )
+
+
+def _limited_box(bounds: Any, log_scale: Any, names: Sequence[str] | None, x0: Any) -> Box:
+    if isinstance(bounds, Sequence) or np.ndim(bounds):  # before the time that a huge list takes
+        limits.check_limit("variables", len(bounds), limits.MAX_VARIABLES)
+    box = make_box(bounds, log_scale, names, may_be_open=x0 is not None)
+    limits.check_limit("variables", len(box.lower), limits.MAX_VARIABLES)
+    return box
+
+
+def _expensive_limits(given: int | Limits, cheap: Mapping[str, Any]) -> Limits:
+    """From a count, each is at most 0. With the `cheap` ones they must not be too many."""
+    count = len(given.lower) if isinstance(given, Limits) else given
+    count = check_count("expensive_constraints", count, least=0)
+    rows = [cheap["inequalities"], cheap["equalities"], *cheap["nonlinear_limits"]]
     limits.check_limit("constraints", count + sum(map(len, rows)), limits.MAX_CONSTRAINTS)
-    if not isinstance(expensive, Limits):
-        expensive = Limits(np.full(count, -np.inf), np.zeros(count))
-    region = Region(bounds, integers, cheap, guess, categories)
-    noisy = check_choice("noisy", noisy, bool)
-    return Demands(region, expensive, noisy, check_choice("residuals", residuals, bool))
+    return given if isinstance(given, Limits) else Limits(np.full(count, -np.inf), np.zeros(count))
 
 
 def _check_inside(label: str, point: np.ndarray, bounds: Box, names: Sequence[str]) -> None:
@@ -160,34 +202,34 @@ def _check_inside(label: str, point: np.ndarray, bounds: Box, names: Sequence[st
             raise ValueError(f"{label} has {name} = {x}, but it must be positive on a log scale")
 
 
-def demands_of(
-    identity: Mapping[str, Any], names: Sequence[str], guess: Guess | None, xs: np.ndarray
-) -> Demands:
-    """Without the nonlinear constraints. Until a `guess` is saved, `xs` (n, d) must give one."""
+def saved_problem(identity: Mapping[str, Any], guess: Guess | None, xs: np.ndarray) -> Problem:
+    """That of a checkpoint's `identity`, without the functions of its nonlinear constraints.
+
+    In an open box whose `guess` was not saved, one of the points `xs` (n, d) stands in for it.
+    """
+    names = identity.get("names")
     box = make_box(identity["bounds"], identity.get("log_scale"), names, may_be_open=True)
     x0 = guess.centre if guess else None
     if x0 is None and np.any(box.open_sides()):
-        x0 = next(iter(xs[box.holds(xs)]), np.clip(np.ones(len(names)), box.lower, box.upper))
-    demands = make_demands(box, names, x0, **beyond_the_box(identity))
-    if written := identity.get("constraints"):  # so that it counts as constrained in any case
-        demands.region.cheap = dataclasses.replace(demands.region.cheap, written=written)
-    return demands.about(guess) if guess else demands
-
-
-def beyond_the_box(identity: Mapping[str, Any]) -> dict[str, Any]:
-    """The keywords of `make_demands`."""
+        x0 = next(iter(xs[box.holds(xs)]), np.clip(np.ones(xs.shape[1]), box.lower, box.upper))
     written = identity.get("constraints", {})
     equalities = [(row, [total, total]) for row, total in written.get("equalities", ())]
-    return {
-        "constraints": [
+    problem = make_problem(
+        box,
+        x0=x0,
+        names=names,
+        constraints=[
             LinearConstraint([row], *dataclasses.astuple(_limits([ends])))
             for row, ends in (*written.get("inequalities", ()), *equalities)
         ],
-        "expensive_constraints": _limits(identity.get("expensive_constraints", ())),
-        "integrality": identity.get("integrality"),
-        "noisy": identity.get("noisy", False),
-        "residuals": identity.get("residuals", False),
-    }
+        expensive_constraints=_limits(identity.get("expensive_constraints", ())),
+        integrality=identity.get("integrality"),
+        noisy=identity.get("noisy", False),
+        residuals=identity.get("residuals", False),
+    )
+    if written:  # so that it counts as constrained in any case
+        problem.region.cheap = dataclasses.replace(problem.region.cheap, written=written)
+    return problem.about(guess) if guess else problem
 
 
 def nonlinear_limits(identity: Mapping[str, Any]) -> list[list[float | None]]:

@@ -19,7 +19,7 @@ _FEW = 3  # variables
 
 @shapes(a="n d", b="m d")
 def squared_distances(a: Array, b: Array) -> Array:
-    """|a_i − b_j|² for (n, d) and (m, d) points: (n, m).
+    """‖a_i − b_j‖² for (n, d) and (m, d) points: (n, m).
 
     One matrix product is quickest, but loses ε r² for points r apart. In 32 bits, 100 length scales
     would cost the third digit. In few variables the product saves nothing.

@@ -22,7 +22,8 @@ from cedagp_jax.algorithms.choice import as_it_computes_now
 from cedagp_jax.algorithms.contract import can
 from cedagp_jax.algorithms.plus.settings import Parts
 from cedagp_jax.evaluation.cluster import Cluster, dask_executor
-from cedagp_jax.host import compiler_options, one_blas_thread
+from cedagp_jax.host import one_blas_thread
+from cedagp_jax.jax_internals import compiler_options
 from cedagp_jax.numerics.pytrees import with_leaves
 from cedagp_jax.numerics.snapshot import TracedFunction, digest, snapshot
 from cedagp_jax.space.box import Box

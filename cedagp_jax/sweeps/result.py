@@ -157,6 +157,14 @@ def load_sweep(path: str | os.PathLike[str]) -> SweepResult:
 
     Given a sweep's checkpoint, it has the finished runs, with each axis sorted. The least
     finished seeds and grid values are left out until every combination of the rest is there.
+
+    Example:
+        >>> from cedagp_jax import load_sweep, sweep
+        >>> small = {"method": "eda", "options": {"population": 30, "elites": 3}}
+        >>> runs = sweep(lambda x: x @ x, [(-1, 2)] * 2, seeds=8, max_evals=300, **small)
+        >>> runs.save("runs.npz")
+        >>> load_sweep("runs.npz").method
+        'eda'
     """
     path = Path(path).expanduser()
     return _from_checkpoint(path) if path.is_dir() else _from_file(path)

@@ -71,6 +71,15 @@ def run(
     """Minimise `fun`, a JAX function on the unit box. Works under `jit`, `vmap` and `grad`.
 
     If the method's parts have residuals, `fun` returns those, and `ys` are their sums of squares.
+
+    Example:
+        >>> import jax
+        >>> from cedagp_jax import make_method, run
+        >>> method, params = make_method("eda", 2, population=30, elites=3)
+        >>> def values(key):
+        ...     return run(method, params, lambda x: x @ x, key, max_evals=84).ys
+        >>> jax.jit(jax.vmap(values))(jax.random.split(jax.random.key(0), 20)).shape
+        (20, 84)
     """
     max_evals = None if max_evals is None else check_count("max_evals", max_evals)
     check_sweep_size(1, max_evals or method.budget, method.dim, keep_points=False)

@@ -17,12 +17,13 @@ from tqdm import tqdm
 from cedagp_jax.algorithms.choice import CAPABLE_METHOD, MethodOrName, choose
 from cedagp_jax.algorithms.configured import with_settings
 from cedagp_jax.algorithms.contract import name_of
-from cedagp_jax.checks import check_choice, check_count, check_name
+from cedagp_jax.checks import check_count, check_name
 from cedagp_jax.limits import MAX_RUNS, MAX_VARIABLES, check_limit, check_sweep_size
 from cedagp_jax.numerics.pytrees import is_key
 from cedagp_jax.records.sweep_checkpoint import SweepCheckpoint, claimed
 from cedagp_jax.records.tree_arrays import tree_arrays
 from cedagp_jax.space.box import Box, make_box
+from cedagp_jax.space.problem import Problem, make_problem
 from cedagp_jax.sweeps.chunks import Jobs, Outcome, SweepPlan, local_lanes, run_chunks, trace
 from cedagp_jax.sweeps.identity import identity, labels
 from cedagp_jax.sweeps.result import SweepResult, from_runs
@@ -79,6 +80,13 @@ def sweep(
         progress: whether to show a bar.
         checkpoint: a folder that keeps each finished run, so that the same call goes on from there.
         record: a JAX function of the method's state, whose result after each round is `recorded`.
+
+    Example:
+        >>> from cedagp_jax import sweep
+        >>> small = {"method": "eda", "options": {"population": 30, "elites": 3}}
+        >>> runs = sweep(lambda x: x @ x, [(-1, 2)] * 2, seeds=8, max_evals=300, **small)
+        >>> runs.fun.shape, runs.curves.shape
+        ((8,), (8, 300))
     """
     if method is None:
         method = CAPABLE_METHOD if residuals else _USUAL_METHOD
@@ -87,15 +95,13 @@ def sweep(
     seed_list = _seed_list(seeds)
     box, plan, params = prepare(
         fun,
-        bounds,
+        make_problem(make_box(bounds, log_scale), residuals=residuals),
         method,
         max_evals=max_evals,
         options=options,
-        log_scale=log_scale,
         keep_points=keep_points,
         dtype=dtype,
         vectorize=vectorize,
-        residuals=residuals,
     )
     axes, params = _grid_axes(grid or {}, plan, params)
     total = len(seed_list) * math.prod(map(len, axes.values()))
@@ -220,19 +226,17 @@ def _jobs(axes: dict[str, np.ndarray], dtype: np.dtype, per_seed: Any) -> Jobs:
 
 def prepare(
     fun: Callable[..., Any],
-    bounds: Any,
+    problem: Problem,
     method: MethodOrName,
     *,
     max_evals: int | None,
     options: Mapping[str, Any] | None,
-    log_scale: Any,
     keep_points: bool,
     dtype: DTypeLike,
     vectorize: bool | None,
-    residuals: bool = False,
 ) -> tuple[Box, SweepPlan, Any]:
-    """The box, the plan and the continuous settings, from these arguments of `sweep`."""
-    box = make_box(bounds, log_scale)
+    """The box to search, the plan and the continuous settings, from these arguments of `sweep`."""
+    box = problem.bounds
     if not callable(fun):
         raise ValueError(f"fun must be a function, not {fun!r}")
     if not 1 <= len(box.free) <= MAX_VARIABLES:
@@ -242,12 +246,12 @@ def prepare(
     choice = choose(method)
     with jax.enable_x64(x64):
         algorithm, params = choice.build(len(box.free), options or {})
-    choice.check_support("parts", ["residuals"] * check_choice("residuals", residuals, bool))
+    choice.check_support("parts", problem.used())
     max_evals = None if max_evals is None else check_count("max_evals", max_evals)
     vectorize = jax.default_backend() != "cpu" if vectorize is None else vectorize
     return (
         box if x64 else _in_32_bits(box),
-        SweepPlan(algorithm, max_evals, keep_points, vectorize, x64, residuals),
+        SweepPlan(algorithm, max_evals, keep_points, vectorize, x64, problem.residuals),
         jax.device_get(params),
     )
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from cedagp_jax.records.trials import Evaluation, History
-from cedagp_jax.space.problem import Demands
+from cedagp_jax.records.trials import Evaluation, Trials
+from cedagp_jax.space.problem import Problem
 from cedagp_jax.space.region import Region
 from cedagp_jax.uncertainty import slopes, standard_errors
 from cedagp_jax.uncertainty.standard_errors import (
@@ -24,7 +24,7 @@ _HELD_BACK = "held by a constraint, or not at a minimum"
 
 
 def add_fit(
-    result: OptimizeResult, history: History, demands: Demands, absolute_sigma: bool
+    result: OptimizeResult, history: Trials, problem: Problem, absolute_sigma: bool
 ) -> None:
     """The residuals at `x` are empty if nothing succeeded, and NaN if a warm start had none."""
     best = None if math.isnan(result.fun) else history.best
@@ -37,7 +37,7 @@ def add_fit(
     if best is None or history.violation:
         found = standard_errors.unknown(d, d, "no feasible fit")
     else:
-        found = _uncertainty(best, history, demands, weighted)
+        found = _uncertainty(best, history, problem, weighted)
     freedom = result.degrees_of_freedom = max(int(weighted.sum()) - found.rank, 0)
     result.reduced_chi_square = result.fun / freedom if freedom else math.nan
     if not (freedom or absolute_sigma):
@@ -52,17 +52,17 @@ def add_fit(
     result.standard_errors = np.sqrt(np.diag(result.covariance))
     result.caveats = found.caveats
     if NOT_CONVERGED in found.caveats and result.success:
-        result.success = demands.noisy or bool(demands.rounding) or found.nearly_exact
+        result.success = problem.noisy or bool(problem.rounding) or found.nearly_exact
         result.message += ", and the fit is not at a minimum"
     elif TOO_FEW_POINTS in found.caveats and not trusted.any() and result.success:
         result.message += ", and the evaluations do not show whether the fit is at a minimum"
 
 
 def _uncertainty(
-    best: Evaluation, history: History, demands: Demands, weighted: np.ndarray
+    best: Evaluation, history: Trials, problem: Problem, weighted: np.ndarray
 ) -> Uncertainty:
     """Whole numbers are held, and the others' errors are given those."""
-    region = demands.region
+    region = problem.region
     axes = region.searched[~region.grid.whole]
     found = standard_errors.unknown(history.dim, len(axes), TOO_FEW_POINTS)
     low = best.x[axes] == region.bounds.lower[axes]
@@ -72,14 +72,14 @@ def _uncertainty(
         found = found._replace(caveats=["tied by a nonlinear equality"] * history.dim)
     elif len(axes) and best.residuals is not None and weighted.any():
         # Under noise the best point is a lucky one, and no nearer than that.
-        slack = 2 * len(axes) ** 0.5 if demands.noisy else 0.1 if demands.constrained else 1.0
-        for fit in _linearised(best, history, demands, axes, weighted):
+        slack = 2 * len(axes) ** 0.5 if problem.noisy else 0.1 if problem.constrained else 1.0
+        for fit in _linearised(best, history, problem, axes, weighted):
             other = standard_errors.estimate(fit, slack)
             found = min(other, found, key=lambda each: each.caveats.count(TOO_FEW_POINTS))
             if TOO_FEW_POINTS not in found.caveats:
                 break
     caveats = np.array(found.caveats, object)
-    if demands.constrained:
+    if problem.constrained:
         caveats[caveats == NOT_CONVERGED] = _HELD_BACK
     caveats[~_tangents(region, best.x, axes).any(axis=1)] = standard_errors.FIXED
     sides = found.sides * (caveats[axes] != standard_errors.NOT_IDENTIFIED)
@@ -90,14 +90,14 @@ def _uncertainty(
 
 
 def _linearised(
-    best: Evaluation, history: History, demands: Demands, axes: np.ndarray, weighted: np.ndarray
+    best: Evaluation, history: Trials, problem: Problem, axes: np.ndarray, weighted: np.ndarray
 ) -> Iterator[Linearised]:
     """Along the variables `axes` (k,), even in the user's units, on ever wider scales.
 
     Near 0 on a log scale, a parameter's effect shows only at points where it is far larger.
     """
     assert best.residuals is not None
-    region = demands.region
+    region = problem.region
     known = [best, *(e for e in history if e is not best and _comparable(e, best, region))]
     offsets = np.array([evaluation.x[axes] for evaluation in known]) - best.x[axes]
     low, high = (side[axes] - best.x[axes] for side in region.box[:2])
@@ -111,9 +111,9 @@ def _linearised(
         units = np.where(short, share * ranges, units)
         moves = offsets / units
         rows = np.flatnonzero((np.abs(moves) < _FARTHEST).all(axis=1))
-        rows = rows[slopes.neighbours(moves[rows], demands.noisy)]
+        rows = rows[slopes.neighbours(moves[rows], problem.noisy)]
         rises = history.residuals([known[row] for row in rows]) - best.residuals
-        if (found := slopes.estimate(moves[rows], rises[:, weighted], demands.noisy)) is None:
+        if (found := slopes.estimate(moves[rows], rises[:, weighted], problem.noisy)) is None:
             return
         size = max(np.abs(found.jacobian).max(), np.abs(best.residuals).max()) or 1.0
         found = slopes.Slopes(found.jacobian / size, found.error / size / size)

@@ -47,7 +47,7 @@ def all_distinct(study):
 
 
 def test_the_example_finds_the_best_choice_step_and_limit():
-    exec(*blocks("optuna.md", "python")[:1], names := {})
+    exec(blocks("how-to/own-loop.md", "python")[-1], names := {})
     best = names["study"].best_params
     assert (best["material"], best["teeth"]) == ("steel", 26) and 0.02 <= best["gap"] < 0.0205
     assert all_distinct(names["study"])
@@ -59,6 +59,7 @@ def test_a_seed_repeats_in_either_direction():
     assert not set(points(studied(trials=5, seed=1))) & set(points(study))
 
 
+@pytest.mark.slow
 def test_a_study_that_was_stopped_goes_on_in_a_new_process(tmp_path):
     def interrupted(trial):
         value = bowl(trial)

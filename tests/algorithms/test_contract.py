@@ -40,6 +40,7 @@ def batches(step, state, rounds):
     return state, jax.tree.map(lambda *parts: np.stack(parts), *asked)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_jit_eager_and_vmap_agree_and_trace_once(name):
     method, params, rounds = small(name)
@@ -95,6 +96,7 @@ def test_an_outside_counter_agrees_with_nfev_at_the_default_budget(name):
     assert nfev == len(calls) == method.budget <= CAPS.get(name, 300)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ceda-gp", "ceda-gp-plus"])
 def test_a_thousand_generations_past_convergence_leave_a_sound_state(name):
     method, params, _ = small(name)

@@ -54,7 +54,7 @@ def test_large_residuals_converge_too():
     assert fit(jennrich_sampson, 40, [(0, 0.5), (0.1, 0.6)]).fun == pytest.approx(124.3621824)
 
 
-def test_scouts_find_a_frequency_that_the_first_descent_misses():
+def test_exploration_finds_a_frequency_that_the_first_descent_misses():
     def tone(p):
         return np.sin(p[0] * T + p[1]) - np.sin(17 * T + 1)
 
@@ -89,6 +89,7 @@ def test_a_warm_start_goes_on_from_its_best_point(with_residuals):
     assert result.fun == pytest.approx(LEAST, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_an_integer_and_both_kinds_of_constraint_hold_in_batches():
     """The expensive constraint binds, and so the best integer is no longer 2."""
     result = fit(
@@ -104,13 +105,15 @@ def test_an_integer_and_both_kinds_of_constraint_hold_in_batches():
     assert result.caveats == ["a whole number", "held by a constraint, or not at a minimum"]
 
 
+@pytest.mark.slow
 def test_under_noise_the_recommendation_is_near_the_minimum():
     random = np.random.default_rng(2)
     result = fit(lambda p: decay(p) + 0.01 * random.normal(size=len(T)), 60, noisy=True)
     assert np.sum(decay(result.recommended_x) ** 2) < 1.1 * LEAST
 
 
-def test_a_vmapped_sweep_in_32_bits_descends_scouts_and_hands_over():
+@pytest.mark.slow
+def test_a_vmapped_sweep_in_32_bits_descends_explores_and_hands_over():
     def residuals(p, height):
         return p[0] * jnp.exp(-p[1] * T) - height * DATA
 

@@ -1,15 +1,14 @@
 """Noisy objectives: what is recommended, and what is paid for."""
 
-from types import SimpleNamespace
-
 import numpy as np
+import pytest
+from cheap_method import LocalSearch
 from support import SQUARE, Recorded, assert_same_history, sphere, work
 
 from cedagp_jax import Optimizer, minimize
 from cedagp_jax.algorithms.plus.recommendation import Recommendation, better
 from cedagp_jax.analysis.findings import findings_of
 from cedagp_jax.cli import main
-from cedagp_jax.scheduling.proposer import Proposer
 
 
 def noisy_sphere(seed):
@@ -35,6 +34,7 @@ def test_the_recommendation_holds_with_eight_points_pending():
     assert abs(run.estimated_fun - sphere(run.recommended_x)) < 3 * run.standard_error < 0.05
 
 
+@pytest.mark.slow
 def test_a_noisy_run_leaves_a_poor_basin_and_keeps_the_better_one():
     rng = np.random.default_rng(0)
 
@@ -80,21 +80,14 @@ def test_a_noisy_run_that_always_fails_recommends_nothing():
     assert not result.success and np.isnan([*result.recommended_x, result.estimated_fun]).all()
 
 
-def test_under_noise_a_repeat_is_paid_for_and_replayed(monkeypatch, tmp_path):
-    told = []
-
-    def stay(self, *arguments):
-        self.points, self.placement = np.zeros((2, 2)), SimpleNamespace(exhausted=None)
-
-    monkeypatch.setattr(Proposer, "__init__", stay)
-    monkeypatch.setattr(Proposer, "advance", lambda self, values, _: told.extend(values))
-    monkeypatch.setattr(Proposer, "recommend", lambda self: (None, np.nan, np.nan))
+def test_under_noise_a_repeat_is_paid_for_and_replayed(cheap_method, monkeypatch, tmp_path):
+    same = np.arange(2), np.zeros((2, 2)), np.zeros((2, 0))
+    monkeypatch.setattr(LocalSearch, "ask", lambda self, pending: same)
     values = iter(range(9))
     for max_evals in (3, 6):
-        told.clear()
         arguments = {"max_evals": max_evals, "noisy": True, "checkpoint": tmp_path / "run"}
         result = minimize(lambda x: next(values), SQUARE, **arguments)
-    assert result.ys.tolist() == told == [0, 1, 2, 3, 4, 5]
+    assert result.ys.tolist() == cheap_method[-1].told == [0, 1, 2, 3, 4, 5]
 
 
 def test_the_checkpoint_keeps_the_recommendation_for_the_report(tmp_path):

@@ -1,4 +1,4 @@
-"""Sentences of the paper's sections 3 and 4, as docs/methods.md lists them."""
+"""Sentences of the paper's sections 3 and 4, as docs/reference/readings.md lists them."""
 
 import functools
 
@@ -12,6 +12,8 @@ from cedagp_jax import RBFNetwork, make_method, run, sweep
 from cedagp_jax.algorithms.paper.sub_vectors import complete_vectors
 from cedagp_jax.evolution.subvectors import split
 from cedagp_jax.problems import BENCHMARKS
+
+pytestmark = pytest.mark.slow
 
 N, ELITES, SELECTED, DIM = 30, 4, 9, 4
 SMALL = {"population": N, "elites": ELITES, "interval": 3, "generations": 12}

@@ -55,6 +55,7 @@ def test_an_equinox_kernel_works_and_a_grid_reaches_its_share():
         sweep(bowl, SQUARE, "eda-gp", options=options, grid={"kernel.stretch": [1.0]})
 
 
+@pytest.mark.slow
 def test_a_grid_reaches_a_keyword_of_the_default_kernel():
     runs = sweep(bowl, SQUARE, "eda-gp", 1, options=SMALL, grid={"kernel.share": [0.15, 3.0]})
     kernel = functools.partial(whole_and_parts, share=3.0)
@@ -65,6 +66,7 @@ def test_a_grid_reaches_a_keyword_of_the_default_kernel():
         sweep(bowl, SQUARE, "eda-gp", grid={"kernel.shar": [0.1]})
 
 
+@pytest.mark.slow
 def test_plus_takes_a_kernel_with_numbers_and_an_optimizer_and_pickles():
     options = {"kernel": Blend(0.2, jnp.ones(2)), "optimizer": optax.adam(0.05)}
     optimizer = Optimizer(SQUARE, max_evals=60, options=options)
@@ -75,6 +77,7 @@ def test_plus_takes_a_kernel_with_numbers_and_an_optimizer_and_pickles():
     assert optimizer.result().fun < 1e-6
 
 
+@pytest.mark.slow
 def test_a_gradient_reaches_the_numbers_of_each_part():
     kernel = Blend(0.2, jnp.array([1.0, 1.3]))
     settings = SMALL | {"generations": 2, "relaxed": True, "noise_floor": 1e-3}

@@ -40,6 +40,7 @@ def test_the_lines_solve_ripples_that_are_only_nearly_additive(seed):
     assert reaches(1e-8, ripples, CUBE, 600, seed=seed)
 
 
+@pytest.mark.slow
 def test_sub_vectors_find_the_few_variables_that_matter_among_many():
     def three_of_a_hundred(x):
         z = ROTATION @ (x[[7, 40, 93]] - OPTIMUM)
@@ -101,6 +102,7 @@ def test_batches_hold_distinct_points_and_save_rounds():
     assert rounds <= 31 and optimizer.result().fun < 1e-8
 
 
+@pytest.mark.slow
 def test_a_hundred_variables_with_a_capped_training_set():
     method, params = make_method("ceda-gp-plus", 100)
     state = jax.eval_shape(method.init, jax.random.key(0), params)

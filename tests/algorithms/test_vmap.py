@@ -14,6 +14,8 @@ from own_parts import StudentT
 from cedagp_jax import METHODS, from_evosax, make_method, run
 from cedagp_jax.numerics import linalg
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"population": 20, "elites": 2, "generations": 3, "interval": 2, "training_size": 12}
 KEYS = jax.random.split(jax.random.key(0), 7)
 

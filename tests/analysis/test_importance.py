@@ -10,7 +10,6 @@ from cedagp_jax.analysis.findings import findings_of
 from cedagp_jax.analysis.importance import CannotTell, importance_of
 from cedagp_jax.records.checkpoint_format import Start
 from cedagp_jax.space.guess import Guess
-from experiments.importance import true_shares
 
 POINTS, BOX = closing_in(200, 3), [[0, 1]] * 3
 BOWL = (POINTS - 0.3) ** 2 @ [0.2, 1, 0]
@@ -25,6 +24,17 @@ def importance(tmp_path):
     return of
 
 
+def mean_change(fun, starts, variable, low, high):
+    """Of the level that the manual defines, as one `variable` runs over a grid."""
+    seen = fun(starts)
+    gaps = seen - seen.min()
+    knee = np.quantile(gaps[gaps > 0], 0.9, method="lower")
+    moved = np.repeat(starts[None], 100, axis=0)
+    moved[..., variable] = np.linspace(low, high, 100)[:, None]
+    levels = np.log1p(np.clip(fun(moved) - seen.min(), 0, gaps.max()) / knee)
+    return np.abs(levels - np.log1p(gaps / knee)).mean()
+
+
 def test_an_inert_variable_gets_nothing_although_it_goes_with_low_values(importance):
     def fun(x):
         return np.sin(3 * (x[..., 1] - 0.3)) ** 2 * (1 + x[..., 0]) + (x[..., 0] - 0.3) ** 2
@@ -32,7 +42,10 @@ def test_an_inert_variable_gets_nothing_although_it_goes_with_low_values(importa
     assert spearmanr(np.abs(POINTS[:, 2] - 0.3), fun(POINTS))[0] > 0.9
     found = importance(POINTS, fun(POINTS))
     assert found.variables.tolist() == [1, 0, 2]
-    true = true_shares(fun, POINTS[found.rows], found.tried[[1, 0, 2]])[[1, 0, 2]]
+    changes = [
+        mean_change(fun, POINTS[found.rows], i, *found.tried[at]) for at, i in enumerate([1, 0, 2])
+    ]
+    true = changes / np.sum(changes)
     assert found.shares.shares == pytest.approx(true, abs=0.03)
     assert (found.shares.low <= true).all() and (true <= found.shares.high).all()
     assert found.shares.high[2] < 0.1

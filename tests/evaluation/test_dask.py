@@ -184,7 +184,7 @@ def test_refilling_follows_a_cluster_that_grows_and_shrinks(client, tmp_path):
         return request.answered(0.0)
 
     def more():
-        widths.append(workers.busy + 1)
+        widths.append(len(workers.busy) + 1)
         return [Trial(len(widths), np.zeros(1))] if len(widths) <= 60 else []
 
     widths, numbers = [], []
@@ -220,6 +220,7 @@ def test_scattered_arguments_arrive_as_their_data(client):
     assert_same_history(result, solve())
 
 
+@pytest.mark.slow
 def test_a_sweep_outlasts_a_worker_that_leaves_with_its_result(client, tmp_path, monkeypatch):
     def leaving(*arguments):
         from cedagp_jax.sweeps.chunks import _run_elsewhere

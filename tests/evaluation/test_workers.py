@@ -287,6 +287,7 @@ def diverging(x, at, held):
     return sphere(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "pool", [contextlib.nullcontext, lambda count: ProcessPoolExecutor(count, SPAWN)]
 )

@@ -15,6 +15,8 @@ from cedagp_jax.learning.learn import Records
 from cedagp_jax.surrogates.kernels import squared_distances
 from cedagp_jax.sweeps import chunks
 
+pytestmark = pytest.mark.slow
+
 BOX, SMALL = [(-1, 1)] * 4, {"population": 20, "elites": 2}
 MEMBERS = np.random.default_rng(0).uniform(-0.8, 0.8, (30, 4))
 EDA = {"method": "eda", "per_seed": MEMBERS[:10], "max_evals": 400}

@@ -63,6 +63,7 @@ def test_em_holds_on_clusters_that_are_far_apart():
         np.testing.assert_allclose(*draws, atol=1e-4 * size)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [0, 1])
 def test_a_fit_does_not_depend_on_the_units_of_its_data(bits):
     random, fit = np.random.default_rng(0), jax.jit(gp_fit.fit)

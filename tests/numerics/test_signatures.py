@@ -86,6 +86,7 @@ def test_every_product_of_a_function_and_its_gradient_has_full_precision(call):
     assert products(jax.value_and_grad(total), arguments) <= FULL
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "settings"), [("ceda-gp", {"relaxed": True}), ("ceda-gp-plus", {})]
 )

@@ -65,6 +65,7 @@ def test_jax_traces_the_same_function(name):
     assert jax.jit(fun)(p) == pytest.approx(fun(p), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_the_example_program_computes_the_gas_oil_misfit(tmp_path):
     example, output = ROOT / "examples" / "gas_oil", tmp_path / "run"
     flags = ["--max-evals", "4", "--output", str(output)]

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import FIXTURES, QUICK, SQUARE, Recorded, assert_same_history, sphere
+from support import FIXTURES, QUICK, SQUARE, Recorded, assert_same_history, changed, sphere
 
 from cedagp_jax import minimize, read_history
 from cedagp_jax.scheduling.proposer import Proposer
@@ -86,13 +86,8 @@ def test_deleting_a_damaged_line_keeps_the_rest(path, line):
 
 
 def test_a_method_that_changed_goes_on_from_a_warm_start(path, monkeypatch):
-    old, ask = solve(max_evals=40, checkpoint=path), Proposer._ask
-
-    def changed(self, state):
-        ask(self, state)
-        self._x = 0.999 * self._x
-
-    monkeypatch.setattr(Proposer, "_ask", changed)
+    old = solve(max_evals=40, checkpoint=path)
+    monkeypatch.setattr(Proposer, "ask", changed(Proposer.ask))
     fun = Recorded()
     with pytest.warns(RuntimeWarning, match="40 evaluations as a warm start"):
         solve(fun, 70, checkpoint=path)

@@ -8,7 +8,7 @@ import pytest
 from cedagp_jax import limits, read_history
 from cedagp_jax.records.numerals import read_number
 from cedagp_jax.records.tables import write_history
-from cedagp_jax.records.trials import History, Trial
+from cedagp_jax.records.trials import Trial, Trials
 
 NAMES = ["débit", "k"]
 CLEAN = "débit,k,value\n0.5,1250.5,-0.001\n2.125,3,\n"
@@ -80,7 +80,7 @@ def test_a_huge_file_is_refused_unread(tmp_path):
 
 
 def test_written_names_stay_text_and_read_back(tmp_path):
-    names, history = ["=1+1", "-k", "@a", "1-2", 'x, "y"'], History(5)
+    names, history = ["=1+1", "-k", "@a", "1-2", 'x, "y"'], Trials(5)
     x = np.random.default_rng(0).normal(size=5)
     history.add(Trial(1, x).answered(-1 / 3))
     history.add(Trial(2, -x).failed("=boom"))
@@ -114,7 +114,7 @@ def test_numbers_as_programs_print_them(text, number):
 
 @pytest.mark.parametrize("separator", ",;\t")
 def test_text_stays_text_whichever_separator_a_spreadsheet_expects(tmp_path, separator):
-    names, history = ["oct4", "SEPT2", "true", "a;-b", "decay1"], History(5)
+    names, history = ["oct4", "SEPT2", "true", "a;-b", "decay1"], Trials(5)
     for number, failure in enumerate(["a;=1+1;b", 'a\t@SUM(1)\n=2; "=3"', "x = 1"], start=1):
         history.add(Trial(number, np.ones(5)).failed(failure))
     history.add(Trial(4, np.ones(5)).answered(1.0))

@@ -57,7 +57,7 @@ def test_two_inequalities_that_meet_are_solved_for_a_variable(pair):
 )
 def test_other_inequalities_stay_what_they_are(pair):
     cheap = region_of(CUBE, pair).cheap
-    assert not len(cheap.totals) and not len(cheap.curved.totals)
+    assert not len(cheap.totals) and not len(cheap.nonlinear_equalities.totals)
 
 
 def test_a_pair_makes_the_run_of_the_one_equality_and_is_saved_as_written(tmp_path):
@@ -107,6 +107,7 @@ def test_any_point_is_brought_to_the_equalities(bounds, constraints, integers):
     assert len(np.unique(points, axis=0)) >= (3 if np.all(integers) else 6)
 
 
+@pytest.mark.slow
 def test_single_feasible_points_are_paid_for_once():
     crossing = NonlinearConstraint(lambda x: [x @ x, x[1] - x[0] ** 2], [1, 0], [1, 0])
     result = minimize(np.sum, [(-2, 2)] * 2, max_evals=30, constraints=crossing)

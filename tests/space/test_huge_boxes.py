@@ -12,7 +12,7 @@ from support import QUICK, Recorded, assert_same_history, sphere
 
 from cedagp_jax import Optimizer, minimize, scipy_method
 from cedagp_jax.space.box import make_box
-from cedagp_jax.space.problem import make_demands
+from cedagp_jax.space.problem import make_problem
 
 TIMES = np.linspace(0, 4, 20)
 OPEN = (None, None)
@@ -30,10 +30,8 @@ def reaches(target, fun, bounds, max_evals=300, **keywords):
 
 
 def region_of(bounds, x0, log_scale=None, integrality=None, constraints=None):
-    box, names = make_box(bounds, log_scale, may_be_open=True), "abcd"[: len(bounds)]
-    demands = {"constraints": constraints, "expensive_constraints": 0, "noisy": False}
-    x0 = np.array(x0, float)
-    return make_demands(box, names, x0, integrality=integrality, **demands).region
+    keywords = {"log_scale": log_scale, "integrality": integrality, "constraints": constraints}
+    return make_problem(bounds, x0=x0, **keywords).region
 
 
 @pytest.mark.parametrize(
@@ -90,7 +88,7 @@ def test_an_ordinary_box_is_mapped_as_without_a_guess():
 )
 def test_the_map_is_finite_monotone_and_exact_at_the_faces(pair, guess, log):
     region, units = region_of([pair], [guess], log), np.linspace(0, 1, 101)[:, None]
-    xs = region.chart.from_unit(units)
+    xs = region.unit_map.from_unit(units)
     assert np.isfinite(xs).all() and (np.diff(xs[:, 0]) > 0).all()
     assert (xs[0], xs[-1]) == (region.box.lower, region.box.upper)
     np.testing.assert_allclose(region.to_unit(xs), units, atol=1e-9)
@@ -107,6 +105,7 @@ def test_the_method_and_the_host_round_open_integers_alike():
     assert not (points[:, :3] % 1).any() and points[:, 1].min() >= 1
 
 
+@pytest.mark.slow
 def test_an_equality_in_an_open_box():
     total = LinearConstraint([1, 1, 1], 10, 10)
     fun = Recorded(lambda x: x**2 @ [1, 2, 2])

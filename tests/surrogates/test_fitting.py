@@ -162,6 +162,7 @@ def test_the_optimiser_of_the_papers_gp_is_the_users():
     assert not np.allclose(moved, still, rtol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("residuals", [0, 2])
 def test_every_gp_of_plus_steps_with_the_users_optimiser_in_the_runs_dtype(residuals):
     sizes, lbfgs = set(), optax.lbfgs()

@@ -5,7 +5,6 @@ import pytest
 from scipy.optimize import LinearConstraint, curve_fit, least_squares
 
 from cedagp_jax import Optimizer, minimize
-from experiments.least_squares import varied
 
 T = np.linspace(0, 4, 30)
 NOISE = 0.02 * np.random.default_rng(0).normal(size=len(T))
@@ -181,6 +180,7 @@ def test_a_fit_that_is_not_at_a_minimum_is_no_success():
     assert judged(decay, around(BEST)).success
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_parabola_in_years_reaches_its_least_misfit(seed):
     years = np.arange(1990.0, 2030)
@@ -193,15 +193,7 @@ def test_a_parabola_in_years_reaches_its_least_misfit(seed):
     np.testing.assert_allclose(result.standard_errors, errors, rtol=0.01)
 
 
-# Each curve with each kind of bounds; and an offset on its bound, too small to show its slope.
-@pytest.mark.parametrize("seed", [*range(36), 51])
-def test_varied_fits_have_the_textbooks_errors_or_a_true_reason(seed):
-    found = varied.judged(seed, varied.search(seed))
-    assert not np.any(np.abs(np.array(found["ratios"]) - 1) > 0.1) and not found["untrue"]
-    if found["linear"]:
-        assert found["reached"] and set(found["caveats"]) <= {"", "on its lower bound"}
-
-
+@pytest.mark.slow
 def test_a_box_too_wide_to_resolve_the_minimum_is_no_success():
     years = np.arange(1990.0, 2020)
     data, box = 0.02 * (years - 2003) ** 2 + NOISE / 20, [(-1e9, 1e9)] * 3
@@ -209,6 +201,7 @@ def test_a_box_too_wide_to_resolve_the_minimum_is_no_success():
     assert result.fun > 10 * np.sum((NOISE / 20) ** 2) and not result.success
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("log_scale", [False, True])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_search_finds_that_a_sum_is_not_identified(log_scale, seed):

@@ -31,11 +31,21 @@ class _Followed:
 
 
 class OptunaSampler(BaseSampler):
-    """`ceda-gp-plus` as an Optuna sampler. See docs/optuna.md.
+    """`ceda-gp-plus` as an Optuna sampler. See docs/reference/optuna.md.
 
     Processes that share a study may share a `seed`; None draws one. Pass `noisy=True` if the same
     parameters can give different values. What the search cannot model goes, with a warning, to
     the `independent_sampler`, which is TPE by default.
+
+    Example:
+        >>> import optuna
+        >>> from cedagp_jax import OptunaSampler
+        >>> def bowl(trial):
+        ...     return sum(trial.suggest_float(name, -1, 2) ** 2 for name in "abc")
+        >>> study = optuna.create_study(sampler=OptunaSampler(seed=0))
+        >>> study.optimize(bowl, n_trials=60)
+        >>> study.best_value < 1e-3
+        True
     """
 
     def __init__(

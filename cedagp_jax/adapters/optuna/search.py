@@ -10,12 +10,12 @@ from optuna.trial import FrozenTrial, TrialState
 from cedagp_jax import limits
 from cedagp_jax.adapters.optuna.space import StudySpace
 from cedagp_jax.adapters.optuna.study import StudyLog, outcome
-from cedagp_jax.algorithms.choice import CAPABLE_METHOD
 from cedagp_jax.algorithms.plus.settings import make_setup
 from cedagp_jax.records.trials import Evaluation, Trial
 from cedagp_jax.scheduling.plan import Plan, make_plan
-from cedagp_jax.scheduling.search import Search
+from cedagp_jax.scheduling.scheduler import Scheduler
 from cedagp_jax.space.box import point_key
+from cedagp_jax.space.problem import make_problem
 
 _FREE_ANSWERS = 30  # a trial
 
@@ -37,76 +37,80 @@ class StudyProblem(NamedTuple):
 
 
 class StudySearch:
-    """A search of `problem` that hears of every trial in `digest`, whoever chose its point."""
+    """A search of `problem` that hears of every trial in `log`, whoever chose its point."""
 
-    def __init__(self, problem: StudyProblem, digest: StudyLog, seed: int) -> None:
+    def __init__(self, problem: StudyProblem, log: StudyLog, seed: int) -> None:
         self.problem = problem
-        self._digest = digest
+        self._log = log
         self._space = problem.space
-        self._search = Search(plan := _plan(problem, seed))
-        self._middle = plan.demands.region.point(np.full(plan.dim, 0.5))
+        self._scheduler = Scheduler(plan := _plan(problem, seed))
+        self._middle = plan.problem.region.point(np.full(plan.problem.dim, 0.5))
         # By a running trial's number: our point for it, where it is, and its parameters so far.
         self._proposed: dict[int, np.ndarray] = {}
         self._out: dict[int, Trial] = {}
         self._placed: dict[int, int] = {}
         self._partial: dict[tuple[int, ...], dict[bytes, Evaluation]] = {}
-        self._heard = len(digest.finished)
+        self._heard = len(log.finished)
         method = plan.build(1)[0]
         self._start(make_setup(method.dim, method.config, method.parts).short_opening)
 
     def propose(self, trial: FrozenTrial) -> dict[str, Any] | None:
         """New parameters for `trial`, unless every point has been tried."""
-        for finished, told in self._hear(self._digest.finished[self._heard :]):
+        for finished, told in self._hear(self._log.finished[self._heard :]):
             self._note_partial(finished, told)
-        self._heard = len(self._digest.finished)
-        running = {other.number: other for other in self._digest.running}
+        self._heard = len(self._log.finished)
+        running = {other.number: other for other in self._log.running}
         for stale in self._out.keys() - running.keys():
-            self._search.give_up(self._out.pop(stale).number, shun=False)
+            self._scheduler.give_up(self._out.pop(stale).number, shun=False)
         self._expect(other for other in running.values() if other.number != trial.number)
-        if request := self._next():
-            self._out[trial.number] = request
-            self._proposed[trial.number] = request.x
-        return request and self._space.params(request.x)
+        if ours := self._next():
+            self._out[trial.number] = ours
+            self._proposed[trial.number] = ours.x
+        return ours and self._space.params(ours.x)
 
     def _start(self, opening: int) -> None:
         """Only trials that come after the first point count toward the search's `opening`.
 
         So the earliest are held back, or a process that runs few trials would do nothing else.
         """
-        finished = list(filter(self.problem.includes, self._digest.finished))
+        finished = list(filter(self.problem.includes, self._log.finished))
         earliest = finished[:opening]
         later = finished[opening:]
         self._hear(later)
-        self._expect(self._digest.running)
-        self._ready = self._search.ask(1)
+        self._expect(self._log.running)
+        self._ready = self._scheduler.ask(1)
         self._hear(earliest)
         if len(earliest) == opening:
-            self._ready += self._search.ask(1)
+            self._ready += self._scheduler.ask(1)
         elif (x := self._best_elsewhere()) is not None:
-            self._ready.append(self._search.expect(x))
+            self._ready.append(self._scheduler.expect(x))
 
     def _best_elsewhere(self) -> np.ndarray | None:
         """The place (d,) of the best trial with other held values, if that is new: a good start."""
         problem = self.problem
         sign = self.problem.sign
-        others = [trial for trial in self._digest.complete if not problem.includes(trial)]
+        others = [trial for trial in self._log.complete if not problem.includes(trial)]
         best = min(others, key=lambda trial: sign * trial.values[0], default=None)
         x = None if best is None else self._space.point(best.params, self._middle)
-        return None if x is None or not self._search.plan.box.holds(x) or self._twin(x) else x
+        return (
+            None
+            if x is None or not self._scheduler.plan.problem.bounds.holds(x) or self._twin(x)
+            else x
+        )
 
     def _next(self) -> Trial | None:
         """A new point, unless a long row of them has twins."""
         for left in reversed(range(_FREE_ANSWERS + 1)):
-            request = self._ready.pop() if self._ready else next(iter(self._search.ask(1)), None)
-            if not (request and left and (twin := self._twin(request.x))):
+            ours = self._ready.pop() if self._ready else next(iter(self._scheduler.ask(1)), None)
+            if not (ours and left and (twin := self._twin(ours.x))):
                 break
-            self._search.record([dataclasses.replace(twin, number=request.number, x=request.x)])
-        return request
+            self._scheduler.record([dataclasses.replace(twin, number=ours.number, x=ours.x)])
+        return ours
 
     def _twin(self, x: np.ndarray) -> Evaluation | None:
         """That of a trial which is at `x` (d,) in all the parameters that it asked for."""
         partial = (known.get(point_key(x[list(used)])) for used, known in self._partial.items())
-        twins = filter(None, [self._search.history.at(x), *partial])
+        twins = filter(None, [self._scheduler.trials.at(x), *partial])
         return None if self.problem.noisy else next(twins, None)
 
     def _expect(self, running: Iterable[FrozenTrial]) -> None:
@@ -119,9 +123,9 @@ class StudySearch:
         _, _, sign, constraints, _ = self.problem
         heard = []
         for trial in finished:
-            if request := self._place(trial):
-                told = request.answered(*outcome(trial, sign, constraints, self._digest.complete))
-                self._search.record([told])
+            if ours := self._place(trial):
+                told = ours.answered(*outcome(trial, sign, constraints, self._log.complete))
+                self._scheduler.record([told])
                 heard.append((trial, told))
             for running in self._proposed, self._out, self._placed:
                 running.pop(trial.number, None)
@@ -137,12 +141,12 @@ class StudySearch:
         """Where `trial` is, if it is in the space. It need not be where it was sent."""
         x = self._point(trial)
         out = self._out.pop(trial.number, None)
-        if x is None or not self._search.plan.box.holds(x):
+        if x is None or not self._scheduler.plan.problem.bounds.holds(x):
             if out:
-                self._search.give_up(out.number)
+                self._scheduler.give_up(out.number)
             return None
         if not out or not np.array_equal(x, out.x):
-            out = self._search.expect(x, out and out.number)
+            out = self._scheduler.expect(x, out and out.number)
         self._out[trial.number] = out
         return out
 
@@ -158,21 +162,17 @@ class StudySearch:
             return self._space.point(trial.params, self._proposed[trial.number])
         if trial.state == TrialState.FAIL or not self._space.used(trial.params):
             return None
-        best = self._search.history.best
+        best = self._scheduler.trials.best
         rest = best.x if best and trial.state == TrialState.COMPLETE else self._middle
         return self._space.point(trial.params, rest)
 
 
 def _plan(problem: StudyProblem, seed: int) -> Plan:
     variables = problem.space.arguments()
+    count = len(problem.constraints)
     return make_plan(
-        **variables,
+        make_problem(**variables, expensive_constraints=count, noisy=problem.noisy),
         max_evals=min(limits.MAX_EVALUATIONS, limits.MAX_COORDINATES // len(variables["bounds"])),
-        method=CAPABLE_METHOD,
         seed=seed,
-        expensive_constraints=len(problem.constraints),
-        noisy=problem.noisy,
         asynchronous=True,
-        absolute_sigma=False,
-        **dict.fromkeys(["x0", "warm_start", "batch_size", "options", "constraints"]),
     )

@@ -32,7 +32,7 @@ class StudySpace:
         return dict(zip(self.distributions, ranges, strict=True))
 
     def arguments(self) -> dict[str, Any]:
-        """What `make_plan` must know of the variables."""
+        """What `make_problem` must know of the variables."""
         rows = [_variable(each) for each in self.distributions.values() for _ in range(width(each))]
         low, high, log, whole = zip(*rows, strict=True)
         return {

@@ -19,7 +19,7 @@ _LARGEST_MATRIX = 500_000_000
 
 @dataclasses.dataclass(frozen=True)
 class Config:
-    """What shapes the computation; a change recompiles. docs/methods.md explains each."""
+    """What shapes the computation; a change recompiles. See docs/reference/settings.md."""
 
     population: int = 300
     truncation: float = 0.3

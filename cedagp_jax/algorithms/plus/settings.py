@@ -15,7 +15,7 @@ from cedagp_jax.surrogates.kernels import Kernel, matern72
 
 @dataclasses.dataclass(frozen=True)
 class PlusConfig:
-    """What shapes the computation; a change recompiles. docs/plus.md explains each."""
+    """What shapes the computation; a change recompiles. See docs/reference/settings.md."""
 
     batch_size: int = 1
     training_size: int = 320

@@ -137,9 +137,9 @@ import sys, threading
 from concurrent.futures import ThreadPoolExecutor
 import jax.numpy as jnp, numpy as np
 from cedagp_jax import sweep
-from cedagp_jax import host
+from cedagp_jax import jax_internals
 
-host._QUICK_COMPILE["xla_backend_optimization_level"] = 0  # as in this suite
+jax_internals.QUICK_COMPILE["xla_backend_optimization_level"] = 0  # as in this suite
 
 class Stalling(ThreadPoolExecutor):
     given = 0

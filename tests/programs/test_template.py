@@ -10,8 +10,7 @@ from scipy.optimize import LinearConstraint
 from cedagp_jax.programs.command import Variables
 from cedagp_jax.programs.rounding import Rounding
 from cedagp_jax.programs.template import Template
-from cedagp_jax.space.box import make_box
-from cedagp_jax.space.problem import make_demands
+from cedagp_jax.space.problem import make_problem
 
 VALUES = {"x": 0.25, "rate": -1e-05, "n": 3, "flow é": 2.5}
 
@@ -118,15 +117,14 @@ def test_a_template_comes_out_as_it_was_saved(template, mark, encoding, word):
 
 def rounding(specs, bounds, constraints=None, log=False):
     names = [f"v{i}" for i in range(len(specs))]
-    keywords = {"expensive_constraints": 0, "integrality": None, "noisy": False}
-    box, variables = make_box(bounds, log), Variables(names)
-    demands = make_demands(box, names, None, constraints=constraints, **keywords)
+    variables = Variables(names)
+    problem = make_problem(bounds, log_scale=log, names=names, constraints=constraints)
     fields = [
         variables.field(name, spec, spec)
         for name, several in zip(names, specs, strict=True)
         for spec in several.split()
     ]
-    return Rounding(fields, variables, demands)
+    return Rounding(fields, variables, problem)
 
 
 @pytest.mark.parametrize("specs", [".2f", ".0e", ".3g", ".15e", ".30f", ".3f .1e"])

@@ -39,12 +39,12 @@ def test_two_sums_that_meet_are_one_equality(tmp_path):
         "least = { sum = { a = 1, b = 1 }, lower = 1 }\n"
         "most = { sum = { a = 2, b = 2 }, upper = 2 }"
     )
-    assert read_problem(tmp_path / "problem.toml", {}).plan.dim == 1
+    assert read_problem(tmp_path / "problem.toml", {}).plan.problem.dim == 1
 
 
 def test_the_example_problem_file_mixes_integers_with_both_kinds_of_constraint(tmp_path, capsys):
     folder = shutil.copytree(ROOT / "examples" / "beam", tmp_path / "beam")
-    assert blocks("constraints.md", "toml") == [(folder / "problem.toml").read_text()]
+    assert blocks("reference/constraints.md", "toml") == [(folder / "problem.toml").read_text()]
     assert main(["optimize", str(folder / "problem.toml"), "--max-evals", "36", "--quiet"]) == 0
     assert "plies = 5\n  height = 1.82" in capsys.readouterr().out  # √(10/3), not the relaxed 4.7
     table = folder / "problem.run" / "history.csv"

@@ -102,6 +102,7 @@ def test_a_sweep_records_length_scales_in_the_users_units_and_saves_all(swept, t
         np.testing.assert_equal(getattr(loaded, name), getattr(swept, name))
 
 
+@pytest.mark.slow
 def test_plus_finds_the_longest_length_scale_where_a_variable_is_inert():
     runs = sweep(lambda x: bowl(x[:1]), SQUARE, "ceda-gp-plus", 3, max_evals=16)
     active, inert = runs.length_scales[:, -1].T

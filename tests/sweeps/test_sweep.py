@@ -36,6 +36,7 @@ def test_results_are_exact_values_of_points_in_the_box():
     assert result.fun[0] == result.fun[2] != result.fun[1] and np.all(result.fun < 0.04 + 1e-5)
 
 
+@pytest.mark.slow
 def test_vmap_and_dask_give_the_runs_that_threads_do():
     expected = eda(seeds=5).ys
     np.testing.assert_allclose(eda(seeds=5, vectorize=True, chunk_size=3).ys, expected, rtol=1e-7)
@@ -115,11 +116,12 @@ def test_users_own_kernel_and_score_are_used():
     assert 0.1 < spread(kernel=flat) < 2
 
 
+@pytest.mark.slow
 def test_several_cpu_devices_share_one_program_and_no_flag_changes():
     program = """
 from concurrent.futures import ThreadPoolExecutor
 import jax, numpy as np, cedagp_jax
-from cedagp_jax.drivers import sweep_chunks
+from cedagp_jax.sweeps import chunks
 
 def fun(x, shift):  # with a loop whose start is the same on every device
     return jax.lax.fori_loop(0, 2, lambda i, total: total + (x[i] - shift) ** 2, 0.0)
@@ -136,7 +138,7 @@ for vectorize in False, True:
 fetched, device_get = [], jax.device_get
 jax.device_get = lambda tree: fetched.append(tree) or device_get(tree)
 result = sweep("ceda-gp", vectorize=True)
-(outcome,) = (tree for tree in fetched if isinstance(tree, sweep_chunks.Outcome))
+(outcome,) = (tree for tree in fetched if isinstance(tree, chunks.Outcome))
 assert [shard.data.shape for shard in outcome.x.addressable_shards] == [(2, 2)] * 3
 np.testing.assert_allclose(result.x, np.linspace(0, 1, 5)[:, None] * np.ones(2), atol=0.1)
 print(jax.device_count(), jax.config.jax_enable_x64, result.fun.dtype)

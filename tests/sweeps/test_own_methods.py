@@ -43,6 +43,7 @@ def test_a_pair_from_make_method_runs_as_its_name_does_even_if_made_in_32_bits()
         sweep(bowl, SQUARE, pair, grid={"shrinkage": [-1]})
 
 
+@pytest.mark.slow
 def test_a_pair_of_plus_keeps_its_batch_size_and_what_it_can_do():
     pair = make_method("ceda-gp-plus", 2, batch_size=4)
     given = Optimizer(SQUARE, max_evals=20, method=pair)
@@ -66,6 +67,7 @@ def test_a_sweep_of_a_users_method_is_its_run_whatever_its_pytrees(vectorize, tm
     np.testing.assert_equal(loaded.diagnostics, runs.diagnostics)
 
 
+@pytest.mark.slow
 def test_other_processes_take_a_users_parts_and_record():
     how = {"options": SMALL | {"kernel": Blend(0.2, jnp.ones(2)), "optimizer": optax.adam(0.1)}}
     how["record"] = lambda state: state.model.fitted.theta.noise
@@ -199,11 +201,13 @@ def test_check_method_names_the_fault(pair, cause):
         check_method(*pair)
 
 
+@pytest.mark.slow
 def test_check_method_passes_sound_methods():
     assert check_method(*climber()) is None
     assert check_method(*make_method("eda", 2, **SMALL)) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [evosax.CMA_ES, evosax.DifferentialEvolution])
 def test_an_evosax_strategy_keeps_the_contract_and_finds_a_minimum_beside_failures(kind):
     pair = from_evosax(kind(population_size=10, solution=jnp.zeros(2)))

@@ -1,47 +1,16 @@
-"""How `batch_size` reaches a method that has that setting, shown with plain random search."""
+"""How `batch_size` reaches a method that has that setting."""
 
-import dataclasses
 import json
 from concurrent.futures import ThreadPoolExecutor
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import SQUARE, assert_same_history, sphere
 
 from cedagp_jax import Optimizer, minimize
-from cedagp_jax.algorithms import Batch, choice
 from cedagp_jax.evaluation.workers import Workers
-from cedagp_jax.scheduling import plan
 
-
-@dataclasses.dataclass(frozen=True)
-class RandomSearch:
-    dim: int
-    batch_size: int = 1
-    capabilities = frozenset({"batch_size"})
-
-    def with_batch_size(self, batch_size):
-        return dataclasses.replace(self, batch_size=batch_size)
-
-    def init(self, key, params, known=None):
-        return key if known is None else jax.random.fold_in(key, len(known.y))
-
-    def ask(self, state, params):
-        state, key = jax.random.split(state)
-        x = jax.random.uniform(key, (3 * self.batch_size, self.dim))  # the driver slices it
-        return state, Batch(x, jnp.ones(len(x), bool))
-
-    def tell(self, state, batch, y, params):
-        return state, None
-
-
-@pytest.fixture(autouse=True)
-def random_search(monkeypatch):
-    chosen = choice.MethodChoice("random search", RandomSearch.capabilities)
-    monkeypatch.setattr(plan, "choose", lambda name: chosen)
-    monkeypatch.setattr(plan, "build_method", lambda choice, dim, options: (RandomSearch(dim), ()))
+pytestmark = pytest.mark.usefixtures("cheap_method")
 
 
 def solve(max_evals=20, threads=1, **keywords):

@@ -11,7 +11,7 @@ from cedagp_jax.cli import main
 from cedagp_jax.problems import KINETICS
 from cedagp_jax.programs.problem_file import read_problem
 from cedagp_jax.records.trials import Trial
-from cedagp_jax.scheduling.search import Search
+from cedagp_jax.scheduling.scheduler import Scheduler
 
 OPENING = """command = ["cp", "{here}/out.txt", "{a}{b}"]
 max_evals = 1
@@ -208,8 +208,8 @@ def test_a_run_keeps_to_its_columns_and_its_measurements(tmp_path, capsys, monke
         path = problem_file(tmp_path, "keys = 't'\nweights = 2", measured, opening)
         return main(["optimize", str(path), "--quiet", *flags]), *capsys.readouterr()
 
-    result, output = Search.result, tmp_path / "fit.run"
-    monkeypatch.setattr(Search, "result", with_errors)
+    result, output = Scheduler.result, tmp_path / "fit.run"
+    monkeypatch.setattr(Scheduler, "result", with_errors)
     write(tmp_path / "out.txt", "t,=y\n0,1.5\n1,1\n")
     code, out, err = run()
     assert code == 0 and "not compared: z" in err and "squares: 5.0" in out
@@ -276,6 +276,7 @@ def test_a_label_may_start_with_a_hash(compare, labels):
     assert compare(measured, "t,y\n0,0\n1,0\n").residuals.tolist() == [-1, -2]
 
 
+@pytest.mark.slow
 def test_the_output_says_what_the_errors_rest_on(tmp_path, capsys):
     t = np.arange(12)
     data = 0.3 + 0.5 * t + 0.01 * np.random.default_rng(0).normal(size=12)

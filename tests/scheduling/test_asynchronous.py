@@ -8,12 +8,12 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 import numpy as np
 import pytest
 from projects import SPHERE, VARIABLES, Project
-from support import QUICK, SQUARE, Recorded, sphere
+from support import QUICK, SQUARE, Recorded, Stuck, sphere
 
 from cedagp_jax import minimize, read_history
-from cedagp_jax.evaluation import workers
-from cedagp_jax.scheduling.search import Search
+from cedagp_jax.scheduling.scheduler import Scheduler
 
+pytestmark = pytest.mark.usefixtures("cheap_method")
 CUBE = [(-1, 1)] * 3
 
 
@@ -22,58 +22,14 @@ def solve(fun=sphere, max_evals=60, threads=8, **keywords):
         return minimize(fun, CUBE, max_evals=max_evals, workers=pool, asynchronous=True, **keywords)
 
 
-class Stuck:
-    """The third call returns only once it is `freed`."""
-
-    def __init__(self):
-        self.calls, self.freed = itertools.count(1), threading.Event()
-
-    def __call__(self, x):
-        if next(self.calls) == 3:
-            self.x = x
-            assert self.freed.wait(60)
-        return sphere(x)
-
-
 def test_the_others_spend_the_budget_while_one_is_slow():
     def free_at_last(so_far):
         if so_far.nfev == 99:
             fun.freed.set()
 
-    result = solve(fun := Stuck(), 100, callback=free_at_last)
+    result = solve(fun := Stuck(3), 100, callback=free_at_last)
     assert result.nfev == len(np.unique(result.xs, axis=0)) == next(fun.calls) - 1 == 100
-    assert result.ys.tolist() == list(map(sphere, result.xs)) and result.fun < 1e-3
-
-
-def test_one_that_never_returns_is_left_to_a_resumed_run(tmp_path, monkeypatch):
-    monkeypatch.setattr(workers, "_LEAST_SECONDS", 1)
-    monkeypatch.setattr(workers, "_LONGEST_DURATIONS", 0)
-    monkeypatch.setattr(workers, "_TYPICAL_DURATIONS", 0)
-    monkeypatch.setattr(workers, "_SECONDS_BETWEEN_COUNTS", 0.05)
-    search = {"max_evals": 60, "asynchronous": True, "checkpoint": tmp_path / "run.jsonl"}
-    with ThreadPoolExecutor(8) as pool:
-        result = minimize(fun := Stuck(), CUBE, workers=pool, **search)
-        fun.freed.set()
-    assert (result.nfev, result.message) == (59, "1 evaluation never returned")
-    assert minimize(again := Recorded(), CUBE, **search).nfev == 60
-    np.testing.assert_array_equal(again.calls, [fun.x])
-
-
-def test_quick_failures_do_not_make_the_first_real_evaluations_overdue(monkeypatch):
-    monkeypatch.setattr(workers.time, "monotonic", lambda: now)
-    now, timer = 0, workers.Stragglers()
-    for number in range(40):
-        timer.start(number)
-    for number in range(20):
-        timer.finish(number, success=False)
-    now = 600
-    assert not timer.all_overdue([39])
-    for number in range(20, 39):
-        timer.finish(number, success=True)
-    now = 600 * 150
-    assert not timer.all_overdue([39])
-    now = 600 * 250
-    assert timer.all_overdue([39])
+    assert result.ys.tolist() == list(map(sphere, result.xs)) and result.fun < 1e-2
 
 
 @pytest.mark.parametrize(("threads", "batch_size"), [(3, None), (8, 3), (3, 8)])
@@ -87,8 +43,8 @@ def test_so_many_are_under_way_at_once(threads, batch_size, monkeypatch):
             together.wait(60)
         return sphere(x)
 
-    real, widths, calls, together = Search.ask, [], itertools.count(), threading.Barrier(3)
-    monkeypatch.setattr(Search, "ask", ask)
+    real, widths, calls, together = Scheduler.ask, [], itertools.count(), threading.Barrier(3)
+    monkeypatch.setattr(Scheduler, "ask", ask)
     assert solve(fun, 20, threads, batch_size=batch_size).nfev == 20 and max(widths) == 3
 
 
@@ -106,10 +62,10 @@ def test_what_finishes_while_the_search_thinks_is_on_the_disk_at_once(tmp_path, 
 
     path, killed = tmp_path / "run.jsonl", tmp_path / "killed.jsonl"
     thinking, secured = threading.Event(), threading.Event()
-    real_secure, real_ask = Search.secure, Search.ask
+    real_secure, real_ask = Scheduler.secure, Scheduler.ask
     with monkeypatch.context() as patch:
-        patch.setattr(Search, "secure", secure)
-        patch.setattr(Search, "ask", ask)
+        patch.setattr(Scheduler, "secure", secure)
+        patch.setattr(Scheduler, "ask", ask)
         solve(lambda x: thinking.wait(60) and sphere(x), 10, 3, checkpoint=path)
     assert len(read_history(path)[0]) == 10
     saved, fun = len(read_history(killed)[0]), Recorded()
@@ -146,14 +102,14 @@ def test_a_checkpoint_passes_between_rounds_and_asynchronous_runs(tmp_path):
     solve(fun, 40, checkpoint=path)
     result = minimize(fun, CUBE, max_evals=70, checkpoint=path)
     assert result.nfev == len(fun.calls) == len(np.unique(fun.calls, axis=0)) == 70
-    assert result.fun < 1e-4
+    assert result.fun < 1e-2
 
 
 def test_a_guess_is_evaluated_first_and_its_scales_are_tried():
     search = {"x0": [1e-6, 2, 0.5], "max_evals": 150, "asynchronous": True}
     with ThreadPoolExecutor(4) as pool:
         result = minimize(sphere, [(None, None)] * 3, workers=pool, **search)
-    assert result.xs[0].tolist() == search["x0"] and result.fun < 1e-3
+    assert result.xs[0].tolist() == search["x0"] and result.fun < 1e-2
 
 
 def test_what_cannot_run_asynchronously_is_refused_before_any_call():

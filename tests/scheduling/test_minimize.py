@@ -138,6 +138,7 @@ def test_only_progress_prints(capsys):
         ({"seed": 2**64}, "seed"),
         ({"target": np.nan}, "target"),
         ({"max_time": 0}, "max_time"),
+        ({"timeout": -1}, "timeout"),
         ({"callback": 1}, "callback"),
         ({"fun": None}, "fun"),
         ({"options": "fast"}, "options"),
@@ -165,6 +166,7 @@ JAX_SETTINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", JAX_SETTINGS)
 def test_the_callers_jax_settings_do_not_touch_the_search(setting):
     def fit():

@@ -8,6 +8,7 @@ from support import QUICK, SQUARE, assert_same_history, sphere
 from cedagp_jax import Optimizer, minimize
 from cedagp_jax.scheduling.placement import Placement
 from cedagp_jax.scheduling.plan import make_plan
+from cedagp_jax.space.problem import make_problem
 
 NARROW = [(0.5, 1), (-1, 1)]
 OUTSIDE = [[0.3, 0.3]], [0.0]
@@ -15,19 +16,9 @@ OUTSIDE = [[0.3, 0.3]], [0.0]
 
 def known(bounds, xs, log_scale=None, constraints=None):
     """What the method is given of points whose values are their places in the list."""
-    plan = make_plan(
-        bounds,
-        **dict.fromkeys(["x0", "batch_size", "options", "integrality"]),
-        max_evals=1,
-        method="ceda-gp-plus",
-        seed=0,
-        warm_start=(xs, range(len(xs))),
-        log_scale=log_scale,
-        constraints=constraints,
-        expensive_constraints=0,
-        noisy=False,
-    )
-    return Placement(plan.demands, plan.given[0]).known(*plan.given, outside=True)
+    problem = make_problem(bounds, log_scale=log_scale, constraints=constraints)
+    given = make_plan(problem, max_evals=1, warm_start=(xs, range(len(xs)))).given
+    return Placement(problem, given.xs).known(*given, outside=True)
 
 
 def test_a_point_outside_informs_the_model_and_is_never_the_answer(tmp_path):

@@ -39,9 +39,10 @@ def case(tmp_path):
     return Case(tmp_path)
 
 
+@pytest.mark.slow
 def test_the_example_finds_the_fin_that_theory_gives(tmp_path, capsys):
     problem = ROOT / "examples/fin/problem.toml"
-    assert problem.read_text() in blocks("optimize.md", "toml")
+    assert problem.read_text() in blocks("reference/programs.md", "toml")
     assert main(["optimize", str(problem), "--output", str(tmp_path), "--quiet"]) == 0
     assert "stagnated" in capsys.readouterr().out
     xs, ys = read_history(tmp_path / "checkpoint.jsonl")

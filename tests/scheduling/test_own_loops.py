@@ -154,18 +154,18 @@ def test_a_reopened_or_pickled_search_goes_on_bit_for_bit_from_its_last_state(
 ):
     def counted(self, *told):
         heard.append(told)
-        settle(self, *told)
+        tell(self, *told)
 
     def rough(x):
         return np.sum(x**2 - np.cos(9 * np.cumsum(x)))
 
     work(unbroken := cube(400), 330, [], rough)
-    path, out, heard, settle = tmp_path / "run.jsonl", [], [], Proposer.settle
+    path, out, heard, tell = tmp_path / "run.jsonl", [], [], Proposer.tell
     for count in (2, 298):
         with cube(400, checkpoint=path) as optimizer:
             work(optimizer, count, out, rough)
     with monkeypatch.context() as patch, cube(400, checkpoint=path) as optimizer:
-        patch.setattr(Proposer, "settle", counted)
+        patch.setattr(Proposer, "tell", counted)
         np.testing.assert_array_equal(optimizer.ask(), out)
         work(optimizer, 30, out, rough)
     assert_same_history(optimizer.result(), unbroken.result())

@@ -12,7 +12,7 @@ import scipy.optimize
 from support import QUICK, SQUARE, Recorded, assert_same_history, sphere
 
 from cedagp_jax import minimize, scipy_method
-from cedagp_jax.records.trials import History, Trial
+from cedagp_jax.records.trials import Trial, Trials
 from cedagp_jax.scheduling.loop import Stagnation
 
 NAN = math.nan
@@ -77,13 +77,13 @@ def test_the_count_heeds_feasibility_but_not_the_finishing_order_and_looks_once(
                 since += 1
         return since
 
-    rng, history, stagnation = np.random.default_rng(0), History(1, 1), Stagnation(0.1)
+    rng, history, stagnation = np.random.default_rng(0), Trials(1, 1), Stagnation(0.1)
     looked = []
-    demands = SimpleNamespace(violation=lambda x, g: looked.append(x) or max(g[0], 0))
+    problem = SimpleNamespace(violation=lambda x, g: looked.append(x) or max(g[0], 0))
     for i in np.argsort(np.arange(200) + rng.exponential(8, 200)).tolist():
         y, excess = rng.normal(-i / 50), rng.normal(3 - i / 30)
         history.add(Trial(i + 1, np.array([i])).answered(y, excess))
-        assert stagnation.since_gain(history, demands) == expected()
+        assert stagnation.since_gain(history, problem) == expected()
     assert len(looked) == 200
 
 

@@ -28,8 +28,7 @@ from cedagp_jax import (
 from cedagp_jax.algorithms import Batch
 from cedagp_jax.algorithms.plus.method import Plus, PlusDiagnostics
 from cedagp_jax.algorithms.plus.settings import Parts
-from cedagp_jax.scheduling import books, placement
-from cedagp_jax.scheduling.placement import Placement
+from cedagp_jax.scheduling import placement
 from cedagp_jax.sweeps.run import one_vector
 
 TIMES = np.linspace(0, 2, 7)
@@ -38,29 +37,6 @@ FIT = {"bounds": SQUARE, "residuals": True}
 
 def decay(x):
     return x[0] * np.exp(-x[1] * TIMES) - 0.7 * np.exp(-0.4 * TIMES)
-
-
-class Scatter:
-    """In place of the method, which is slow to compile: random points, and what it was told."""
-
-    def __init__(self, method, params, seed, demands, known, batch_size, afresh):
-        self.parts, self.told, self._shape = method.parts, [], (batch_size, method.dim)
-        self.placement = Placement(demands, known[0], method.parts.residuals)
-        self.known = self.placement.known(*known, outside=True)
-        self._random = np.random.default_rng([seed, 1, len(known[0])])
-        self.points = self.placement.place(self._random.random(self._shape))[0]
-        self.started.append(self)
-
-    def advance(self, values, residuals):
-        self.told.extend(self.placement.outputs(self.points, np.array(values), residuals))
-        self.points = self.placement.place(self._random.random(self._shape))[0]
-
-
-@pytest.fixture
-def started(monkeypatch):
-    monkeypatch.setattr(Scatter, "started", [], raising=False)
-    monkeypatch.setattr(books, "Proposer", Scatter)
-    return Scatter.started
 
 
 def first(returned, **keywords):
@@ -122,7 +98,7 @@ def test_a_failure_names_its_residual(returned, failure):
     assert failure in result.message and result.nfail == 1 and result.residuals.shape == (0,)
 
 
-def test_a_buffer_that_the_objective_reuses_is_copied(started):
+def test_a_buffer_that_the_objective_reuses_is_copied(cheap_method):
     buffer = np.empty(7)
     result = minimize(lambda x: np.add(decay(x), 0, out=buffer), max_evals=9, **FIT)
     np.testing.assert_array_equal(result.residuals, decay(result.x))
@@ -141,15 +117,18 @@ def test_wrong_arguments_say_what_would_do():
     assert first(np.nan, expensive_constraints=1).nfail == 1
 
 
-def test_the_method_gets_the_sum_then_constraints_then_padded_residuals(started):
+def test_the_method_gets_the_sum_then_constraints_then_padded_residuals(cheap_method):
     def fun(x):
         return (decay(x), x[0] - 0.5) if x[1] < 0.5 else np.nan
 
-    demands = {"constraints": LinearConstraint([[1, 1]], ub=1), "expensive_constraints": 1}
-    result = minimize(fun, max_evals=30, warm_start=([[0, 0]], [[5, -1]]), **demands, **FIT)
-    (method,) = started
-    rows = np.vstack([method.known.y, method.told])
-    assert (method.parts.constraints, method.parts.residuals) == (2, 128) and result.nfail
+    problem = {"constraints": LinearConstraint([[1, 1]], ub=1), "expensive_constraints": 1}
+    result = minimize(fun, max_evals=30, warm_start=([[0, 0]], [[5, -1]]), **problem, **FIT)
+    (method,) = cheap_method
+    rows = np.vstack([method.given.y, method.told])
+    assert (method.method.parts.constraints, method.method.parts.residuals) == (
+        2,
+        128,
+    ) and result.nfail
     assert rows[0, 0] == 5 and np.isnan(rows[0, 3:]).all()
     for x, row in zip(result.xs[1:], rows[1:], strict=False):
         expected = [np.sum(decay(x) ** 2), x[0] - 0.5, x.sum() - 1, *decay(x), *[0] * 121]
@@ -157,7 +136,7 @@ def test_the_method_gets_the_sum_then_constraints_then_padded_residuals(started)
     assert [placement.padded_width(m) for m in (128, 129, 5000)] == [128, 256, 5120]
 
 
-def test_probes_widen_until_one_succeeds_and_resume_within_a_round(started, tmp_path):
+def test_probes_widen_until_one_succeeds_and_resume_within_a_round(cheap_method, tmp_path):
     def edge(x):
         return decay(x / 20) if x[0] >= 17 else np.nan
 
@@ -168,7 +147,7 @@ def test_probes_widen_until_one_succeeds_and_resume_within_a_round(started, tmp_
         "residuals": True,
     }
     whole = minimize(edge, max_evals=60, batch_size=3, **keywords)
-    probes = whole.xs[: len(started[0].known.x)]
+    probes = whole.xs[: len(cheap_method[0].given.x)]
     assert np.abs(probes[:3, 0]).max() <= 10 and len(probes) % 3 == 0
     assert probes[:-3, 0].max() < 17 <= probes[-3:, 0].max()
     assert np.all(probes[:, 0] % 1 == 0) and probes[:, 1].min() >= -1e-9
@@ -187,7 +166,7 @@ def test_a_fit_that_always_fails_ends():
     assert noisy.nfail == 5 and np.isnan(noisy.recommended_x).all()
 
 
-def test_a_changed_length_is_an_error_that_loses_no_other_evaluation(started, tmp_path):
+def test_a_changed_length_is_an_error_that_loses_no_other_evaluation(cheap_method, tmp_path):
     together, lengths = threading.Barrier(4), [5, 7, 5, 7]
 
     def fun(x):
@@ -223,7 +202,7 @@ def test_tell_takes_nothing_if_one_length_differs():
 
 
 @pytest.mark.parametrize("form", ["residuals", "both", "sums"])
-def test_each_form_of_warm_start(form, started):
+def test_each_form_of_warm_start(form, cheap_method):
     xs = np.array([[0.7, 0.4], [0.5, 0.5], [0, 0]])
     residuals = np.array([decay(xs[0]), decay(xs[1]), [np.nan] * 7])
     ys = np.sum(residuals**2, axis=1)
@@ -231,7 +210,7 @@ def test_each_form_of_warm_start(form, started):
     result = minimize(decay, max_evals=3, warm_start=given, **FIT)
     np.testing.assert_array_equal(result.ys[:3], ys)
     np.testing.assert_array_equal(result.residuals, [np.nan if form == "sums" else 0] * 7)
-    assert len(started[0].known.x) == 3 + (form == "sums")  # only then is a probe needed
+    assert len(cheap_method[0].given.x) == 3 + (form == "sums")  # only then is a probe needed
 
 
 @pytest.mark.parametrize(
@@ -249,11 +228,13 @@ def test_a_warm_start_that_contradicts_itself_is_refused(given, complaint):
         first([1, 2], warm_start=([[0, 0]], *given))
 
 
-def test_of_a_huge_warm_start_the_method_gets_the_best(started, monkeypatch):
+def test_of_a_huge_warm_start_the_method_gets_the_best(cheap_method, monkeypatch):
     monkeypatch.setattr(placement, "_MOST_KNOWN", 300 * 128)
     xs = np.random.default_rng(0).uniform(-1, 1, (1000, 2))
     result = minimize(decay, max_evals=1, warm_start=(xs, list(map(decay, xs))), **FIT)
-    np.testing.assert_array_equal(np.sort(started[0].known.y[:, 0]), np.sort(result.ys[:-1])[:300])
+    np.testing.assert_array_equal(
+        np.sort(cheap_method[0].given.y[:, 0]), np.sort(result.ys[:-1])[:300]
+    )
 
 
 def test_a_fit_past_the_limits_is_refused_at_its_first_evaluation(tmp_path):
@@ -278,7 +259,7 @@ def test_only_a_fit_writes_residuals(tmp_path):
         read_history(tmp_path / "plain.jsonl", residuals=True)
 
 
-def test_a_stored_fit_opens_and_continues_without_paying_again(started, tmp_path):
+def test_a_stored_fit_opens_and_continues_without_paying_again(cheap_method, tmp_path):
     """It holds 12 evaluations of `decay`, which failed where x[0] < -0.5. Never rewrite it."""
     path = shutil.copyfile(FIXTURES / "fit_checkpoint_v1.jsonl", tmp_path / "fit.jsonl")
     xs, ys, residuals = read_history(path, residuals=True)
@@ -291,12 +272,12 @@ def test_a_stored_fit_opens_and_continues_without_paying_again(started, tmp_path
         result = minimize(fun, max_evals=15, checkpoint=path, **FIT)
     np.testing.assert_array_equal(result.xs, np.vstack([xs, *fun.calls]))
     assert len(fun.calls) == 3
-    np.testing.assert_array_equal(started[-1].known.y[:, 1:8], residuals)
+    np.testing.assert_array_equal(cheap_method[-1].given.y[:, 1:8], residuals)
 
 
 @pytest.fixture
 def scattering(monkeypatch):
-    """`Scatter` for a sweep. Its diagnostics show the sum that it was told, and the squares."""
+    """Random points for a method, whose diagnostics show the sum it was told, and the squares."""
 
     def ask(self, key, params):
         key, draw = jax.random.split(key)
