@@ -1,4 +1,4 @@
-"""The figures of docs/asynchronous.md and docs/ask-and-tell.md. Times need a quiet machine.
+"""The figures of asynchronous runs and of loops that round. Times need a quiet machine.
 
 python -m experiments.asynchronous [busy] [rounding] [resume]
 """
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cedagp_jax import Optimizer, minimize
-from experiments.store import markdown, publish, stored
+from experiments.runner import markdown, publish, run_one
 
 WORKERS = 8
 MEDIAN_SECONDS = 0.5
@@ -61,7 +61,7 @@ def busy() -> str:
     rows = []
     for name, asynchronous in {"Rounds": False, "Asynchronous": True}.items():
         runs = [
-            stored(f"asynchronous/{name}-{seed}", lambda s=seed, a=asynchronous: race(s, a))
+            run_one(f"asynchronous/{name}-{seed}", lambda s=seed, a=asynchronous: race(s, a))
             for seed in SEEDS
         ]
         forms = {"busy": ".1%", "calls": ".0f", "seconds": ".0f"}
@@ -122,9 +122,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(tables))
     for name in parser.parse_args().tables or tables:
-        publish(
-            "ask-and-tell.md" if name == "rounding" else "asynchronous.md", name, tables[name]()
-        )
+        publish("features.md", name, tables[name]())
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Rewrite the tables and the plot of docs/comparison.md. It resumes where it stopped.
+"""Rewrite the tables and the plot of docs/results/comparison.md. It resumes where it stopped.
 
 python -m experiments.compare                        (needs the `peers` and `plot` extras)
 python -m experiments.compare --ours bbob-10 fits-0
@@ -10,15 +10,14 @@ again: the processes share our runs.
 
 import argparse
 import itertools
-import shutil
 from collections.abc import Iterator
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from experiments.contenders import OURS, PARALLEL
+from experiments.runner import DOCS, markdown, publish
 from experiments.scores import hits, run_peer, score
-from experiments.store import DOCS, RUNS, markdown, publish
 from experiments.suites import (
     BBOB_5,
     BBOB_10,
@@ -161,7 +160,7 @@ def parse_arguments() -> argparse.Namespace:
     mode("--peers", nargs="*", choices=PEERS, help="only record the peers' missing runs (hours)")
     add("--only", **suites, default=SUITES, help="the suites for --peers")
     add("--instances", nargs=2, type=int, metavar=("FIRST", "LAST"), help="for --ours or --peers")
-    add("--redo", action="store_true", help="forget all our runs; with --peers, rerun theirs")
+    add("--redo", action="store_true", help="with --peers, make their recorded runs again")
     return parser.parse_args()
 
 
@@ -173,8 +172,6 @@ def main() -> None:
             usual = suite.instances[: FEWER.get(peer, {}).get(suite)]
             run_peer(peer, suite._replace(instances=chosen or usual), args.redo)
         return
-    if args.redo:
-        shutil.rmtree(RUNS / "compare", ignore_errors=True)
     if args.ours:
         for usual in map(SUITES.get, args.ours):
             suite = usual._replace(instances=chosen or usual.instances)

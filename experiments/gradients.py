@@ -1,6 +1,6 @@
 """Gradients through the search: how far they reach.
 
-python -m experiments.gradients      (rewrites the table of docs/gradients.md)
+python -m experiments.gradients      (rewrites the table of docs/results/features.md)
 """
 
 from collections.abc import Callable
@@ -12,9 +12,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from cedagp_jax import make_method, run
-from cedagp_jax.host import compiler_options
+from cedagp_jax.jax_internals import compiler_options
 from cedagp_jax.problems import BENCHMARKS
-from experiments.store import markdown, publish, stored
+from experiments.runner import markdown, publish, run_one
 
 DIM = 4
 SMALL = {
@@ -72,7 +72,7 @@ def horizon() -> list[list[str]]:
 
 def main() -> None:
     header = ["Generations", "Mean gradient", "Mean wide difference"]
-    publish("gradients.md", "horizon", markdown(header, stored("gradients/horizon", horizon)))
+    publish("features.md", "horizon", markdown(header, run_one("gradients/horizon", horizon)))
 
 
 if __name__ == "__main__":

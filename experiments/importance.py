@@ -68,7 +68,7 @@ def instance(name: str, dim: int, seed: int) -> Function:
 
 
 def true_shares(fun: Function, starts: np.ndarray, tried: np.ndarray) -> np.ndarray:
-    """As docs/report.md defines them, by plain Monte Carlo on the function itself."""
+    """As docs/reference/results.md defines them, by plain Monte Carlo on the function itself."""
     seen = fun(starts)
     dim = len(tried)
     knee = np.quantile((seen - seen.min())[seen > seen.min()], 0.9, method="lower")

@@ -1,4 +1,4 @@
-"""Rewrite the table of docs/models.md: how often `result.model` is within two deviations.
+"""Rewrite the table of docs/results/features.md: how often `result.model` is within two deviations.
 
 python -m experiments.model
 """
@@ -11,7 +11,7 @@ from scipy.optimize import rosen
 
 from cedagp_jax import minimize
 from cedagp_jax.problems import KINETICS
-from experiments.store import markdown, publish, stored
+from experiments.runner import markdown, publish, run_one
 
 SEEDS = range(10)
 BUDGETS = (60, 250)
@@ -92,7 +92,7 @@ def main() -> None:
     for name, (_, bounds) in PROBLEMS.items():
         for budget in BUDGETS:
             runs = [
-                stored(
+                run_one(
                     f"model/{name}-{budget}-{seed}", functools.partial(measure, name, budget, seed)
                 )
                 for seed in SEEDS
@@ -101,7 +101,7 @@ def main() -> None:
             everything += runs
     rows.append(["All", "", *cells(np.array(everything))])
     header = ["Problem, d", "Evaluations", "In the box", "Its error", "Near the best", "Its error"]
-    publish("models.md", "coverage", markdown(header, rows))
+    publish("features.md", "coverage", markdown(header, rows))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Rewrite the table of optimisers in docs/parts.md. It resumes where it stopped.
+"""Rewrite the table of optimisers in docs/results/features.md. It resumes where it stopped.
 
 python -m experiments.optimizers
 """
@@ -9,8 +9,8 @@ import time
 import numpy as np
 import optax
 
+from experiments.runner import markdown, publish, run_one
 from experiments.six import sweep_function
-from experiments.store import markdown, publish, stored
 
 OPTIMIZERS = {
     "The default": None,
@@ -35,7 +35,7 @@ def main() -> None:
     for method in METHODS:
         for number, optimizer in enumerate(OPTIMIZERS):
             cells = [
-                stored(
+                run_one(
                     f"optimizers/{method}-{number}-{vectorize}",
                     functools.partial(measure, method, optimizer, vectorize),
                 )
@@ -43,7 +43,9 @@ def main() -> None:
             ]
             rows.append([f"`{method}`", optimizer, *cells])
             print(*rows[-1], flush=True)
-    publish("parts.md", "optimizers", markdown(["Method", "Optimiser", "Threads", "`vmap`"], rows))
+    publish(
+        "features.md", "optimizers", markdown(["Method", "Optimiser", "Threads", "`vmap`"], rows)
+    )
 
 
 if __name__ == "__main__":

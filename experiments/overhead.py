@@ -12,7 +12,7 @@ import numpy as np
 
 from cedagp_jax import minimize
 from experiments.contenders import OURS, spend
-from experiments.store import markdown, publish
+from experiments.runner import markdown, publish
 from experiments.suites import Problem, Suite
 
 BOUNDS = [(-5, 5)] * 10

@@ -122,5 +122,3 @@ PEERS = {
     "PyBADS": restarted(pybads),
     "COBYQA": restarted(cobyqa),
 }
-PACKAGES = dict(zip(PEERS, ["cma", "cma", "scipy", "pybads", "scipy"], strict=True))
-PACKAGES |= dict.fromkeys(["TPE", "CMA-ES", "GP"], "optuna")  # see experiments.samplers

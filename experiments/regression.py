@@ -14,7 +14,7 @@ import numpy as np
 
 from cedagp_jax.analysis.rank_tests import unpaired_test
 from experiments.paper.runs import FULL, SOLVED, outcomes
-from experiments.store import ROOT, checkout, markdown, stored
+from experiments.runner import ROOT, checkout, markdown, run_one
 
 _PROGRAM = "from experiments.six import *; print(sweep_function({!r}, range(40)).fun.tolist())"
 
@@ -34,7 +34,7 @@ def main() -> None:
     with checkout(commit) as folder:
         current = outcomes(FULL.runs("ceda-gp", "moved")._replace(seeds=range(40)))
         for name, (now, *_) in current.items():
-            then = stored(f"{commit}/{name}", functools.partial(errors, folder, name), ours=False)
+            then = run_one(f"{commit}/{name}", functools.partial(errors, folder, name), ours=False)
             test = unpaired_test(np.maximum(now, SOLVED), np.maximum(then, SOLVED))
             unfloored = unpaired_test(now, np.array(then))
             medians = (f"{np.median(each):.2g}" for each in (now, then))

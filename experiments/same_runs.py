@@ -20,7 +20,7 @@ import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from cedagp_jax import Optimizer, minimize, sweep
-from experiments.store import ROOT, checkout, markdown, stored
+from experiments.runner import ROOT, checkout, markdown, run_one
 
 CUBE = [(-1, 1)] * 3
 TIMES = np.linspace(0, 2, 12)
@@ -45,12 +45,13 @@ def decay(x: np.ndarray) -> np.ndarray:
 
 
 def resumed(fun: Callable[..., Any], bounds: Any = CUBE, **keywords: Any) -> list[Any]:
-    """A run of `minimize` that is stopped and continued, with its checkpoint's bytes."""
+    """A run of `minimize` that is stopped and continued, with its checkpoint's evaluations."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "run.jsonl")
         for max_evals in (3, 50, 250):
             result = minimize(fun, bounds, max_evals=max_evals, checkpoint=path, **keywords)
-        return [result.xs, result.ys, result.message, path.read_bytes()]
+        lines = [line for line in path.read_bytes().splitlines() if b'"kind": "start"' not in line]
+        return [result.xs, result.ys, result.message, b"".join(lines)]
 
 
 def out_of_order(in_rounds: int, width: int, **keywords: Any) -> list[Any]:
@@ -120,7 +121,7 @@ def main() -> None:
     args = parser.parse_args()
     resolve = ["git", "rev-parse", "--short=7", args.commit]
     commit = subprocess.check_output(resolve, cwd=ROOT, text=True).strip()
-    then = stored(f"{commit}/same-runs", functools.partial(digests_at, commit), ours=False)
+    then = run_one(f"{commit}/same-runs", functools.partial(digests_at, commit), ours=False)
     now = digests(args.cases or list(CASES))
     rows = [[name, "same" if now[name] == then[name] else "differs"] for name in now]
     print(markdown(["Case", f"Against {commit}"], rows))

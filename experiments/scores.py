@@ -10,9 +10,7 @@ import numpy as np
 
 from cedagp_jax.analysis.contenders import TARGETS
 from experiments.contenders import spend
-from experiments.peers import PEERS
-from experiments.records import record, recorded
-from experiments.store import stored_together
+from experiments.runner import record_peer, run_contender
 from experiments.suites import Suite
 
 
@@ -22,10 +20,7 @@ def hits(contender: str, suite: Suite, recommended: bool = False) -> np.ndarray:
     With `recommended`, only the point recommended at the end counts. A peer is not run: it has
     the instances that are recorded in full, which may be none.
     """
-    if contender in PEERS:
-        found = recorded(contender, suite.name)
-    else:
-        found = stored_together(f"compare/{contender}/{suite.name}", _runs(contender, suite))
+    found = run_contender(contender, suite.name, _runs(contender, suite))
     instances = [i for i in suite.instances if all(f"{f}-{i}" in found for f in suite.functions)]
     table = np.full((len(suite.functions), len(instances), len(TARGETS)), np.inf)
     for row, function in zip(table, suite.functions, strict=True):
@@ -44,7 +39,7 @@ def score(hits: np.ndarray, budget: int) -> float:
 
 
 def run_peer(peer: str, suite: Suite, redo: bool) -> None:
-    record(peer, suite.name, _runs(peer, suite), redo)
+    record_peer(peer, suite.name, _runs(peer, suite), redo)
 
 
 def _runs(contender: str, suite: Suite) -> dict[str, Callable[[], dict[str, Any]]]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from cedagp_jax import sweep
 from cedagp_jax.analysis.contenders import TARGETS
-from experiments.store import markdown, stored
+from experiments.runner import markdown, run_one
 from experiments.suites import Suite
 
 SUITE = Suite("bbob", 10, 800, range(6, 8))  # the comparison reports on other instances
@@ -54,10 +54,10 @@ def scores(**options: float) -> list[float]:
 
 
 def main() -> None:
-    default = np.array(stored("settings/default", scores))
+    default = np.array(run_one("settings/default", scores))
     rows = [["The defaults", f"{default.mean():.3f}", ""]]
     for name, value in CHANGES.items():
-        changed = stored(f"settings/{name}-{value:g}", functools.partial(scores, **{name: value}))
+        changed = run_one(f"settings/{name}-{value:g}", functools.partial(scores, **{name: value}))
         gains = changed - default
         error = gains.std(ddof=1) / len(gains) ** 0.5
         rows.append(

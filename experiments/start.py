@@ -11,7 +11,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from experiments.store import markdown, publish
+from experiments.runner import markdown, publish
 
 REPEATS = 5
 NAMES = "abcdefghij"

@@ -1,10 +1,10 @@
-"""The picture in docs/results.md: `python -m experiments.targets_picture`."""
+"""The picture in docs/reference/sweep.md: `python -m experiments.targets_picture`."""
 
 from matplotlib.figure import Figure
 
 from cedagp_jax import plot, sweep
 from cedagp_jax.problems import BENCHMARKS
-from experiments.store import DOCS
+from experiments.runner import DOCS
 
 SEEDS = range(20)
 DIM = 5

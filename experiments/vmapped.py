@@ -16,7 +16,7 @@ from scipy.stats import mannwhitneyu
 
 from cedagp_jax import METHODS, make_method, run, sweep
 from cedagp_jax.problems import BENCHMARKS
-from experiments.store import markdown, publish, stored
+from experiments.runner import markdown, publish, run_one
 
 RASTRIGIN = BENCHMARKS["rastrigin"]
 SEEDS = 20
@@ -84,12 +84,12 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=10)
     repeats = parser.parse_args().repeats
     rows = [
-        stored(f"vmapped/{name}-{repeats}", functools.partial(compare, name, repeats))
+        run_one(f"vmapped/{name}-{repeats}", functools.partial(compare, name, repeats))
         for name in METHODS
     ]
-    sentence = stored("vmapped/gradient", gradient)
+    sentence = run_one("vmapped/gradient", gradient)
     table = markdown(["Method", "`sweep(vectorize=True)`", "Your own `vmap`"], rows)
-    publish("sweep.md", "vmapped", f"{table}\n\n{sentence}")
+    publish("features.md", "vmapped", f"{table}\n\n{sentence}")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Rewrite the tables and the plot of docs/learning.md. It resumes, and two copies share the work.
+"""Rewrite the tables and the plot of docs/results/features.md.
 
 python -m experiments.learning
 """
@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from cedagp_jax import learn_settings
 from experiments.learning import estimators, random_search
 from experiments.learning.families import CASES, FLOOR, Case
-from experiments.store import DOCS, markdown, publish, stored_together
+from experiments.runner import DOCS, markdown, publish, run_all
 
 TRAINING = range(1000, 1040)
 HELD_OUT = range(2000, 2200)
@@ -53,7 +53,7 @@ def contenders(index: int, case: Case) -> dict[str, dict[str, Any]]:
         "Bad start": functools.partial(tested, case, case.bad),
         "Learned from the bad start": functools.partial(learned, case, case.bad),
     }
-    found = stored_together(f"learning/{index}", pieces)
+    found = run_all(f"learning/{index}", pieces)
     return {name: found[name] for name in pieces}
 
 
@@ -92,7 +92,7 @@ def repeats() -> str:
         for way, choose in ways.items()
     }
     pieces |= {family: functools.partial(tested, case, {}) for family, case in cases.items()}
-    found = stored_together("learning/repeats", pieces)
+    found = run_all("learning/repeats", pieces)
     rows = []
     for family in cases:
         medians = [
@@ -118,12 +118,12 @@ def draw(results: Mapping[str, Mapping[str, Any]]) -> None:
 
 def main() -> None:
     results = {name: contenders(index, CASES[name]) for index, name in enumerate(CASES)}
-    publish("learning.md", "learned", table(results))
+    publish("features.md", "learned", table(results))
     draw(results)
-    publish("learning.md", "repeats", repeats())
+    publish("features.md", "repeats", repeats())
     with jax.enable_x64(True):
-        found = stored_together("learning", {"estimators": estimators.table})
-    publish("learning.md", "estimators", found["estimators"])
+        found = run_all("learning", {"estimators": estimators.table})
+    publish("features.md", "estimators", found["estimators"])
 
 
 if __name__ == "__main__":

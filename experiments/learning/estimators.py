@@ -14,7 +14,7 @@ from cedagp_jax import make_method
 from cedagp_jax.learning import learn
 from cedagp_jax.problems import BENCHMARKS
 from experiments.gradients import DIM, SMALL, compiled
-from experiments.store import markdown
+from experiments.runner import markdown
 
 QUADRIC = BENCHMARKS["quadric"]
 GENERATIONS = 24

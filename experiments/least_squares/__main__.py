@@ -1,4 +1,4 @@
-"""Rewrite the tables of docs/fits.md. It resumes where it stopped.
+"""Rewrite the tables of docs/results/fits.md. It resumes where it stopped.
 
 python -m experiments.least_squares                 (needs the `peers` extra)
 python -m experiments.least_squares --only cost     (on a quiet machine)
@@ -21,7 +21,7 @@ from cedagp_jax.analysis.contenders import TARGETS
 from experiments.least_squares import cost, errors, hard_cases, varied
 from experiments.least_squares.catalogue import FAMILIES, Meter, make_fit
 from experiments.least_squares.contenders import OURS, OWN, PEERS, SCALAR, Contender
-from experiments.store import markdown, publish, stored_together
+from experiments.runner import markdown, publish, run_all
 from experiments.suites import Finished
 
 PAGE = "fits.md"
@@ -42,7 +42,7 @@ def each_fit(folder: str, family: str, work: Callable[..., Any], most: int = 20)
 
     pieces = {name: functools.partial(piece, name) for name in names}
     ours = not folder.startswith(tuple(PEERS))
-    found = stored_together(f"least_squares/{folder}/{family}", pieces, ours)
+    found = run_all(f"least_squares/{folder}/{family}", pieces, ours)
     return {name: found[name] for name in names}
 
 
@@ -145,7 +145,7 @@ def varied_fits() -> None:
         return [varied.judged(seed, varied.search(seed)) for seed in seeds]
 
     pieces = {str(at): functools.partial(piece, range(at, at + 20)) for at in range(200, 400, 20)}
-    fits = list(itertools.chain(*stored_together("least_squares/varied", pieces).values()))
+    fits = list(itertools.chain(*run_all("least_squares/varied", pieces).values()))
     groups = {kind: [fit for fit in fits if fit["kind"] == kind] for kind in varied.BOUNDS}
     rows = [[name, *varied.summary(group)] for name, group in (groups | {"all": fits}).items()]
     publish(PAGE, "varied", markdown(["Bounds", *varied.COLUMNS], rows))

@@ -9,7 +9,7 @@ import time
 import numpy as np
 
 import cedagp_jax
-from experiments.store import markdown
+from experiments.runner import markdown
 
 _SIZES = (500, 5_000, 50_000)
 _BUDGET = 300

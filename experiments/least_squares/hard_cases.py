@@ -9,7 +9,7 @@ from scipy.optimize import LinearConstraint, least_squares
 
 import cedagp_jax
 from cedagp_jax.problems import KINETICS
-from experiments.store import markdown, stored_together
+from experiments.runner import markdown, run_all
 
 _FIT = KINETICS["gas_oil"]
 _RATIO = 0.6
@@ -74,7 +74,7 @@ def table() -> str:
         ]
 
     pieces = {name: functools.partial(medians, case) for name, case in CASES.items()}
-    found = stored_together("least_squares/hard", pieces)
+    found = run_all("least_squares/hard", pieces)
     rows = [[name, *(f"{e:.0e}" if e > 1e-9 else "< 1e-09" for e in found[name])] for name in CASES]
     header = [f"{budget}, {kind}" for budget in _BUDGETS for kind in ("residuals", "sum alone")]
     return markdown(["Gas oil, where", *header], rows)

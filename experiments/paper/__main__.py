@@ -1,4 +1,4 @@
-"""Rewrite the tables and figures of docs/paper.md. It resumes, and copies of it share the work.
+"""Rewrite the tables and figures of docs/results/paper.md.
 
 python -m experiments.paper [--quick] [--only NAME ...]
 """
@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from experiments.paper import coevolution, figures, readings, tables
 from experiments.paper.runs import FULL, QUICK, Scale, compute
 from experiments.paper.tables import Block
-from experiments.store import DOCS, RUNS, publish
+from experiments.runner import DOCS, RUNS, publish
 
 FIGURES = {
     "fig3": figures.gp_on_a_draw,

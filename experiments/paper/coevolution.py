@@ -10,7 +10,7 @@ from cedagp_jax import make_method
 from experiments.paper.problems import Suite
 from experiments.paper.runs import Runs, Scale, outcomes
 from experiments.paper.tables import Block
-from experiments.store import markdown
+from experiments.runner import markdown
 
 GROUP = 5
 SEPARABLE = ("quadric", "rastrigin")

@@ -16,7 +16,7 @@ from cedagp_jax.surrogates import gp, gp_fit
 from experiments.paper.problems import FUNCTIONS, Suite
 from experiments.paper.runs import METHODS, SOLVED, Outcome, Runs, Scale, outcomes
 from experiments.paper.tables import verdicts
-from experiments.store import markdown, stored
+from experiments.runner import markdown, run_one
 
 PRESETS = ("literal", "default")
 CONTROLS = {"every 5": {}, "every 25": {"interval": 25}, "adaptive": {"control": "adaptive"}}
@@ -120,7 +120,7 @@ def surrogate_quality(scale: Scale) -> tuple[Figure, str]:
     panels = itertools.product(PRESETS, ("ceda-gp", "ceda-rbf"))
     for axes, (preset, name) in zip(figure.subplots(4, 3), panels, strict=True):
         label = f"paper/offspring-{name}-{preset}-{scale.seeds}"
-        pairs = np.array(stored(label, functools.partial(_offspring, scale, name, preset)))
+        pairs = np.array(run_one(label, functools.partial(_offspring, scale, name, preset)))
         rows.append([preset, f"`{name}`"])
         for ax, generation, seeds in zip(axes, GENERATIONS, pairs.swapaxes(0, 1), strict=True):
             title = f"{name}, {preset}, gen. {generation}"

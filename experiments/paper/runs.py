@@ -10,7 +10,7 @@ import numpy as np
 
 from cedagp_jax import SweepResult, make_method, sweep
 from experiments.paper.problems import Suite, objective, problems
-from experiments.store import stored, stored_together
+from experiments.runner import run_all, run_one
 
 METHODS = ("eda", "eda-rbf", "eda-gp", "ceda-rbf", "ceda-gp")
 SOLVED = 1e-8  # smaller errors count as ties
@@ -79,13 +79,13 @@ class Outcome(NamedTuple):
 def compute(wanted: Iterable[Runs]) -> None:
     """Store them all. Copies of this process share the work."""
     pieces = [piece for runs in wanted for piece in runs.pieces()]
-    stored_together("paper", {piece.name: functools.partial(_summary, piece) for piece in pieces})
+    run_all("paper", {piece.name: functools.partial(_summary, piece) for piece in pieces})
 
 
 def outcomes(runs: Runs) -> dict[str, Outcome]:
     """The outcome on each of the suite's functions."""
     functions = runs.suite.functions
-    pieces = [stored(f"paper/{p.name}", functools.partial(_summary, p)) for p in runs.pieces()]
+    pieces = [run_one(f"paper/{p.name}", functools.partial(_summary, p)) for p in runs.pieces()]
     *columns, at = zip(*pieces, strict=True)
     by_function = [
         np.concatenate([np.split(np.array(piece), len(functions)) for piece in column], axis=1)

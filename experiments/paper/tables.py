@@ -8,7 +8,7 @@ import numpy as np
 from cedagp_jax.analysis.rank_tests import holm, unpaired_test
 from experiments.paper.problems import Suite
 from experiments.paper.runs import METHODS, SOLVED, Runs, Scale, outcomes
-from experiments.store import markdown
+from experiments.runner import markdown
 
 
 class Block(NamedTuple):

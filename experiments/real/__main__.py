@@ -1,4 +1,4 @@
-"""Rewrite the tables of real problems in docs/comparison.md. It resumes where it stopped.
+"""Rewrite the tables of real problems in docs/results/comparison.md. It resumes where it stopped.
 
 python -m experiments.real --petab FOLDER    (needs the `peers` extra)
 
@@ -7,14 +7,13 @@ processes share our runs.
 """
 
 import argparse
-import shutil
 from pathlib import Path
 
 from experiments.peers import PEERS
 from experiments.real import petab, scales, tables
 from experiments.real.catalogue import MOVED, OWN, PUBLIC, TUNED, UNTUNED, problem
 from experiments.real.runs import Plan, run_peer
-from experiments.store import RUNS, publish
+from experiments.runner import publish
 
 SEEDS = range(101, 121)
 PEER_SEEDS = range(1, 4)
@@ -35,7 +34,7 @@ def parse_arguments() -> argparse.Namespace:
         metavar="NAME",
         help=f"only print, for some problems or groups: {', '.join(GROUPS)}",
     )
-    add("--redo", action="store_true", help="forget all our runs; with --peers, rerun theirs")
+    add("--redo", action="store_true", help="with --peers, make their recorded runs again")
     add("--moved", action="store_true", help="the mirrors, with their boxes moved")
     mode("--ablation", action="store_true", help="our method without each of its parts")
     runnable = [peer for peer in tables.PEERS if peer in PEERS]
@@ -75,8 +74,6 @@ def main() -> None:
         for peer in args.peers:
             run_peer(peer, plan, args.redo)
         return
-    if args.redo:
-        shutil.rmtree(RUNS / "real", ignore_errors=True)
     wanted = {"real": tables.summary, "real-problems": tables.each_problem}
     if args.ablation:
         wanted = {"real-ablation": tables.ablation}

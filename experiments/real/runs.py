@@ -11,8 +11,7 @@ import numpy as np
 from experiments.contenders import spend
 from experiments.real.catalogue import budgets, problem
 from experiments.real.scales import decades
-from experiments.records import record, recorded
-from experiments.store import stored_together
+from experiments.runner import record_peer, run_contender
 
 PEER_SCORES = Path(__file__).parent / "data" / "peer_scores.csv"
 Scores = dict[tuple[str, int], float]  # by problem and budget
@@ -27,18 +26,18 @@ class Plan(NamedTuple):
 
 
 def our_scores(contender: str, plan: Plan) -> Scores:
-    return _scores(stored_together(f"real/{contender}", _runs(contender, plan)))
+    return _scores(run_contender(contender, "real", _runs(contender, plan)))
 
 
 def peer_scores(peer: str) -> Scores:
     """From its recorded runs, or else from the table of scores. It runs nothing."""
     rows = csv.DictReader(PEER_SCORES.read_text().splitlines())
     given = {(r["problem"], int(r["evaluations"])): float(r[peer]) for r in rows if r[peer]}
-    return given | _scores(recorded(peer, "real"))
+    return given | _scores(run_contender(peer, "real", {}))  # DYCORS has only the table
 
 
 def run_peer(peer: str, plan: Plan, redo: bool) -> None:
-    record(peer, "real", _runs(peer, plan), redo)
+    record_peer(peer, "real", _runs(peer, plan), redo)
 
 
 def _runs(contender: str, plan: Plan) -> dict[str, Callable[[], dict]]:

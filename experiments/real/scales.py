@@ -9,7 +9,7 @@ from scipy.optimize import differential_evolution
 
 from experiments.contenders import spend
 from experiments.real.catalogue import MOVED
-from experiments.store import replace
+from experiments.runner import replace
 from experiments.suites import Problem
 
 SCALES = Path(__file__).parent / "data" / "scales.csv"

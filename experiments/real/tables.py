@@ -8,7 +8,7 @@ from experiments.contenders import ABLATIONS, OURS
 from experiments.real.catalogue import BUDGETS, MOVED, OWN, PUBLIC, TUNED, UNTUNED, budgets, problem
 from experiments.real.runs import Plan, Scores, our_scores, peer_scores
 from experiments.real.scales import decades
-from experiments.store import markdown
+from experiments.runner import markdown
 
 PEERS = "PyBADS", "COBYQA", "DYCORS", "SLSQP", "lq-CMA-ES"
 GROUPS = {"Public": PUBLIC, "Public, tuned on": TUNED, "Public, the rest": UNTUNED, "Our own": OWN}

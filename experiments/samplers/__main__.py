@@ -1,4 +1,4 @@
-"""Rewrite the tables of docs/optuna.md. It resumes where it stopped.
+"""Rewrite the tables of docs/results/features.md. It resumes where it stopped.
 
 python -m experiments.samplers                     (needs the `peers` extra)
 python -m experiments.samplers --peers TPE CMA-ES  (records their missing runs)
@@ -8,19 +8,24 @@ python -m experiments.samplers --peers TPE CMA-ES  (records their missing runs)
 
 import argparse
 import functools
-import shutil
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from cedagp_jax.analysis.contenders import TARGETS
-from experiments.records import record, recorded
+from experiments.runner import (
+    Runs,
+    markdown,
+    publish,
+    record_peer,
+    run_contender,
+    run_one,
+)
 from experiments.samplers.mixed import REPORTED
 from experiments.samplers.studies import BUDGETS, MINIMIZE, OURS, on_bbob, on_mixed, pace
-from experiments.store import RUNS, markdown, publish, stored, stored_together
 from experiments.suites import Suite
 
-PAGE = "optuna.md"
+PAGE = "features.md"
 PEERS = ["TPE", "CMA-ES", "GP"]
 SUITES = [Suite("bbob", 5, 300, range(1, 3)), Suite("bbob", 10, 300, range(1, 2))]
 # The GP sampler takes fifty times as long as the others, so it gets a part of the runs.
@@ -28,8 +33,6 @@ FOR_GP = Suite("bbob", 5, 100, range(1, 2))
 GP_FUNCTIONS = range(4, 25, 4)
 SEEDS = range(1, 13)
 WORKERS = 4
-
-Runs = dict[str, Callable[[], dict]]
 
 
 def bbob_runs(name: str, suite: Suite, functions: Sequence[int] = (), workers: int = 1) -> Runs:
@@ -46,10 +49,7 @@ def mixed_runs(name: str, problem: str) -> Runs:
 
 def outcomes(name: str, folder: str, runs: Runs) -> list[dict]:
     """Ours are run if need be. A peer's are read from its record."""
-    if name in PEERS:
-        found = recorded(name, f"optuna-{folder}")
-    else:
-        found = stored_together(f"samplers/{name}/{folder}", runs)
+    found = run_contender(name, f"optuna-{folder}", runs)
     return [found[run] for run in runs]
 
 
@@ -94,33 +94,33 @@ def shared() -> str:
 
 
 def cost() -> str:
-    seconds = stored("samplers/pace", lambda: pace(3000))
+    seconds = run_one("samplers/pace", lambda: pace(3000))
     spans = (100, 300), (1000, 1200), (2800, 3000)
     cells = [f"{1e3 * np.mean(seconds[first:last]):.0f} ms" for first, last in spans]
     return markdown([f"Trials {first:,}-{last:,}" for first, last in spans], [cells])
 
 
-def record_peer(name: str, redo: bool) -> None:
+def record_all(name: str, redo: bool) -> None:
     for problem in REPORTED if name == "TPE" else ():
-        record(name, f"optuna-{problem}", mixed_runs(name, problem), redo)
+        record_peer(name, f"optuna-{problem}", mixed_runs(name, problem), redo)
     if name == "GP":
-        return record(name, f"optuna-{FOR_GP.name}", bbob_runs(name, FOR_GP, GP_FUNCTIONS), redo)
+        return record_peer(
+            name, f"optuna-{FOR_GP.name}", bbob_runs(name, FOR_GP, GP_FUNCTIONS), redo
+        )
     for suite in SUITES:
-        record(name, f"optuna-{suite.name}", bbob_runs(name, suite), redo)
+        record_peer(name, f"optuna-{suite.name}", bbob_runs(name, suite), redo)
 
 
 def main() -> None:
     raw = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=raw)
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=[])
-    parser.add_argument("--redo", action="store_true", help="forget our runs, or the peers'")
+    parser.add_argument("--redo", action="store_true", help="make the peers' recorded runs again")
     args = parser.parse_args()
     for name in args.peers:
-        record_peer(name, args.redo)
+        record_all(name, args.redo)
     if args.peers:
         return
-    if args.redo:
-        shutil.rmtree(RUNS / "samplers", ignore_errors=True)
     for table in (continuous, mixed, shared, cost):
         publish(PAGE, table.__name__, table())
 

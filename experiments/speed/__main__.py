@@ -1,4 +1,4 @@
-"""Rewrite the table of docs/speed.md. Run it on a quiet Linux machine. It resumes.
+"""Rewrite the table of docs/results/speed.md. Run it on a quiet Linux machine. It resumes.
 
 python -m experiments.speed      (needs the `peers` extra)
 """
@@ -10,8 +10,8 @@ from pathlib import Path
 import jax
 from threadpoolctl import threadpool_limits
 
+from experiments.runner import markdown, publish, run_one
 from experiments.speed import parts, sweeps
-from experiments.store import markdown, publish, stored
 
 MEASURES = (
     sweeps.compiled_runs,
@@ -41,7 +41,7 @@ def duration(time: float) -> str:
 def main() -> None:
     lines = []
     for measure in MEASURES:
-        for row in map(parts.Row._make, stored(f"speed/{measure.__name__}", measure)):
+        for row in map(parts.Row._make, run_one(f"speed/{measure.__name__}", measure)):
             ratio = row.theirs / row.ours
             verdict = f"{ratio:.2f}× as fast" if ratio >= 1 else f"{1 / ratio:.2f}× the time"
             lines.append(

@@ -15,9 +15,9 @@ from scipy.stats import mannwhitneyu
 
 from experiments import numpy_baseline
 from experiments.contenders import OURS
+from experiments.runner import ROOT, checkout
 from experiments.speed import worker
 from experiments.speed.parts import Row, rastrigin
-from experiments.store import ROOT, checkout
 
 RELEASE = "e36bbd5"
 FLOOR = 330  # products: an estimate of the algebra that a default run cannot avoid
