@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -q -n 2 --dist loadgroup --no-loadscope-reorder --max-worker-restart 0
 
-.PHONY: run test test-slow lint notebooks paper-quick
+.PHONY: run test test-slow lint docs notebooks check-experiments paper-quick
 
 run: .venv/.core
 	$(BIN)/cedagp run rastrigin --method ceda-gp --seeds 20 --vectorize
@@ -17,6 +17,12 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/.dev
+	$(BIN)/sphinx-build -q -E --fail-on-warning -c docs -d build/sphinx . build/site
+
+check-experiments: .venv/.dev
+	$(BIN)/pytest -q -n 2 experiments/checks
 
 notebooks: .venv/.dev
 	$(BIN)/python notebooks/execute.py
