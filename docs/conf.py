@@ -17,3 +17,4 @@ nb_execution_mode = "off"  # they are stored with their outputs, and `make noteb
 
 html_theme = "furo"
 html_title = project
+html_show_copyright = False
