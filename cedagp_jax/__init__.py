@@ -30,6 +30,10 @@ if TYPE_CHECKING:
     from cedagp_jax.scheduling.minimize import minimize as minimize
     from cedagp_jax.scheduling.optimizer import Optimizer as Optimizer
     from cedagp_jax.scheduling.result import MinimizeResult as MinimizeResult
+    from cedagp_jax.space.problem import Problem as Problem
+    from cedagp_jax.space.variables import Choice as Choice
+    from cedagp_jax.space.variables import Integer as Integer
+    from cedagp_jax.space.variables import Real as Real
     from cedagp_jax.sweeps.result import SweepResult as SweepResult
     from cedagp_jax.sweeps.result import load_sweep as load_sweep
     from cedagp_jax.sweeps.run import Run as Run
@@ -38,17 +42,21 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "Batch": "algorithms.contract",
+    "Choice": "space.variables",
     "Distribution": "algorithms.parts",
     "Evaluations": "algorithms.contract",
     "GaussianMixture": "algorithms.paper.parts",
     "GaussianProcess": "algorithms.paper.parts",
+    "Integer": "space.variables",
     "Learned": "learning.learn",
     "METHODS": "algorithms",
     "Method": "algorithms.contract",
     "MinimizeResult": "scheduling.result",
     "Optimizer": "scheduling.optimizer",
     "OptunaSampler": "adapters.optuna.sampler",
+    "Problem": "space.problem",
     "RBFNetwork": "algorithms.paper.parts",
+    "Real": "space.variables",
     "Run": "sweeps.run",
     "Surrogate": "algorithms.parts",
     "SweepResult": "sweeps.result",

@@ -40,10 +40,10 @@ class StudentT(NamedTuple):
 
     def fit(self, state, x, weights):
         mean = jnp.average(x, axis=0, weights=weights)
-        return mean, jnp.sqrt(jnp.average((x - mean) ** 2, axis=0, weights=weights))
+        return mean, jnp.sqrt(jnp.average((x - mean[None]) ** 2, axis=0, weights=weights))
 
     def sample(self, state, key, count):
-        return state[0] + state[1] * jax.random.t(key, self.dof, (count, len(state[0])))
+        return state[0][None] + state[1][None] * jax.random.t(key, self.dof, (count, len(state[0])))
 
 
 class Blend(eqx.Module):
@@ -55,7 +55,7 @@ class Blend(eqx.Module):
     decay: Any = jnp.exp
 
     def __call__(self, a, b):
-        r2 = squared_distances(a * self.stretch, b * self.stretch)
+        r2 = squared_distances(a * self.stretch[None], b * self.stretch[None])
         return self.decay(-r2) + self.share / (1 + r2) ** self.power
 
 

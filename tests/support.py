@@ -20,6 +20,12 @@ def sphere(x):
     return float(np.sum((x - 0.3) ** 2))
 
 
+def alloy(x):
+    """Highest, at 5, for zinc, 8 bolts and y = 1.5."""
+    gain, best = {"tin": (3, 0.5), "iron": (4, 1), "zinc": (5, 1.5), "lead": (0, 0)}[x["metal"]]
+    return gain - (x["y"] - best) ** 2 - (x["bolts"] - 8) ** 2 / 20
+
+
 def bits(x):
     """The width of JAX's floats, for a worker that has yet to import it."""
     import jax.numpy as jnp

@@ -34,6 +34,9 @@ CLAIMS = {
         table["first"].tolist() == ["tried, anchoring=0", "tried, anchoring=0.5"]
         and whole.ys.tolist() == usual.ys.tolist()
     ),
+    "how-to/problems": lambda result, runs, **_: (
+        result.x["metal"] == "titanium" and abs(np.median(runs.x["gain"]) - 0.7) < 0.15
+    ),
     "how-to/gradients": lambda others, learned, **_: others.fun.mean() < learned.before.mean() / 10,
     "how-to/parts": lambda runs, result, adapted, **_: (
         runs.fun.shape == (2, 2) and result.fun < 0.01 and np.median(adapted.fun) < 1e-8
@@ -57,7 +60,7 @@ CLAIMS = {
 }
 QUICK = ("../README", "how-to/sweeps", "how-to/fits", "how-to/workers", "reference/results")
 ENTRY_POINTS = [name for name in cedagp_jax.__all__ if name.islower()]
-ENTRY_POINTS += ["Optimizer", "OptunaSampler"]
+ENTRY_POINTS += ["Optimizer", "OptunaSampler", "Problem", "Real", "Integer", "Choice"]
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ Y, Y_HELD = (np.sin(2 * x[:, 0]) + x[:, 1] + 0.2 * RNG.normal(size=len(x)) for x
 def assert_gradients(loss, arguments, step):
     """Each leaf's gradient, under jit and vmap, is not zero and holds in a random direction."""
     at, unravel = ravel_pytree(arguments)
+    at = np.asarray(at)
     rng, owner = np.random.default_rng(5), [np.size(leaf) for leaf in jax.tree.leaves(arguments)]
     owner = np.repeat(np.arange(len(owner)), owner)
     directions = (owner == np.unique(owner)[:, None]) * rng.choice([-1, 1], len(at))

@@ -115,7 +115,7 @@ def test_every_released_key_of_a_problem_file_is_read(tmp_path):
     assert problem.output == tmp_path / "kept" and plan.given[1].tolist() == [[7, 3]]
     assert problem.value.identity() == ["out.dat", r"cost = (\S+)"]
     assert problem.measured["stress"].identity() == ["stress.dat", r"stress = (\S+)"]
-    assert plan.problem.x0.tolist() == [0.5, 3] and plan.problem.bounds.log.tolist() == [
+    assert plan.problem.start.tolist() == [0.5, 3] and plan.problem.box.log.tolist() == [
         True,
         False,
     ]

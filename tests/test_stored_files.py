@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from support import FIXTURES, Recorded, assert_same_history, changed
 
-from cedagp_jax import SweepResult, load_sweep, minimize, read_history
+from cedagp_jax import SweepResult, load_sweep, minimize, read_history, sweep
 from cedagp_jax.cli import main
 from cedagp_jax.scheduling.proposer import Proposer
 
@@ -116,6 +116,16 @@ def test_the_released_sweep_opens_whole(name):
     with np.load(folder / "sweep.npz") as file:
         for member in json.loads(file["header.json"])["arrays"]:
             np.testing.assert_array_equal(operator.attrgetter(member)(result), file[member])
+
+
+def test_the_released_sweeps_checkpoint_is_not_resumed_by_a_changed_search(tmp_path):
+    folder = Path(shutil.copytree(FIXTURES / "e36bbd5" / "sweep", tmp_path / "sweep"))
+    written = {path: path.read_bytes() for path in folder.glob("*.npz")}
+    call = {"seeds": 4, "max_evals": 100, "keep_points": True, "grid": {"anchoring": [0.5, 1.5]}}
+    call |= {"options": {"population": 20, "elites": 2}, "checkpoint": folder}
+    with pytest.raises(ValueError, match=r"belongs to another sweep.*load_sweep still reads"):
+        sweep(lambda x: ((x - 0.3) ** 2).sum(), [(-1, 1)] * 3, "eda", **call)
+    assert {path: path.read_bytes() for path in folder.glob("*.npz")} == written
 
 
 def test_pickled_sweeps_of_the_release_load():

@@ -93,7 +93,7 @@ class Evosax:
         population, strategy = self.strategy.ask(draw, state.strategy, params)
         asked = pytrees.cast_like(EvosaxState(key, strategy, population, state.begun), state)
         population = jnp.where(state.begun, asked.population, state.population)
-        mirrored = 1 - jnp.abs((population / _BOX_WIDTH + 0.5) % 2 - 1)
+        mirrored = _mirrored(population)
         # A strategy that has broken down has nothing more to ask.
         needed = jnp.all(jnp.isfinite(mirrored), axis=1)
         return asked._replace(population=population), Batch(jnp.nan_to_num(mirrored), needed)
@@ -117,6 +117,15 @@ class Evosax:
         following = EvosaxState(key, strategy, state.population, jnp.bool_(True))
         return pytrees.cast_like(following, state), metrics
 
+    def recommend(self, state: EvosaxState, params: Any) -> Array | None:
+        """The mean (d,) of a strategy that has one. Under noise, its best point is a lucky one."""
+        mean = getattr(state.strategy, "mean", None)
+        return None if mean is None else _mirrored(mean)
+
     @property
     def _needs_a_population(self) -> bool:
         return "fitness" in inspect.signature(self.strategy.init).parameters
+
+
+def _mirrored(solutions: Array) -> Array:
+    return 1 - jnp.abs((solutions / _BOX_WIDTH + 0.5) % 2 - 1)

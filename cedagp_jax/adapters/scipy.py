@@ -17,7 +17,7 @@ from cedagp_jax.checks import check_name
 from cedagp_jax.scheduling.minimize import minimize
 from cedagp_jax.space.box import Box, make_box
 from cedagp_jax.space.constraints import EQUALITY_TOLERANCE
-from cedagp_jax.space.problem import make_problem
+from cedagp_jax.space.problem import Problem
 
 _FROM_SCIPY = {"fun", "x0", "args", "bounds", "constraints", "callback"}
 _OPTIONS = [name for name in inspect.signature(minimize).parameters if name not in _FROM_SCIPY]
@@ -175,7 +175,7 @@ def feasible_start(
     """`x0`, or a feasible point near it if it breaks the `constraints`; None if none is found."""
     x0 = np.asarray(x0, dtype=float)
     integrality = options.get("integrality")
-    problem = make_problem(box, x0=x0, constraints=constraints, integrality=integrality)
+    problem = Problem(None, box, x0=x0, constraints=constraints, integrality=integrality)
     if problem.region.admits(x0):
         return x0
     if (anchor := problem.feasible_point([])) is None or not problem.dim:

@@ -56,6 +56,10 @@ class UsersMethod:
     def tell(self, state: Any, batch: Batch, y: Array, params: Any) -> tuple[Any, Any]:
         return self.method.tell(state, batch, y, self.static.combine(params))
 
+    def recommend(self, state: Any, params: Any) -> Array | None:
+        recommend = getattr(self.method, "recommend", None)
+        return recommend and recommend(state, self.static.combine(params))
+
     def length_scales(self, state: Any, params: Any) -> Array | None:
         lengths = getattr(self.method, "length_scales", None)
         return lengths and lengths(state, self.static.combine(params))

@@ -47,7 +47,8 @@ class Method(Protocol):
     `params` is any pytree, whose floats are the traced continuous settings and have the run's
     dtype. One `ask` with its `tell` is a round. A method may also have a `name`, a function
     `length_scales(state, params)` that gives (d,) lengths in box widths, and `origins`, an array
-    (rows,) of whole numbers that label a batch's rows. A sweep records both.
+    (rows,) of whole numbers that label a batch's rows. A sweep records both. Its
+    `recommend(state, params)` may give the point (d,) that a keyed sweep scores.
     """
 
     @property

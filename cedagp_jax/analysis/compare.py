@@ -34,7 +34,8 @@ def compare(
         level: the chance of any false verdict in the whole table, and of each interval's missing
             its median.
 
-    A run with no finite value so far loses to every run that has one.
+    A run with no finite value so far loses to every run that has one. Of sweeps that maximise,
+    the higher is better.
 
     Example:
         >>> from cedagp_jax import compare
@@ -56,7 +57,8 @@ def compare(
         check_name("baseline", baseline, field)
         pairs = [(name, baseline) for name in field if name != baseline]
     budget = _common_budget(field, budget)
-    floor = -np.inf if target is None else float(target)
+    sign = next(iter(field.values())).sign
+    floor = -np.inf if target is None else sign * float(target)
 
     rows = []
     tests = []
@@ -69,17 +71,19 @@ def compare(
         rows.append(
             {"first": first, "second": second, "budget": budget, "paired": matched}
             | {"runs_first": len(ours), "runs_second": len(theirs)}
-            | {"median_first": np.median(ours), "median_second": np.median(theirs)}
+            | {"median_first": sign * np.median(ours), "median_second": sign * np.median(theirs)}
             | {"effect": tests[-1].effect, "p": tests[-1].p}
-            | _spread("first", ours, level)
-            | _spread("second", theirs, level)
+            | _spread("first", ours, level, sign)
+            | _spread("second", theirs, level, sign)
         )
     _warn_if_too_few(rows, level)
     columns: dict[str, Any] = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     corrected = holm([test.p for test in tests])
     ahead = np.array([test.ahead for test in tests])
     # A few large differences can carry the signed-rank test against most of the runs.
-    ours, theirs = (np.maximum(columns[f"median_{which}"], floor) for which in ("first", "second"))
+    ours, theirs = (
+        np.maximum(sign * columns[f"median_{which}"], floor) for which in ("first", "second")
+    )
     for_first = (ours < theirs) | (columns["effect"] > 0.5)
     for_second = (ours > theirs) | (columns["effect"] < 0.5)
     clear = (corrected < level) & ~np.where(ahead, for_second, for_first)
@@ -114,9 +118,9 @@ def _samples(
     return ours, theirs, bool(seeds)
 
 
-def _spread(which: str, values: np.ndarray, level: float) -> dict[str, float]:
-    q1, _, q3 = rank_tests.quartiles(values)
-    low, high = rank_tests.median_interval(values, level)
+def _spread(which: str, values: np.ndarray, level: float, sign: int) -> dict[str, float]:
+    q1, _, q3 = (sign * rank_tests.quartiles(values))[::sign]
+    low, high = (sign * np.array(rank_tests.median_interval(values, level)))[::sign]
     return {f"q1_{which}": q1, f"q3_{which}": q3, f"low_{which}": low, f"high_{which}": high}
 
 

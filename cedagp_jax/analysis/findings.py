@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from cedagp_jax.checks import as_floats
 from cedagp_jax.evaluation.objective import retried
 from cedagp_jax.records.checkpoint_format import Saved, empty_trials, read_checkpoint
 from cedagp_jax.records.trials import Evaluation, Trials
@@ -33,8 +34,8 @@ _LIST = re.compile(r"\s*#(?:[\s,]+#)*\s*")  # NumPy pads the numbers of an array
 class Findings:
     """A `history`, ranked as its run ranks it, and the same as arrays in its order.
 
-    `xs` is (n, d), and the others are (n,). `values` are NaN for failures. `violations` are NaN
-    for those too, and for points that cannot be the answer: outside the bounds, or `unchecked`
+    `xs` are codes (n, d), and the others are (n,). `values` are NaN for failures. `violations` are
+    NaN for those too, and for points that cannot be the answer: outside the bounds, or `unchecked`
     against nonlinear constraints, whose functions no file holds. `best` is the row of the answer,
     which is the least violating point if none is feasible. The `outcome` is the checkpoint's.
     """
@@ -67,8 +68,9 @@ class Findings:
 
     @property
     def best_so_far(self) -> np.ndarray:
-        """The lowest feasible value up to each row; NaN before the first."""
-        return np.fmin.accumulate(np.where(self.feasible, self.values, np.nan))
+        """The best feasible value up to each row; NaN before the first."""
+        sign = self.problem.sign
+        return sign * np.fmin.accumulate(np.where(self.feasible, sign * self.values, np.nan))
 
 
 Run: TypeAlias = OptimizeResult | str | os.PathLike[str] | Findings
@@ -114,12 +116,13 @@ def from_saved(saved: Saved) -> Findings:
 
 
 def _from_result(result: Mapping[str, Any]) -> Findings:
-    xs = np.asarray(result["xs"], float)
+    context = getattr(result, CONTEXT, None)
+    codes = (context or {}).get("codes")
+    xs = as_floats("xs of a copied result", result["xs"]) if codes is None else codes
     ys = np.asarray(result["ys"], float)
     if xs.ndim != 2 or ys.ndim not in (1, 2) or len(xs) != len(ys):
         raise ValueError(f"xs and ys of shapes {xs.shape} and {ys.shape} are not those of one run")
     ys = ys if ys.ndim == 2 else ys[:, None]
-    context = getattr(result, CONTEXT, None)
     if context is None or len(context["rows"]) != len(xs):
         context = _guessed_context(result, xs, ys)
     history = empty_trials(context["identity"])
@@ -129,7 +132,8 @@ def _from_result(result: Mapping[str, Any]) -> Findings:
         history.add(Evaluation(number, x, y, failure, given, constraints=rest))
     guess = context["guess"] and Guess(*context["guess"])
     found = _ranked(context["identity"], history, guess, context["best"])
-    recommended = np.asarray(result.get("recommended_x", math.nan), float)
+    recommended = result.get("recommended_x", math.nan)
+    recommended = np.asarray(context.get("recommended", recommended), float)
     if np.isfinite(recommended).all():
         return dataclasses.replace(found, recommended=recommended)
     return found
@@ -158,23 +162,24 @@ def _ranked(
     problem = saved_problem(identity, guess, xs)
     values = np.array([math.nan if old.failure else old.y for old in rows], float)
     given = np.array([old.given for old in rows], bool)
-    candidates = problem.bounds.holds(xs) & ~np.isnan(values)
+    candidates = problem.box.holds(xs) & ~np.isnan(values)
     violations = np.where(candidates, 0.0, np.nan)
     for i in np.flatnonzero(candidates & problem.constrained):
         found = problem.violation(xs[i], rows[i].constraints) or 0.0
         violations[i] = max(found, rows[i].extra.get("violation", 0.0))
     # The search keeps to cheap constraints by itself, but a warm start need not.
     unchecked = candidates & given & bool(nonlinear_limits(identity))
+    losses = problem.sign * values
     if best is not None:
         (at,) = (i for i, old in enumerate(rows) if old.number == best)
         tied = violations == violations[at]
-        unchecked |= (violations < violations[at]) | (tied & (values < values[at]))
+        unchecked |= (violations < violations[at]) | (tied & (losses < losses[at]))
         unchecked[at] = False
     violations[unchecked] = np.nan
     row = None
     history.best = None
     if not np.isnan(violations).all():
-        row = int(np.lexsort((values, violations))[0])
+        row = int(np.lexsort((losses, violations))[0])
         history.best = rows[row]
         history.violation = violations[row]
     arrays = xs, values, given, violations, unchecked

@@ -77,7 +77,7 @@ class CannotTell(Exception):
 
 def importance_of(run: Findings) -> Importance:
     region = run.problem.region
-    free = run.problem.bounds.free
+    free = run.problem.box.free
     _check_problem(run)
     sight = _in_sight(run)
     rows = np.flatnonzero(~run.failed & sight.holds(run.xs))
@@ -100,7 +100,7 @@ def importance_of(run: Findings) -> Importance:
             raise CannotTell(f"the value is the same at {len(rows)} points that lie apart")
         _refuse(names, _follow_the_others(x), "these only moved together with others: {}")
         draws = (region.to_unit(_draws(region, tried)) - low) / span
-        found = estimate(x, run.values[rows], draws)
+        found = estimate(x, run.problem.sign * run.values[rows], draws)
     if found.missed > _MOST_MISSED:
         raise CannotTell(
             f"a model of the values explains only {1 - found.missed:.0%} of their variance at "

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from cedagp_jax.analysis.contenders import Contender, Results, contenders, errors
 from cedagp_jax.checks import check_count
+from cedagp_jax.sweeps.result import codes_of
 
 _FORMAT = "0.4.2"  # a release of IOHexperimenter that writes these files
 
@@ -31,7 +32,7 @@ def write_ioh(
         folder: it may hold other contenders, functions and dimensions. Nothing is overwritten.
         function: the problem's name.
         function_id: its number, by which IOHanalyzer tells problems apart.
-        optimum: the lowest value, or one for each seed. It is subtracted from the values.
+        optimum: the best value, or one for each seed. The files hold distances from it.
         dim: the number of variables, which plain curves take from a sweep beside them.
 
     Example:
@@ -41,7 +42,9 @@ def write_ioh(
     """
     field = contenders(results)
     function_id = check_count("function_id", function_id)
-    dims = {each.sweep.x.shape[-1] for each in field.values() if each.sweep is not None}
+    dims = {
+        codes_of(each.sweep, "x").shape[-1] for each in field.values() if each.sweep is not None
+    }
     dims |= set() if dim is None else {check_count("dim", dim)}
     if len(dims) != 1:
         raise ValueError(f"dim must be one number, given or that of the sweeps, not {sorted(dims)}")
@@ -84,7 +87,7 @@ def _runs(name: str, contender: Contender, curves: np.ndarray) -> tuple[list[dic
             raise ValueError(f"run {row} of {name!r} has no finite value, and the format needs one")
         lines.append("evaluations raw_y")
         lines += [f"{at + 1} {float(values[at])!r}" for at in np.union1d(gains, spent - 1)]
-        x = [] if sweep is None else sweep.x[contender.place][row].tolist()
+        x = [] if sweep is None else codes_of(sweep, "x")[contender.place][row].tolist()
         best = {"evals": int(gains[-1]) + 1, "y": float(values[-1]), "x": x}
         instance = row if contender.seeds is None else int(contender.seeds[row])
         entries.append({"instance": instance, "evals": spent, "best": best})

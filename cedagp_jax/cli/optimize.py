@@ -65,7 +65,7 @@ def optimize(args: argparse.Namespace) -> int:
     for note in spec.notes:
         _note(note)
     given = spec.plan.given.xs
-    if outside := np.count_nonzero(~spec.plan.problem.bounds.holds(given)):
+    if outside := np.count_nonzero(~spec.plan.problem.box.holds(given)):
         _note(f"outside the bounds, and so never the answer: {outside} of the warm start's points")
     try:
         with _signals_as_interrupts(), compile_cache.in_users_cache():
@@ -141,7 +141,7 @@ class _Reporter:
         spec = self._spec
         path = spec.output / "history.csv"
         integers = np.flatnonzero(spec.plan.problem.region.integers).tolist()
-        write_history(path, self._history, spec.names, list(spec.measured), integers)
+        write_history(path, self._history, spec.plan.problem.space, list(spec.measured), integers)
         self._last_written = time.monotonic()
 
 

@@ -34,7 +34,7 @@ def page_of(checkpoint: Path, saved: Saved) -> str:
     if len(run.xs):
         sections += [tag("h2", "Progress"), report_figures.progress(run)]
         sections.append(tag("h2", "Which variables matter"))
-        order = run.problem.bounds.free
+        order = run.problem.box.free
         try:
             sections += _importance(run, found := importance_of(run))
             order = found.variables
@@ -67,7 +67,8 @@ def best_point(run: Findings) -> Iterator[Markup]:
         return
     feasible = not run.history.violation
     noisy = run.problem.noisy
-    title = "Lowest observation" if noisy else "Best point"
+    extreme = "Highest" if run.problem.maximize else "Lowest"
+    title = f"{extreme} observation" if noisy else "Best point"
     yield tag("h2", title if feasible else "Least violating point")
     name = "Sum of squares" if run.problem.residuals else "Value"
     source = ", from the warm start" if best.given else f", at evaluation {best.number}"
@@ -95,7 +96,7 @@ def _importance(run: Findings, found: Importance) -> Iterator[Markup]:
             tag("bdi", run.names[i]),
             joined([f"{share:.0%} ", tag("small", number(f"{low:.0%} to {high:.0%}"))]),
             _bar(*np.divide([share, low, high], found.shares.high.max())),
-            span(tried[0], tried[1], digits=3),
+            _range(run, i, tried[0], tried[1], digits=3),
         ]
         for i, tried, share, low, high in zip(
             found.variables, found.tried, *found.shares[:3], strict=True
@@ -187,6 +188,14 @@ def span(low: float, high: float, digits: int = 6) -> str:
     return " to ".join(ends)
 
 
+def _range(run: Findings, i: int, low: float, high: float, digits: int = 6) -> str:
+    """What variable `i` takes between two codes."""
+    owner = run.problem.space.owners[i]
+    if owner.choices:
+        return ", ".join(map(str, owner.labels))
+    return span(float(owner.number(low)), float(owner.number(high)), digits)
+
+
 def _why_none(run: Findings) -> str:
     if not len(run.xs):
         return "No evaluation has finished yet."
@@ -204,7 +213,8 @@ def _warnings(run: Findings, best: Evaluation) -> Iterator[str]:
         repeats = run.values[(run.xs == best.x).all(axis=1) & ~run.failed]
         mean = f" Its {len(repeats)} observations average {np.sum(repeats / len(repeats)):.6g}."
         yield (
-            "The objective is noisy, so this value is partly luck, and too low."
+            "The objective is noisy, so this value is partly luck, and too "
+            + ("high." if run.problem.maximize else "low.")
             + mean * (len(repeats) > 1)
             + f" Prefer the recommended point{_recommendation(run)}."
         )
@@ -218,7 +228,8 @@ def _warnings(run: Findings, best: Evaluation) -> Iterator[str]:
 def _recommendation(run: Findings) -> str:
     if run.recommended is None:
         return ", which the run gives as it ends"
-    values = zip(run.names, run.recommended.tolist(), strict=True)
+    shown = (run.problem.space.shown(i, code) for i, code in enumerate(run.recommended))
+    values = zip(run.names, shown, strict=True)
     return (
         f" after {run.outcome['evaluations']} evaluations, whose value is estimated at "
         f"{run.outcome['estimated_fun']:.6g} ± {run.outcome['standard_error']:.2g}: "
@@ -231,19 +242,27 @@ def _best_variables(run: Findings, best: Evaluation | None) -> Markup:
     errors, basis = _standard_errors(run, best) if best and run.problem.residuals else ([], "")
     rows = []
     for i, (name, low, high, log) in enumerate(zip(run.names, *region.bounds[:3], strict=True)):
-        whole = region.integers[i]
+        owner = run.problem.space.owners[i]
+        whole = region.integers[i] and not (owner.choices or owner.steps)
         x = float(best.x[i]) if best else math.nan
         notes = {
             "pinned": low == high,
             "integer": whole,
             "log scale": log,
-            "on its lower bound": x == low < high,
-            "on its upper bound": x == high > low,
+            "on its lower bound": x == low < high and not owner.choices,
+            "on its upper bound": x == high > low and not owner.choices,
         }
-        value = number(repr(int(x) if whole else x)) if best else ""
+        shown = int(x) if best and whole else run.problem.space.shown(i, x)
+        value = number(str(shown)) if best else ""
         remarks = ", ".join(note for note in notes if notes[note])
         rows.append(
-            [tag("bdi", name), value, errors[i] if errors else "", span(low, high), remarks]
+            [
+                tag("bdi", name),
+                value,
+                errors[i] if errors else "",
+                _range(run, i, low, high),
+                remarks,
+            ]
         )
     listed = table(["Variable", "Value", "Standard error", "Bounds", "Notes"], rows)
     return tag("div", listed, tag("p", basis)) if basis else listed

@@ -15,7 +15,7 @@ import reprlib
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import cloudpickle
 import numpy as np
@@ -26,6 +26,9 @@ from cedagp_jax.records.trials import Evaluation, Trial
 _RETRIED = "retried"  # fields of an evaluation's record
 TIMED_OUT = "timed_out"
 GRACE_SECONDS = 2.0
+ONE_OBJECTIVE = (
+    "; several objectives are not supported: combine them into one, or constrain all but one"
+)
 _LONGEST_WAIT = 1e9  # seconds; a longer one overflows the clock
 
 
@@ -64,21 +67,32 @@ def timed_out(trial: Trial, seconds: float) -> Evaluation:
     return trial.failed(f"timed out after {seconds:g} s", **{TIMED_OUT: True})
 
 
+class Outputs(NamedTuple):
+    """What an objective returns: a value or `residuals`, then so many expensive `constraints`.
+
+    With `has_aux`, those are the first of a pair.
+    """
+
+    constraints: int = 0
+    residuals: bool = False
+    has_aux: bool = False
+
+
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """`fun(x, *args)`. With `skip_errors`, an exception is a failed evaluation.
+    """`fun(x, *args)`, which returns the `outputs`. With `skip_errors`, an exception is a failure.
 
-    It returns the values of so many expensive `constraints` after its own, which in a fit
-    are `residuals`. After a failure or an exception it is called again, up to `retries` times.
+    After a failure or an exception it is called again, up to `retries` times. `argument` makes
+    its `x` from a trial and the count of earlier attempts, unless that is the trial's own.
     """
 
     fun: Callable[..., Any]
     args: tuple[Any, ...]
     skip_errors: bool
-    constraints: int = 0
-    residuals: bool = False
+    outputs: Outputs = Outputs()
     retries: int = 0
     limit: TimeLimit | None = None
+    argument: Callable[[Trial, int], Any] | None = None
     home: int = dataclasses.field(default_factory=os.getpid)
 
     def __call__(self, trial: Trial, *scattered: Any) -> Evaluation:
@@ -91,7 +105,8 @@ class Objective:
             raise PickledError.of(error) from error
 
     def _attempt(self, trial: Trial, scattered: tuple[Any, ...], earlier: int) -> Evaluation:
-        call = functools.partial(self.fun, trial.x.copy(), *self.args, *scattered)
+        x = self.argument(trial, earlier) if self.argument else trial.x.copy()
+        call = functools.partial(self.fun, x, *self.args, *scattered)
         if self.limit:
             if not (future := self.limit.call(call)).done():
                 return timed_out(trial, self.limit.seconds)
@@ -104,16 +119,23 @@ class Objective:
                 raise
             return trial.failed(f"{type(error).__name__}: {error}"[:500])
         complaint = "fun must return {}, but returned"
-        return as_evaluation(trial, returned, self.constraints, self.residuals, complaint)
+        return as_evaluation(trial, returned, self.outputs, complaint)
 
 
-def as_evaluation(
-    trial: Trial, returned: Any, constraints: int, residuals: bool, complaint: str
-) -> Evaluation:
-    """What was `returned` for `request`, checked. A lone NaN will do for a failure.
+def as_evaluation(trial: Trial, returned: Any, outputs: Outputs, complaint: str) -> Evaluation:
+    """What was `returned` for `trial`, checked. A lone NaN will do for a failure.
 
     `complaint` has a place for what was wanted.
     """
+    constraints, residuals, has_aux = outputs
+    if has_aux:
+        if isinstance(returned, list | tuple) and len(returned) == 2:
+            answer = as_evaluation(trial, returned[0], outputs._replace(has_aux=False), complaint)
+            return dataclasses.replace(answer, aux=_copied(returned[1]))
+        complaint = complaint.format("a pair (value, aux), as has_aux says")
+        if math.isfinite(value := _as_value(returned, complaint)):
+            raise _refusal(returned, complaint)
+        return trial.answered(value)
     if not residuals:
         return trial.answered(*_as_outputs(returned, constraints, complaint))
     if not constraints:
@@ -128,11 +150,20 @@ def as_evaluation(
     raise _refusal(returned, complaint)
 
 
+def _copied(aux: Any) -> Any:
+    """An objective may fill the same dict or array in every call."""
+    if type(aux) is dict:
+        return {key: _copied(value) for key, value in aux.items()}
+    if type(aux) in (list, tuple):
+        return type(aux)(map(_copied, aux))
+    return aux.copy() if isinstance(aux, np.ndarray) else aux
+
+
 def _as_outputs(returned: Any, constraints: int, complaint: str) -> list[float]:
     """A value, then those of the `constraints`, from `[f, g1, g2]` or `(f, [g1, g2])`."""
     if not constraints:
         count = len(returned) if isinstance(returned, list | tuple) else _size(returned)
-        advice = "; to minimise a sum of squares, pass residuals=True" * (count > 1)
+        advice = ONE_OBJECTIVE * (count > 1)
         return [_as_value(returned, complaint.format("one real number"), advice)]
     complaint = complaint.format(f"a value and {constraints} of the expensive constraints")
     parts = _listed(returned)

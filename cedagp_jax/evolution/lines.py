@@ -49,7 +49,7 @@ def typical_rise(line: Line) -> Array:
     """The squared mean root of the positive rises, which outliers move little; or zero."""
     counted = jnp.isfinite(line.t) & jnp.isfinite(line.rise) & (line.rise > 0)
     roots = jnp.sum(jnp.sqrt(jnp.where(counted, line.rise, 0)))
-    return (roots / jnp.maximum(jnp.sum(counted), 1)) ** 2
+    return (roots / jnp.maximum(jnp.sum(counted, dtype=roots.dtype), 1)) ** 2
 
 
 def holds(line: Line, t: Array) -> Array:
@@ -116,7 +116,7 @@ def _gaps(line: Line, jitter: Array) -> tuple[Array, Array]:
     edges = jnp.pad(jnp.where(held, line.t, 1), 1, constant_values=(0, 1))
     gap = jnp.arange(len(edges) - 1)
     outer = (gap == 0) | (gap == last + 1)
-    ease = jnp.diff(edges) * (1 + outer) / (heights[:-1] + heights[1:])
+    ease = jnp.diff(edges) * jnp.where(outer, 2, 1) / (heights[:-1] + heights[1:])
     # A line that falls toward a face tries the face itself.
     to_low = (gap == 0) & (last > 1) & (line.rise[0] <= 0)
     to_high = (gap == last + 1) & (last > 1) & (line.rise[last] <= 0)

@@ -23,9 +23,12 @@ from cedagp_jax.algorithms.choice import MethodOrName
 from cedagp_jax.checks import check_count, check_optimizer
 from cedagp_jax.learning.coordinates import as_options, make_coordinates
 from cedagp_jax.limits import check_sweep_size
-from cedagp_jax.space.box import Box, make_box
-from cedagp_jax.space.problem import make_problem
-from cedagp_jax.sweeps.chunks import Jobs, Outcome, SweepPlan, Traced, run_chunks, trace
+from cedagp_jax.space.problem import Problem, as_problem
+from cedagp_jax.sweeps.chunks import run_chunks
+from cedagp_jax.sweeps.domain import Domain
+from cedagp_jax.sweeps.objective import JaxObjective
+from cedagp_jax.sweeps.outcomes import arrays_of_outcome
+from cedagp_jax.sweeps.program import Jobs, Outcome, SweepPlan, Traced, trace
 from cedagp_jax.sweeps.run import warn_of_random_search
 from cedagp_jax.sweeps.sweep import count_rows, prepare, take_rows, usual_chunk, varying
 
@@ -69,8 +72,8 @@ class Learned:
 
 
 def learn_settings(
-    fun: Callable[..., Any],
-    bounds: Any,
+    fun: Callable[..., Any] | Problem,
+    bounds: Any = None,
     method: MethodOrName = DEFAULT_METHOD,
     *,
     settings: Iterable[str],
@@ -87,9 +90,10 @@ def learn_settings(
     executor: Executor | None = None,
     progress: bool = False,
 ) -> Learned:
-    """Learn the continuous `settings` with which `method` ends lowest on a family of problems.
+    """Learn the continuous `settings` with which `method` ends best on a family of problems.
 
-    It costs (steps + 2) × runs whole searches. The arguments not listed are those of `sweep`.
+    It costs (steps + 2) × runs whole searches. The arguments not listed are those of `sweep`,
+    and `learn_settings(problem, method, ...)` works as it does there.
 
     Args:
         settings: their names. "kernel.power" is the keyword or field `power` of your kernel.
@@ -115,9 +119,12 @@ def learn_settings(
     if optimizer is not None:
         check_optimizer(optimizer)
     generator = np.random.default_rng(check_count("seed", seed, least=0))
-    box, plan, params = prepared = prepare(
-        fun,
-        make_problem(make_box(bounds, log_scale)),
+    if isinstance(fun, Problem) and bounds is not None:  # the method stands one place early
+        method = bounds
+        bounds = None
+    problem = as_problem(fun, bounds, log_scale=log_scale)
+    plan, _, _, params = prepared = prepare(
+        problem,
         method,
         max_evals=max_evals,
         options=options,
@@ -125,10 +132,10 @@ def learn_settings(
         dtype=dtype,
         vectorize=vectorize,
     )
-    check_sweep_size(runs, plan.budget, len(box.lower), keep_points=False)
+    check_sweep_size(runs, plan.budget, len(problem.names), keep_points=False)
     warn_of_random_search(plan.method, plan.max_evals)
     coordinates = make_coordinates(settings, plan.method, params)
-    family = Family(fun, per_seed, prepared, executor)
+    family = Family(per_seed, prepared, executor)
     order = _shuffled(generator, family.size)
     records = Records(family.size, np.dtype(dtype))
 
@@ -172,7 +179,8 @@ def learn_settings(
     options = as_options(
         learned, options or {}, plan.method.config if isinstance(method, str) else None
     )
-    return Learned(options, np.array(curve), coordinates.values(np.array(path)), before, after)
+    medians, before, after = (problem.sign * np.array(each) for each in (curve, before, after))
+    return Learned(options, medians, coordinates.values(np.array(path)), before, after)
 
 
 def _shuffled(generator: np.random.Generator, count: int) -> Iterator[int]:
@@ -222,15 +230,13 @@ class Family:
 
     def __init__(
         self,
-        fun: Callable[..., Any],
         per_seed: Any,
-        prepared: tuple[Box, SweepPlan, Any],
+        prepared: tuple[SweepPlan, JaxObjective, Domain, Any],
         executor: Executor | None,
     ) -> None:
-        self._fun = fun
         self._per_seed = per_seed
         self._executor = executor
-        self._box, self._plan, self._params = prepared
+        self._plan, self._fun, self._domain, self._params = prepared
         self.size = 1 if per_seed is None else count_rows(per_seed)
         self._traced: Traced | None = None
 
@@ -246,12 +252,12 @@ class Family:
         jobs = Jobs(seeds.astype(np.uint32), typed, extra)
         if self._traced is None:
             params = varying(plan, self._params, {name: typed[name][0] for name in typed})
-            self._traced = trace(plan, self._fun, self._box, params, jobs)
+            self._traced = trace(plan, self._fun, self._domain, params, jobs)
         best = np.empty(count)
 
         def keep(places: np.ndarray, outcome: Outcome) -> None:
-            ys = outcome.run.ys
-            best[places] = np.where(np.isfinite(ys), ys, np.inf).min(axis=1)
+            values = arrays_of_outcome(outcome, plan, sign=1)["fun"]
+            best[places] = np.where(np.isfinite(values), values, np.inf)
 
         size = usual_chunk(count, plan.vectorize, remote=self._executor is not None)
         run_chunks(self._traced, jobs, np.arange(count), size, self._executor, keep)

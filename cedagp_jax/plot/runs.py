@@ -20,12 +20,15 @@ from cedagp_jax.plot.axes import (
     variable_scale,
 )
 from cedagp_jax.records.text import shortened, visible
+from cedagp_jax.space.space import Space
 
 PANEL = (3.0, 2.3)  # inches
 _CROWD = 2000  # points; more are drawn small, and as pixels in a vector file
 # Few, since points of one colour are drawn many times faster than points of a colour each.
 _SHADES = ("#9cc7e4", "#6baed6", "#4292c6", "#2171b5", "#08519c", "#08306b")
 _LONGEST_NAME = 28
+_LONGEST_CHOICE = 12
+_ROOM_FOR_CHOICES = 30  # letters across a panel
 _MOST_BARS = 20
 
 
@@ -55,7 +58,7 @@ def variables(
     Later points are darker. `names` are for all the variables, in the order of the bounds.
     """
     run = findings_of(run, names)
-    free = run.problem.bounds.free.tolist()
+    free = run.problem.box.free.tolist()
     scale = coarse_value_scale(run)
     if not free:
         raise ValueError("the bounds pin every variable, so there is none to plot")
@@ -106,6 +109,7 @@ def draw_variable(ax: Axes, run: Findings, i: int, scale: Scale) -> Scale:
     """The values on `scale` against variable `i`, whose own scale is returned for its label."""
     across = variable_scale(run, i)
     across.apply(ax.xaxis, ticks=5)
+    _name_the_codes(ax, run.problem.space, i)
     _draw_points(ax, run, across(run.xs[:, i]), scale, _SHADES)
     if run.recommended is not None:
         at = float(across(run.recommended[i]))
@@ -116,6 +120,19 @@ def draw_variable(ax: Axes, run: Findings, i: int, scale: Scale) -> Scale:
 
 def value_name(run: Findings) -> str:
     return "sum of squares" if run.problem.residuals else "value"
+
+
+def _name_the_codes(ax: Axes, space: Space, i: int) -> None:
+    """Put choices, and the values of steps, in place of their counts."""
+    owner = space.owners[i]
+    if owner.steps:
+        ax.xaxis.set_major_formatter(lambda count, _: f"{owner.number(count):g}")
+    elif labels := [shortened(str(label), _LONGEST_CHOICE) for label in owner.labels]:
+        crowded = len(labels) * max(map(len, labels)) > _ROOM_FOR_CHOICES
+        # Matplotlib reads maths into the labels of ticks, whatever it is told of them later.
+        ax.set_xticks(range(len(labels)), [visible(each).replace("$", r"\$") for each in labels])
+        ax.set_xlim(-0.5, len(labels) - 0.5)
+        ax.tick_params("x", labelrotation=90 * crowded)
 
 
 def _draw_points(
@@ -149,7 +166,8 @@ def _draw_points(
     mark(run.values > scale.ceiling, "^", "off the scale", top, color="C4", **edge)
     mark(run.failed, "|", "failed", top, color="C3", ms=7, **edge)
     if run.best is not None:
-        label = "lowest observed" if run.problem.noisy else "best"
+        extreme = "highest" if run.problem.maximize else "lowest"
+        label = f"{extreme} observed" if run.problem.noisy else "best"
         label = label if run.feasible[run.best] else "least violating"
         ax.plot(x[run.best], y[run.best], "*", color="C1", ms=12, mec="k", mew=0.6, label=label)
 

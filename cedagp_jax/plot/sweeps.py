@@ -14,14 +14,17 @@ def convergence(results: Results, ax: Axes | None = None, *, optimum: ArrayLike 
     """The median of best value − `optimum` against exact evaluations, with a quartile band.
 
     `results` are as for `compare`, with a line for each contender. Each seed may have its optimum.
+    Sweeps that maximise show their own values, unless an optimum is given.
     """
-    errors = contenders.errors(contenders.contenders(results), optimum)
+    field = contenders.contenders(results)
+    errors = contenders.errors(field, optimum)
+    rising = not np.any(optimum) and any(each.sign < 0 for each in field.values())
     ax = axes_or_new(ax)
     everything = np.concatenate([error.ravel() for error in errors.values()])
-    logarithmic = not np.any(everything < 0) and np.any(everything > 0)
+    logarithmic = not rising and not np.any(everything < 0) and np.any(everything > 0)
     floor = np.min(everything[everything > 0]) if logarithmic else -np.inf
     for label, error in errors.items():
-        low, median, high = np.maximum(quartiles(error), floor)
+        low, median, high = -quartiles(error) if rising else np.maximum(quartiles(error), floor)
         evaluations = np.arange(1, len(median) + 1)
         (line,) = ax.plot(evaluations, median, label=label)
         ax.fill_between(evaluations, low, high, color=line.get_color(), alpha=0.2, linewidth=0)

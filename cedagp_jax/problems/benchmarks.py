@@ -1,13 +1,17 @@
 """The paper's six test functions, in any dimension. Each has minimum 0."""
 
+import functools
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
+from cedagp_jax.checks import as_floats, check_count
 from cedagp_jax.numerics.signatures import shapes
+from cedagp_jax.space.problem import Problem
 
 
 @shapes(x="d")
@@ -58,6 +62,16 @@ class Benchmark(NamedTuple):
 
     def bounds(self, dim: int) -> list[tuple[float, float]]:
         return [(-self.half_width, self.half_width)] * dim
+
+    def problem(self, dim: int, shift: ArrayLike | None = None) -> Problem:
+        """In `dim` variables, with its optimum moved by any `shift` (dim,)."""
+        bounds = self.bounds(check_count("dim", dim))
+        if shift is None:
+            return Problem(self.fun, bounds)
+        if np.shape(shift) not in ((), (dim,)):
+            raise ValueError(f"shift must be one number or {dim}, not of shape {np.shape(shift)}")
+        offset: Any = as_floats("shift", shift)
+        return Problem(functools.partial(self.moved, shift=offset), bounds)
 
     @shapes(x="d", shift="d|1|")
     def moved(self, x: Array, shift: Array) -> Array:

@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cedagp_jax.space.problem import Problem
+
 
 def _measurements(name: str) -> tuple[np.ndarray, np.ndarray]:
     text = (resources.files(__package__) / "data" / f"{name}.csv").read_text()
@@ -84,6 +86,11 @@ class Fit(NamedTuple):
     bounds: tuple[tuple[float, float], ...]
     log_scale: bool
     minimum: float
+
+    def problem(self, residuals: bool = False) -> Problem:
+        """Of the misfit alone, or of its `residuals`, which only "ceda-gp-plus" can use."""
+        fun = self.residuals if residuals else self.fun
+        return Problem(fun, self.bounds, log_scale=self.log_scale, residuals=residuals)
 
     @property
     def residuals(self) -> Callable[[Any], Any]:

@@ -37,8 +37,10 @@ class Field:
     places: int | None = None
     digits: int | None = None
 
-    def text(self, value: float) -> str:
+    def text(self, value: float | str) -> str:
         """A ValueError if the program would read another number than `value`."""
+        if isinstance(value, str):  # a choice
+            return value
         text = format(value, self.spec.replace("D", "E"))
         if self.width and len(text) > self.width:  # a program that reads by columns would misread
             raise ValueError(
@@ -52,10 +54,14 @@ class Field:
 
 @dataclasses.dataclass(frozen=True)
 class Variables:
-    """What fields may name: the variables `names`, of which some are `integers`, and `here`."""
+    """What fields may name: the variables `names`, and `here`.
+
+    Some are `integers`, and some are places among `choices`, which are listed by name.
+    """
 
     names: Sequence[str]
     integers: Collection[str] = ()
+    choices: Mapping[str, Sequence[Any]] = dataclasses.field(default_factory=dict)
 
     def split(self, inside: str) -> tuple[str, str]:
         """The name and the format in what stands `inside` a field. A name may hold a colon."""
@@ -68,6 +74,8 @@ class Variables:
     def field(self, name: str, spec: str, label: str) -> Field:
         if name == HERE and spec:
             raise ValueError(f"{label} is a folder, which takes no format")
+        if name in self.choices and spec:
+            raise ValueError(f"{label} is a choice, which is written as it is, without a format")
         if (parts := FORMAT.fullmatch(spec)) is None:
             raise ValueError(
                 f"{label} has no number format that is known; write one such as "
@@ -88,10 +96,16 @@ class Variables:
             return dataclasses.replace(field, places=count)
         return dataclasses.replace(field, digits=max(count, 1) if kind in "gG" else count + 1)
 
-    def values(self, x: np.ndarray) -> dict[str, float]:
-        """The point `x` (d,) by name, with the integers as such."""
-        pairs = zip(self.names, x.tolist(), strict=True)
-        return {name: int(value) if name in self.integers else value for name, value in pairs}
+    def values(self, x: np.ndarray) -> dict[str, Any]:
+        """The point `x` (d,) by name, with the integers as such, and the choices as text."""
+        values = dict(zip(self.names, x.tolist(), strict=True))
+        values |= {name: int(values[name]) for name in self.integers}
+        return values | {name: as_text(own[values[name]]) for name, own in self.choices.items()}
+
+
+def as_text(choice: Any) -> str:
+    """As TOML has it."""
+    return str(choice).lower() if isinstance(choice, bool) else str(choice)
 
 
 class Command:
@@ -116,7 +130,7 @@ class Command:
         tokens = (token[1] for part in template for token in _TOKEN.finditer(part))
         self.fields = {inside: self._field(inside) for inside in tokens if inside is not None}
 
-    def arguments(self, values: Mapping[str, float]) -> list[str]:
+    def arguments(self, values: Mapping[str, Any]) -> list[str]:
         """The argument list for the variables' `values`, with numbers that read back exactly."""
 
         def fill(token: re.Match[str]) -> str:
@@ -125,6 +139,8 @@ class Command:
             if (field := self.fields[token[1]]).name == HERE:
                 return str(self._here)
             text = field.text(values[field.name])
+            if field.name in self.variables.choices:
+                return text
             before = token.string[: token.start()]
             # Parsers such as argparse take a word like -3e-05 for an option, but not -0.00003.
             like_an_option = text[0] == "-" and "e" in text and before[-1:] in ("", " ", "'", '"')

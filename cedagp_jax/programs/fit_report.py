@@ -74,10 +74,9 @@ def _doubts(result: OptimizeResult) -> Iterator[tuple[float, str]]:
 
 def _parameter_rows(spec: ProblemFile, result: OptimizeResult) -> Iterator[list[Any]]:
     yield ["parameter", "value", "standard_error", "caveat"]
-    integers = spec.plan.problem.region.integers
-    rows = zip(spec.names, result.x.tolist(), integers, _doubts(result), strict=True)
-    for name, value, whole, (error, caveat) in rows:
-        yield [name, int(value) if whole else value, error if math.isfinite(error) else "", caveat]
+    values = spec.command.variables.values(result.x)
+    for (name, value), (error, caveat) in zip(values.items(), _doubts(result), strict=True):
+        yield [name, value, error if math.isfinite(error) else "", caveat]
 
 
 def _fit_rows(fit: Comparison, columns: list[str], residuals: np.ndarray) -> Iterator[list[Any]]:

@@ -3,29 +3,43 @@
 import contextlib
 import dataclasses
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from cedagp_jax import limits
 from cedagp_jax.checks import check_choice, check_count, check_name, check_seconds, is_number
 from cedagp_jax.evaluation.workers import check_worker_count
-from cedagp_jax.programs.command import HERE, Command, Variables
+from cedagp_jax.programs.command import HERE, Command, Variables, as_text
 from cedagp_jax.programs.comparison import Comparison
 from cedagp_jax.programs.inputs import InputReader, Inputs, near_misses
 from cedagp_jax.programs.output import ValueRule, compile_pattern
 from cedagp_jax.programs.problem_tables import carries_residuals, read_constraints, read_fit
 from cedagp_jax.programs.program import Attempts
 from cedagp_jax.programs.rounding import Rounding
-from cedagp_jax.records.tables import OWN_COLUMNS, read_history
+from cedagp_jax.records.checkpoint_format import is_checkpoint
+from cedagp_jax.records.tables import OWN_COLUMNS, read_csv, read_history
 from cedagp_jax.records.text import read_text
 from cedagp_jax.scheduling.loop import StopRules
 from cedagp_jax.scheduling.plan import Plan, make_plan
-from cedagp_jax.space.problem import make_problem
+from cedagp_jax.space.problem import Problem
+from cedagp_jax.space.space import Space, read_vector
+from cedagp_jax.space.variables import Choice, Variable, read_leaf
 
 _REQUIRED = ("command", "max_evals", "variables")
 _TEXT = ("method", "output", "value_file", "value_pattern", "warm_start", "warm_start_value")
-_SEARCH = ("asynchronous", "batch_size", "constraints", "fit", "noisy", "options", "seed")
+_SEARCH = (
+    "asynchronous",
+    "batch_size",
+    "constraints",
+    "fit",
+    "maximize",
+    "noisy",
+    "options",
+    "seed",
+)
 _PLAN = ("asynchronous", "batch_size", "max_evals", "method", "options", "seed")
 _STOPS = ("max_time", "min_gain", "patience", "target")
 _PROGRAM = ("copy", "retries", "retry_delay", "templates", "timeout", "workers")
@@ -71,11 +85,12 @@ class ProblemFile:
         }
 
 
-class _Variable(NamedTuple):
+class _Entry(NamedTuple):
     bounds: Any
     log: bool
     integer: bool
     start: Any
+    choices: tuple[Any, ...] | None = None
 
 
 def read_problem(path: Path, overrides: Mapping[str, Any]) -> ProblemFile:
@@ -113,6 +128,9 @@ def _problem(table: dict[str, Any], path: Path) -> ProblemFile:
     here = path.parent
     names = list(table["variables"])
     variables = [_variable(name, entry) for name, entry in table["variables"].items()]
+    space = Space(
+        [Variable((n,), choices=v.choices) for n, v in zip(names, variables, strict=True)]
+    )
     pattern = None
     if "value_pattern" in table:
         pattern = compile_pattern("value_pattern", table["value_pattern"])
@@ -123,17 +141,17 @@ def _problem(table: dict[str, Any], path: Path) -> ProblemFile:
     if "warm_start" in table:
         source = here / Path(table["warm_start"]).expanduser()
         column = table.get("warm_start_value", "value")
-        columns = [column, *constraints.measured] if constraints.measured else column
         residuals = fit is not None and carries_residuals(source, fit)
-        warm_start = read_history(source, names, columns, residuals=residuals)
-    problem = make_problem(
-        [variable.bounds for variable in variables],
-        x0=_start(names, variables),
-        log_scale=[variable.log for variable in variables],
-        names=names,
+        warm_start = _warm_start(source, space, [column, *constraints.measured], residuals)
+    start = _start(names, variables)
+    pairs, logs, whole, *_ = map(list, zip(*variables, strict=True))
+    problem = Problem(
+        None,
+        read_vector(pairs, logs, whole, may_be_open=start is not None, space=space),
+        x0=start,
+        maximize=table.get("maximize", False),
         constraints=constraints.linear,
         expensive_constraints=constraints.limits,
-        integrality=[variable.integer for variable in variables],
         noisy=table.get("noisy", False),
         residuals=fit is not None,
         absolute_sigma=table.get("fit", {}).get("absolute_sigma", False),
@@ -143,7 +161,8 @@ def _problem(table: dict[str, Any], path: Path) -> ProblemFile:
         count = int(fit.measurements.present(fit.columns).sum())
         limits.check_fit_size(plan.max_evals + len(plan.given.xs), count)
     integers = [name for name, variable in zip(names, variables, strict=True) if variable.integer]
-    fields = Variables(names, integers)
+    choices = {each.name: each.choices for each in space.variables if each.choices}
+    fields = Variables(names, integers, choices)
     output = _output(table, path)
     results = [(fit or value).file, *(rule.file for rule in constraints.measured.values())]
     reader = InputReader(path, output, results)
@@ -176,15 +195,25 @@ def _as_written(plan: Plan, command: Command, inputs: Inputs) -> tuple[Plan, lis
             + ", and no template has that field" * bool(inputs.templates)
             + near_misses(inputs.templates.values())
         )
+    for name, choices in command.variables.choices.items():
+        _check_written(name, choices, inputs)
     rounding = Rounding(fields, command.variables, plan.problem)
-    if plan.problem.x0 is not None:
+    if plan.problem.start is not None:
         try:
-            command.arguments(values := command.variables.values(plan.problem.x0))
+            command.arguments(values := command.variables.values(plan.problem.start))
             inputs.filled(values)
         except ValueError as error:
             raise ValueError(f"the start cannot reach the program as it is: {error}") from None
-    problem = dataclasses.replace(plan.problem, rounding=rounding or None)
+    problem = plan.problem.with_fields(rounding=rounding or None)
     return plan.with_problem(problem), rounding.notes
+
+
+def _check_written(name: str, choices: Sequence[Any], inputs: Inputs) -> None:
+    for template in inputs.templates.values():
+        if any(field.name == name for field in template.fields):
+            for text in map(as_text, choices):
+                if not template.can_hold(text):
+                    raise ValueError(f"the encoding of {template.label} cannot hold {text!r}")
 
 
 def _path_notes(command: Command, inputs: Inputs) -> Iterator[str]:
@@ -223,25 +252,62 @@ def _check_keys(table: dict[str, Any]) -> None:
             raise ValueError(f"{key} is missing; it belongs above the first [table]")
 
 
-def _variable(name: str, entry: Any) -> _Variable:
+def _variable(name: str, entry: Any) -> _Entry:
     reserved = (HERE, *OWN_COLUMNS)
     if not name.strip() or name.strip().casefold() in reserved or {"{", "}"} & set(name):
         raise ValueError(
             f"a variable cannot be named {name!r}: "
             f"names have no braces and are none of {', '.join(reserved)}"
         )
+    if isinstance(entry, dict) and "choices" in entry:
+        return _choice(name, entry)
     if not (isinstance(entry, dict) and "bounds" in entry):
         hint = "; a setting belongs above the first [table]" if name in _KEYS else ""
-        raise ValueError(f"variable {name} must look like {{ bounds = [0, 1] }}: {entry!r}{hint}")
+        forms = '{ bounds = [0, 1] } or { choices = ["a", "b"] }'
+        raise ValueError(f"variable {name} must look like {forms}: {entry!r}{hint}")
     for key in entry:
         check_name(f"key of variable {name},", key, ("bounds", "integer", "scale", "start"))
     scale = entry.get("scale", "linear")
     check_name(f"scale of variable {name},", scale, ("linear", "log"))
     integer = check_choice(f"integer of variable {name}", entry.get("integer", False), bool)
-    return _Variable(entry["bounds"], scale == "log", integer, entry.get("start"))
+    return _Entry(entry["bounds"], scale == "log", integer, entry.get("start"))
 
 
-def _start(names: list[str], variables: list[_Variable]) -> list[Any] | None:
+def _choice(name: str, entry: dict[str, Any]) -> _Entry:
+    for key in entry:
+        check_name(f"key of variable {name}, which has choices,", key, ("choices", "start"))
+    given = entry["choices"]
+    if not (isinstance(given, list) and all(map(_can_be_written, given))):
+        raise ValueError(f"choices of {name} must be a list of texts or numbers, not {given!r}")
+    variable, (pair,), _ = read_leaf((name,), Choice(given))
+    if len(set(map(as_text, given))) < len(given):
+        raise ValueError(f"two choices of {name} would reach the program as the same text")
+    start = entry.get("start")
+    if not (start is None or _can_be_written(start)):
+        raise ValueError(f"start of {name} must be one of its choices, not {start!r}")
+    code = None if start is None else float(variable.codes("the start", start))
+    return _Entry(pair, False, True, code, variable.choices)
+
+
+def _can_be_written(choice: Any) -> bool:
+    if isinstance(choice, str):
+        return "\0" not in choice
+    return isinstance(choice, bool) or is_number(choice)
+
+
+def _warm_start(source: Path, space: Space, outputs: list[str], residuals: bool) -> tuple[Any, ...]:
+    """With its points as codes. A checkpoint's variables and choices may be in another order."""
+    if not is_checkpoint(source):
+        return read_csv(source, space, outputs)
+    points, *rest = read_history(source, space.names, outputs, residuals=residuals)
+    if isinstance(points, np.ndarray):
+        if not space.choice_counts.any():
+            return points, *rest
+        points = dict(zip(space.names, points.T, strict=False))
+    return space.codes_by_name(f"the warm start {source}", points), *rest
+
+
+def _start(names: list[str], variables: list[_Entry]) -> list[Any] | None:
     starts = [variable.start for variable in variables]
     if all(start is None for start in starts):
         return None

@@ -53,12 +53,16 @@ class Template:
             parts += [self._written(field, values), after]
         return b"".join(parts)
 
+    def can_hold(self, text: str) -> bool:
+        return text.encode(self._encoding, "replace").decode(self._encoding) == text
+
     def _written(self, field: Field, values: Mapping[str, float]) -> bytes:
         if field.name == HERE:
             wide = self._encoding.startswith(("utf-16", "utf-32"))
             return self._encoded(str(self._here)) if wide else os.fsencode(self._here)
         text = field.text(values[field.name])
-        if not field.spec and "e" in text and "." not in text:
+        plain_number = not (field.spec or field.name in self._variables.choices)
+        if plain_number and "e" in text and "." not in text:
             # YAML takes 1e-05 for a string, and Fortran's E10.3 would imply a decimal point.
             text = text.replace("e", ".0e")
         return self._encoded(text)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cedagp_jax import limits
+from cedagp_jax.records import aux
 from cedagp_jax.records.trials import Asked, Evaluation, Event, GivenUp, Trial, Trials
 from cedagp_jax.space.guess import Guess
 
@@ -74,7 +75,8 @@ class Saved:
 
 
 def empty_trials(identity: Mapping[str, Any]) -> Trials:
-    return Trials(len(identity["bounds"]), len(identity.get("expensive_constraints", ())))
+    sizes = len(identity["bounds"]), len(identity.get("expensive_constraints", ()))
+    return Trials(*sizes, sign=-1 if identity.get("maximize") else 1)
 
 
 def header_line(identity: Mapping[str, Any]) -> bytes:
@@ -116,6 +118,8 @@ def evaluation_line(evaluation: Evaluation, kind: str = "evaluation") -> bytes:
     if evaluation.residuals is not None:
         packed = evaluation.residuals.astype(_RESIDUAL).tobytes()
         record["residuals"] = base64.b64encode(packed).decode()
+    if evaluation.aux is not None:
+        record["aux"] = aux.to_json(evaluation.aux)
     if evaluation.failure:
         record["failure"] = evaluation.failure
     if evaluation.given:
@@ -215,7 +219,8 @@ def _evaluation(record: dict[str, Any], dim: int) -> Evaluation:
     residuals = None
     if packed := record.pop("residuals", None):
         residuals = np.frombuffer(base64.b64decode(packed, validate=True), _RESIDUAL)
-    return Evaluation(number, x, y, failure, given, record, constraints, residuals)
+    kept = aux.from_json(record.pop("aux", None))
+    return Evaluation(number, x, y, failure, given, record, constraints, residuals, kept)
 
 
 def _line(record: Mapping[str, Any]) -> bytes:

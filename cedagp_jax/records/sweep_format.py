@@ -28,7 +28,8 @@ class Format(NamedTuple):
 _HEADER = "header.json"
 RESULT = Format("cedagp-sweep", 1, "a saved sweep")
 PIECE = Format("cedagp-sweep-checkpoint", 1, "a piece of a sweep's checkpoint")
-TREES = ("diagnostics", "recorded")  # pytrees of arrays, whose first axis is the rounds
+# Pytrees of arrays, and the first axes of their leaves.
+TREES = {"diagnostics": ("rounds",), "recorded": ("rounds",), "aux": (), "auxs": ("evaluations",)}
 
 # Each array's axes, after those of the runs.
 SHAPES = {
@@ -43,8 +44,13 @@ SHAPES = {
     "residuals": ("residuals",),
     "length_scales": ("rounds", "variables"),
     "origins": ("evaluations",),
+    "constraints": ("evaluations", "constraints"),
+    "maxcv": (),
+    "recommended_x": ("variables",),
+    "estimated_fun": (),
+    "standard_error": (),
 }
-_OPTIONAL = ("xs", "residuals", "length_scales", "origins")
+_REQUIRED = ("x", "fun", "nfev", "nfail", "curves", "ys", "spent")
 
 
 def write_archive(
@@ -113,15 +119,15 @@ def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
 
 def check_arrays(path: Path, arrays: Mapping[str, np.ndarray], runs: tuple[int, ...]) -> None:
     """Refuse `arrays` that are not the record of so many `runs`."""
-    if missing := [name for name in SHAPES if name not in arrays and name not in _OPTIONAL]:
+    if missing := [name for name in _REQUIRED if name not in arrays]:
         raise ValueError(f"{path} is damaged: it lacks {', '.join(missing)}")
     sizes: dict[str, int] = {}
-    in_trees = {name for tree in TREES for name in arrays_of(tree, arrays)}
+    in_trees = {name: TREES[tree] for tree in TREES for name in arrays_of(tree, arrays)}
     for name, array in arrays.items():
-        axes = ("rounds",) if name in in_trees else SHAPES.get(name)
+        axes = in_trees.get(name, SHAPES.get(name))
         if axes is None:  # a later release may add arrays
             continue
-        shape = array.shape[: len(runs) + 1] if name in in_trees else array.shape
+        shape = array.shape[: len(runs) + len(axes)] if name in in_trees else array.shape
         rest = shape[len(runs) :]
         expected = runs + tuple(map(sizes.setdefault, axes, rest))
         if shape != expected or len(rest) != len(axes) or array.dtype.kind not in "fiubc":

@@ -1,11 +1,12 @@
 """Histories as tables: read from a checkpoint or a CSV file, and written as CSV."""
 
+import contextlib
 import csv
 import itertools
 import math
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from cedagp_jax.records.checkpoint_format import is_checkpoint, read_checkpoint
 from cedagp_jax.records.delimited import Table, find_columns
 from cedagp_jax.records.numerals import is_gap
 from cedagp_jax.records.trials import Evaluation, Trials
+from cedagp_jax.space.space import Space, saved_space, vector_space
 
 OWN_COLUMNS = ("evaluation", "value", "failure", "folder")
 _OTHER_SEPARATORS = re.compile(r"([;|\t\r\n])")
@@ -39,6 +41,7 @@ def read_history(
     (n, 1 + m), and `value` lists the objective's column and then theirs.
 
     With `residuals`, a fit's checkpoint gives those (n, m) too, NaN where a point has none.
+    The checkpoint of a named space gives its points in that structure, with a row in each leaf.
 
     Example:
         >>> from pathlib import Path
@@ -52,7 +55,9 @@ def read_history(
     if is_checkpoint(path):
         saved = read_checkpoint(path)
         xs, ys = saved.trials.arrays()
-        if names and "names" in saved.identity:
+        if "space" in saved.identity:
+            xs = saved_space(saved.identity, saved.trials.dim).decode(xs)
+        elif names and "names" in saved.identity:
             xs = xs[:, find_columns(path, saved.identity["names"], names)]
         if outputs[1:] and "constraint_names" in saved.identity:
             columns = find_columns(path, saved.identity["constraint_names"], outputs[1:])
@@ -65,7 +70,12 @@ def read_history(
         raise ValueError(f"{path} holds no residuals: only the checkpoint of a fit does")
     if not names or isinstance(names, str):
         raise ValueError(f"{path} is no checkpoint; to read it as CSV, list its variables' names")
-    xs, ys = np.hsplit(_read_numbers(path, [*names, *outputs], len(names)), [len(names)])
+    return read_csv(path, vector_space(names), outputs)
+
+
+def read_csv(path: Path, space: Space, outputs: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The codes (n, d) in the columns that `space` names, and the values in the `outputs`."""
+    xs, ys = np.hsplit(_read_numbers(path, space, outputs), [len(space.names)])
     for column, numbers in zip(outputs, ys.T, strict=True):
         if np.isnan(numbers).all():
             raise ValueError(f"{path} has no numbers in its column {column!r}")
@@ -75,7 +85,7 @@ def read_history(
 def write_history(
     path: Path,
     history: Trials,
-    names: Sequence[str],
+    space: Space,
     constraints: Sequence[str] = (),
     integers: Sequence[int] = (),
 ) -> None:
@@ -85,31 +95,52 @@ def write_history(
         values = [""] * (1 + len(constraints)) if row.failure else [row.y, *row.constraints]
         x = row.x.tolist()
         for i in integers:
-            x[i] = int(x[i])
+            choices = space.owners[i].choices
+            x[i] = choices[int(x[i])] if choices else int(x[i])
         return [row.number, *x, *values, row.failure or "", row.extra.get("folder", "")]
 
     number, value, *others = OWN_COLUMNS
-    header = [number, *names, value, *constraints, *others]
+    header = [number, *space.names, value, *constraints, *others]
     write_table(path, itertools.chain([header], map(cells, history)))
 
 
-def _read_numbers(path: Path, wanted: list[str], variables: int) -> np.ndarray:
-    """The `wanted` columns as numbers. After the `variables`, a gap becomes NaN."""
+def _read_numbers(path: Path, space: Space, outputs: Sequence[str]) -> np.ndarray:
+    """The variables' columns as codes, and then the `outputs`, where a gap becomes NaN."""
+    wanted = [*space.names, *outputs]
+    variables = len(space.names)
+    choices = {j: owner.choices for j, owner in enumerate(space.owners) if owner.choices}
     table = Table(path, wanted)
     columns = table.columns(wanted)
     rows = table.rows()
     table.check_fit(rows, max(columns))
-    read = table.reader(cells[column] for _, cells in rows for column in columns)
+    texts = [j for j in choices if any(isinstance(each, str | bool) for each in choices[j])]
+    numeric = np.delete(columns, texts).tolist()
+    read = table.reader(cells[column] for _, cells in rows for column in numeric)
     numbers = np.empty((len(rows), len(wanted)))
     for i, (line, cells) in enumerate(rows):
         for j, cell in enumerate(cells[column] for column in columns):
             try:
+                if j in choices:
+                    numbers[i, j] = _place(cell, choices[j], read)
+                    continue
                 numbers[i, j] = math.nan if j >= variables and is_gap(cell) else read(cell)
                 if j < variables and not math.isfinite(numbers[i, j]):
                     raise ValueError(f"a variable must be a finite number, not {cell!r}")
             except ValueError as error:
                 raise ValueError(f"{path}, line {line}, column {wanted[j]}: {error}") from None
     return numbers
+
+
+def _place(cell: str, choices: Sequence[Any], read: Callable[[str], float]) -> int:
+    """Which of the `choices` a cell names, as we wrote it or as a spreadsheet saved it again."""
+    spellings = [{str(choice), str(_as_cell(choice))} for choice in choices]
+    for tidy in (str, str.strip, lambda text: text.strip().casefold()):
+        places = [place for place, own in enumerate(spellings) if tidy(cell) in map(tidy, own)]
+        if len(places) == 1:
+            return places[0]
+    with contextlib.suppress(ValueError):
+        return [math.nan if isinstance(each, bool) else each for each in choices].index(read(cell))
+    raise ValueError(f"{cell!r} is not among the choices: {', '.join(map(str, choices))}")
 
 
 def write_table(path: Path, rows: Iterable[Iterable[Any]]) -> None:

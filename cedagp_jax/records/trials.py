@@ -61,7 +61,7 @@ class Evaluation:
     A `given` one came with a warm start and cost nothing. `extra` holds any other JSON fields.
     `constraints` are the values of the expensive constraints; a failure has none.
     In a fit, `y` is the sum of squares of `residuals` (m,). A failure has none of those either,
-    and a given one need not.
+    and a given one need not. `aux` is what the objective returned to be kept.
     """
 
     number: int
@@ -72,6 +72,7 @@ class Evaluation:
     extra: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     constraints: Sequence[float] = ()
     residuals: np.ndarray | None = None
+    aux: Any = None
 
 
 class Trials:
@@ -79,12 +80,13 @@ class Trials:
 
     It iterates over the evaluations in the order they were asked for. Each has `dim` variables and
     the values of so many expensive `constraints`. The `best` has the least `violation`, and among
-    those the lowest value. `residual_count` is 0 until one has residuals. `rounded` says whether
-    a value has come for another point than the one that it answers.
+    those the lowest value times `sign`. `residual_count` is 0 until one has residuals. `rounded`
+    says whether a value has come for another point than the one that it answers.
     """
 
-    def __init__(self, dim: int, constraints: int = 0) -> None:
+    def __init__(self, dim: int, constraints: int = 0, sign: int = 1) -> None:
         self.dim = dim
+        self.sign = sign
         self.constraints = constraints
         self.pending: dict[int, Trial] = {}
         self.given_up: dict[int, Trial] = {}
@@ -196,7 +198,8 @@ class Trials:
             violation = self._measure(new.x, new.constraints) if self._measure else 0.0
             if violation is None:
                 return
-            if not best or (violation, new.y, new.number) < (self.violation, best.y, best.number):
+            rank = violation, self.sign * new.y, new.number
+            if not best or rank < (self.violation, self.sign * best.y, best.number):
                 self.best = new
                 self.violation = violation
 

@@ -16,7 +16,7 @@ from cedagp_jax.checks import check_count, check_seconds, is_number
 from cedagp_jax.evaluation.objective import retried
 from cedagp_jax.evaluation.workers import Refill, Stragglers, Task, Workers
 from cedagp_jax.records.trials import PARTLY_FINITE, Evaluation, Trial, Trials
-from cedagp_jax.scheduling.result import MinimizeResult, summary_of
+from cedagp_jax.scheduling.result import MinimizeResult, in_users_terms, summary_of
 from cedagp_jax.scheduling.scheduler import Scheduler
 from cedagp_jax.space.problem import Problem
 from cedagp_jax.sweeps.run import only_random
@@ -35,7 +35,7 @@ class _Standing(NamedTuple):
 
 
 class Stagnation:
-    """A gain has less violation than the last one, or as much and a value over `min_gain` lower.
+    """A gain has less violation than the last one, or as much and a value over `min_gain` better.
 
     Evaluations count in the order of their numbers, so the count is a function of the history
     alone: neither a resume nor the order in which they finish changes it.
@@ -54,7 +54,9 @@ class Stagnation:
             for evaluation in self._news(trials):
                 self._insert(evaluation, problem)
             for evaluation, violation in self._counted[len(self._standings) - 1 :]:
-                self._standings.append(self._after(self._standings[-1], evaluation, violation))
+                self._standings.append(
+                    self._after(self._standings[-1], evaluation, violation, trials.sign)
+                )
         return self._standings[-1].since
 
     def _news(self, trials: Trials) -> list[Evaluation]:
@@ -69,10 +71,12 @@ class Stagnation:
         self._counted.insert(place, (new, violation))
         del self._standings[place + 1 :]
 
-    def _after(self, last: _Standing, new: Evaluation, violation: float | None) -> _Standing:
+    def _after(
+        self, last: _Standing, new: Evaluation, violation: float | None, sign: int
+    ) -> _Standing:
         bar = (last.violation, last.value - self._min_gain)
-        if violation is not None and (violation, new.y) < bar:
-            return _Standing(violation, new.y)
+        if violation is not None and (violation, sign * new.y) < bar:
+            return _Standing(violation, sign * new.y)
         return last._replace(since=last.since + (not new.given))
 
 
@@ -116,10 +120,11 @@ class StopRules:
                     "the same residual was missing at every point: if its measurement is NaN or "
                     "masked, leave it out"
                 )
+        if self.callback is None:
+            return
+        problem = scheduler.plan.problem
         try:
-            if self.callback is not None and self.callback(
-                summary_of(scheduler.plan.problem, scheduler.trials)
-            ):
+            if self.callback(in_users_terms(summary_of(problem, scheduler.trials), problem)):
                 raise StopIteration
         except StopIteration:
             self.call_off("the callback asked to stop")
@@ -137,7 +142,8 @@ class StopRules:
         best = scheduler.trials.best
         if self.target is None or best is None:
             return False
-        return best.y <= self.target and not scheduler.trials.violation
+        sign = scheduler.trials.sign
+        return sign * best.y <= sign * self.target and not scheduler.trials.violation
 
     def _stagnant(self, scheduler: Scheduler) -> str | None:
         if self.patience is None:
@@ -197,7 +203,7 @@ def drive(
     reasons = [rules.reason(scheduler) or scheduler.end_reason()]
     outcome = {}
     if unreturned:
-        reasons.append(_never_returned(unreturned))
+        reasons.append(_never_returned(unreturned, plan.problem))
         if limit := workers.stragglers.limit(len(unreturned)):
             outcome[_OVERDUE] = limit
     elif _ended_in_random_batch(scheduler):
@@ -220,10 +226,9 @@ def _ended_in_random_batch(scheduler: Scheduler) -> bool:
     return only_random(plan.build(1)[0], plan.max_evals)
 
 
-def _never_returned(hung: list[Trial]) -> str:
-    points = "; ".join(str(trial.x.tolist()) for trial in hung[:_NAMED]) + "; …" * (
-        len(hung) > _NAMED
-    )
+def _never_returned(hung: list[Trial], problem: Problem) -> str:
+    points = "; ".join(problem.space.described(trial.x) for trial in hung[:_NAMED])
+    points += "; …" * (len(hung) > _NAMED)
     return f"{len(hung)} evaluation{'s' * (len(hung) > 1)} never returned (x = {points})"
 
 

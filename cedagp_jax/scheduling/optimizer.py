@@ -14,13 +14,14 @@ from scipy.optimize import linear_sum_assignment
 
 from cedagp_jax.algorithms import DEFAULT_METHOD
 from cedagp_jax.algorithms.choice import CAPABLE_METHOD, MethodOrName
-from cedagp_jax.checks import as_floats, check_count
-from cedagp_jax.evaluation.objective import as_evaluation
+from cedagp_jax.checks import check_count
+from cedagp_jax.evaluation.objective import Outputs, as_evaluation
 from cedagp_jax.records.trials import Evaluation, Trial
 from cedagp_jax.scheduling.plan import make_plan
 from cedagp_jax.scheduling.result import MinimizeResult
 from cedagp_jax.scheduling.scheduler import Scheduler
-from cedagp_jax.space.problem import make_problem
+from cedagp_jax.space.problem import Problem, as_problem
+from cedagp_jax.space.space import Space
 from cedagp_jax.uncertainty.model import Model
 
 _PRINTED = 1e-5  # relative: six significant digits
@@ -32,9 +33,10 @@ _NO_MATCH = 1e9
 class Optimizer:
     """A search that hands out points and takes values in any order, also of other points.
 
-    The arguments are those of `minimize`, and so is the history for the same values. With a
-    `checkpoint`, every `tell` is saved: close the optimizer whenever you like, and the same
-    arguments reopen it with the same points waiting.
+    The arguments are those of `minimize`, and so is the history for the same values; `bounds` may
+    be a `Problem`. With a `checkpoint`, every `tell` is saved: close the optimizer whenever you
+    like, and the same arguments reopen it with the same points waiting. In a named space, a list of
+    points takes the place of an array (n, d).
 
     Example:
         >>> from cedagp_jax import Optimizer
@@ -52,22 +54,29 @@ class Optimizer:
         max_evals: int,
         method: MethodOrName = DEFAULT_METHOD,
         seed: int = 0,
-        x0: ArrayLike | None = None,
+        x0: Any = None,
+        maximize: bool = False,
         log_scale: ArrayLike | None = None,
         constraints: Any = None,
         expensive_constraints: int = 0,
         integrality: ArrayLike | None = None,
         noisy: bool = False,
+        has_aux: bool = False,
         residuals: bool = False,
         absolute_sigma: bool = False,
         checkpoint: str | os.PathLike[str] | None = None,
-        warm_start: tuple[ArrayLike, ...] | None = None,
+        warm_start: tuple[Any, ...] | None = None,
         batch_size: int | None = None,
         options: Mapping[str, Any] | None = None,
     ) -> None:
-        problem = make_problem(
+        fun, bounds = (bounds, None) if isinstance(bounds, Problem) else (None, bounds)
+        problem = as_problem(
+            fun,
             bounds,
+            needs_fun=False,
             x0=x0,
+            maximize=maximize,
+            has_aux=has_aux,
             log_scale=log_scale,
             constraints=constraints,
             expensive_constraints=expensive_constraints,
@@ -77,7 +86,7 @@ class Optimizer:
             absolute_sigma=absolute_sigma,
         )
         plan = make_plan(
-            problem,
+            problem.with_fields(fun=None),  # which need not pickle
             max_evals=max_evals,
             method=method,
             seed=seed,
@@ -87,7 +96,7 @@ class Optimizer:
         )
         self._scheduler = Scheduler(plan, checkpoint)
 
-    def ask(self, n: int | None = None) -> np.ndarray:
+    def ask(self, n: int | None = None) -> Any:
         """The points (n, d) that wait for a value; none once the search is over.
 
         Asking again gives those that still wait. New ones come when all have been told.
@@ -99,22 +108,23 @@ class Optimizer:
         scheduler.save()
         return self._points(trials)
 
-    def give_up(self, x: ArrayLike) -> None:
+    def give_up(self, x: Any) -> None:
         """Wait no longer for one pending point `x` (d,), or several (n, d). They cost nothing."""
         scheduler = self._scheduler
-        for trial in named(self._rows("x", x), scheduler.pending(), "x"):
+        points = self._rows("x", self._space.encode("x", x))
+        for trial in named(points, scheduler.pending(), "x", self._space):
             scheduler.give_up(trial.number)
         scheduler.save()
 
-    def tell(self, x: ArrayLike, y: Any, *, asked: ArrayLike | None = None) -> None:
+    def tell(self, x: Any, y: Any, *, asked: Any = None) -> None:
         """Give the value `y` of one point `x` (d,), or the values (n,) of several (n, d).
 
         Any point within the bounds will do. A rounded or nudged version of a pending point settles
         that one; if it may be far off, name the pending point as `asked`.
-        With expensive constraints or residuals, each value is what `fun` returns to `minimize`.
+        With expensive constraints, residuals or aux, each value is what `fun` would return.
         NaN marks a failure. If any point or value is refused, none is taken.
         """
-        points = np.atleast_1d(as_floats("x", x))
+        points = np.atleast_1d(self._space.encode("x", x))
         dim = self._scheduler.trials.dim
         several = points.ndim > 1 and (isinstance(y, list | tuple) or np.ndim(y))
         # A data frame would list its columns' names.
@@ -126,10 +136,10 @@ class Optimizer:
             )
         points = self._rows("x", points)
         problem = self._scheduler.plan.problem
-        named = None if asked is None else self._rows("asked", asked)
+        named = None if asked is None else self._rows("asked", self._space.encode("asked", asked))
         if named is not None and len(named) != len(points):
             raise ValueError(f"asked has {len(named)} points, but x has {len(points)}")
-        form = problem.outputs, problem.residuals, "y must be {}, not"
+        form = Outputs(problem.outputs, problem.residuals, problem.has_aux), "y must be {}, not"
         answers = zip(trials_for(self._scheduler, points, named), values, strict=True)
         self._scheduler.record(
             [self._marked(as_evaluation(r, value, *form)) for r, value in answers]
@@ -143,7 +153,9 @@ class Optimizer:
     def model(self) -> Model:
         """A GP of all the values told so far. Keep it to predict again without another fit."""
         xs, ys = self._scheduler.trials.arrays()
-        return Model(xs, ys if ys.ndim == 1 else ys[:, 0], self._scheduler.plan.problem.bounds.log)
+        problem = self._scheduler.plan.problem
+        values = ys if ys.ndim == 1 else ys[:, 0]
+        return Model(xs, values, problem.box.log, problem.space, problem.maximize)
 
     def close(self) -> None:
         """Free the checkpoint for another run."""
@@ -161,11 +173,17 @@ class Optimizer:
             return dataclasses.replace(new, extra={"violation": min(violation, sys.float_info.max)})
         return new
 
-    def _points(self, trials: list[Trial]) -> np.ndarray:
+    @property
+    def _space(self) -> Space:
+        return self._scheduler.plan.problem.space
+
+    def _points(self, trials: list[Trial]) -> Any:
+        if self._space.tree is not None:
+            return [self._space.decode(x) for _, x in trials]
         return np.array([x for _, x in trials]).reshape(len(trials), self._scheduler.trials.dim)
 
-    def _rows(self, label: str, x: ArrayLike) -> np.ndarray:
-        rows = np.atleast_2d(as_floats(label, x))
+    def _rows(self, label: str, x: np.ndarray) -> np.ndarray:
+        rows = np.atleast_2d(x)
         dim = self._scheduler.trials.dim
         if rows.shape[1:] != (dim,):
             raise ValueError(f"{label} has shape {np.shape(x)}, but points have {dim} variables")
@@ -181,9 +199,10 @@ def trials_for(scheduler: Scheduler, told: np.ndarray, asked: np.ndarray | None)
     """
     pending = scheduler.pending()
     region = scheduler.plan.problem.region
+    space = scheduler.plan.problem.space
     answerable = [*pending, *scheduler.trials.given_up.values()]
     found: list[Trial | None] = (
-        _same(told, answerable) if asked is None else [*named(asked, answerable, "asked")]
+        _same(told, answerable) if asked is None else [*named(asked, answerable, "asked", space)]
     )
     if rows := [row for row, trial in enumerate(found) if trial is None]:
         taken = {trial.number for trial in found if trial}
@@ -194,7 +213,7 @@ def trials_for(scheduler: Scheduler, told: np.ndarray, asked: np.ndarray | None)
         for row, trial in zip(rows, _nearest(scheduler, told[rows], free, nudged), strict=True):
             if trial is None and repeats[row] and not scheduler.plan.problem.noisy:
                 raise ValueError(
-                    f"x = {told[row].tolist()} already has a value, and is not waiting for "
+                    f"x = {space.described(told[row])} already has a value, and is not waiting for "
                     "another. If it was measured in place of a waiting point, pass that as `asked`"
                 )
             found[row] = trial
@@ -208,8 +227,9 @@ def trials_for(scheduler: Scheduler, told: np.ndarray, asked: np.ndarray | None)
             takes_any = "asynchronous" in choice.capabilities
             if not (takes_any or (trial and (trial.x == x).all())):
                 raise ValueError(
-                    f"x = {x.tolist()} is not waiting for a value. Method {choice.name!r} "
-                    f"takes only its own points, to six digits or more; {CAPABLE_METHOD!r} any"
+                    f"x = {space.described(x)} is not waiting for a value. "
+                    f"Method {choice.name!r} takes only its own points, to six digits or more; "
+                    f"{CAPABLE_METHOD!r} any"
                 )
             scheduler.plan.problem.check_point("x", x)
             trial = Trial(trial.number if trial else next(numbers), x.copy())
@@ -217,14 +237,14 @@ def trials_for(scheduler: Scheduler, told: np.ndarray, asked: np.ndarray | None)
     return trials
 
 
-def named(points: np.ndarray, among: Sequence[Trial], label: str) -> list[Trial]:
+def named(points: np.ndarray, among: Sequence[Trial], label: str, space: Space) -> list[Trial]:
     """The trials for `points` (n, d), which must be `among` these, to six digits."""
     found = []
     left = list(among)
     for x in points:
         close = np.flatnonzero(_printed(x, left))
         if not close.size:
-            raise ValueError(f"{label} = {x.tolist()} is not waiting for a value")
+            raise ValueError(f"{label} = {space.described(x)} is not waiting for a value")
         found.append(left.pop(min(close, key=lambda i: np.abs(left[i].x - x).sum())))
     return found
 

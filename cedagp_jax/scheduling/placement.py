@@ -1,6 +1,7 @@
 """Between a method's unit box and the user's space: points go out, and values come back."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,7 @@ def parts_for(problem: Problem, width: int) -> Parts:
     """
     region = problem.region
     cheap = len(region.relaxed_excess(np.full(problem.dim, 0.5)))
-    grid = region.grid if region.grid.axes else Grid()
+    grid = region.one_hot.grid(region.grid) if region.grid.axes else Grid()
     return Parts(problem.expensive.sides + cheap, grid, problem.noisy, width)
 
 
@@ -65,29 +66,32 @@ class Placement:
             return list(map(ProposedPoint, xs, unit, rows.tolist(), metadata))
         points = []
         for row, asked, notes in zip(rows.tolist(), unit, metadata, strict=True):
-            self.anchor = self._as_before(problem.repair.feasible(asked, self.anchor))
+            place = region.one_hot.collapse(asked)
+            self.anchor = self._as_before(problem.repair.feasible(place, self.anchor))
             point = ProposedPoint(problem.rounded(self.anchor), asked, row, notes)
-            if (point.x != problem.rounded(region.point(asked))).any():
+            if (point.x != problem.rounded(region.point(place))).any():
                 point = self.replaced(point, point.x)
             if problem.rounding and notes.size and not self._on_surface:
-                point = point.moved(point.x, region.to_unit(point.x))
+                point = point.moved(point.x, self._unit(point.x))
             points.append(point)
         return points
 
     def replaced(self, point: ProposedPoint, x: np.ndarray) -> ProposedPoint:
         """`point`, for which `x` (d,) is evaluated: the method learns that it was not allowed."""
-        return point._replace(x=x, unit=point.unit if self._on_surface else self._region.to_unit(x))
+        return point._replace(x=x, unit=point.unit if self._on_surface else self._unit(x))
 
     def locate(self, x: np.ndarray) -> np.ndarray | None:
         """The method's point (k,) for an `x` (d,) that came from elsewhere, if it has one."""
         placed = self._region.box.holds(x) and self._has_a_place(x)
-        return self._region.to_unit(x) if placed else None
+        return self._unit(x) if placed else None
 
     @property
     def warp(self) -> Warp:
         """That of the searched variables. Integers keep the grid's own spacing."""
         region = self._region
-        return Warp(*(row[region.searched] * ~region.grid.whole for row in region.unit_map.warp()))
+        rows = (row[region.searched] * ~region.grid.whole for row in region.unit_map.warp())
+        fields: Any = (np.repeat(row, region.one_hot.widths) for row in rows)
+        return Warp(*fields)
 
     def outputs(self, xs: np.ndarray, values: np.ndarray, residuals: Vectors) -> np.ndarray:
         """What to tell of points (n, d): their `values`, then any constraints and `residuals`."""
@@ -117,18 +121,25 @@ class Placement:
             kept = worth_knowing(told, inside[rows], self._width)
             rows = rows[kept]
             told = with_residuals(told[kept], [residuals[row] for row in rows], self._width)
-        return Evaluations(unit[rows], told)  # type: ignore[arg-type]
+        return Evaluations(region.one_hot.expand(unit[rows]), told)  # type: ignore[arg-type]
+
+    def _unit(self, x: np.ndarray) -> np.ndarray:
+        return self._region.one_hot.expand(self._region.to_unit(x))
 
     def _with_constraints(self, xs: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """For points (n, d) and their `values`: (n,), or with constraints (n, 1 + m)."""
+        """For points (n, d) and their `values`: (n,), or with constraints (n, 1 + m).
+
+        A method always minimises.
+        """
         if not self._problem.constrained:
-            return values
+            return self._problem.sign * values
         values = values.reshape(len(xs), -1)
+        objective = self._problem.sign * values[:, :1]
         cheap = np.array([self._excess(x) for x in xs])
         # Rounding in an equality must not make a point that was admitted look infeasible.
         admitted = np.array([[self._region.admits(x)] for x in xs])
         cheap = np.clip(cheap, -1e300, np.where(admitted, 0, 1e300))
-        rows = np.hstack([values[:, :1], self._problem.expensive.excess(values[:, 1:]), cheap])
+        rows = np.hstack([objective, self._problem.expensive.excess(values[:, 1:]), cheap])
         return rows if rows.shape[1] > 1 else rows[:, 0]
 
     def _has_a_place(self, x: np.ndarray) -> bool:

@@ -69,7 +69,7 @@ class Plan:
         """The method and its continuous settings. A fit has room for so many `residuals`."""
         problem = self.problem
         # When every variable is pinned, a method of any size will do.
-        dim = problem.dim or (self.choice.pair[0].dim if self.choice.pair else 1)
+        dim = problem.region.one_hot.width or (self.choice.pair[0].dim if self.choice.pair else 1)
         method, params = build_method(self.choice, dim, self.options)
         if self.batched:
             method = method.with_batch_size(batch_size)
@@ -80,10 +80,12 @@ class Plan:
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint must share with this plan to be resumed by it, as JSON values."""
-        bounds = self.problem.bounds
+        bounds = self.problem.box
         settings = describe(*self.choice.pair) if self.choice.pair else {}
         settings.pop("batch_size", None)  # it may change
+        space = self.problem.space.as_json()
         return {
+            **({"space": space} if space else {}),
             "bounds": Limits(bounds.lower, bounds.upper).as_json(),
             "log_scale": bounds.log.tolist(),
             "method": self.choice.name,
@@ -116,10 +118,7 @@ def make_plan(
     if batch_size is None and choice.pair and getattr(choice.pair[0], "batch_size", 1) > 1:
         batch_size = choice.pair[0].batch_size
     choice.check_support("parts", problem.used())
-    if problem.x0 is not None:
-        problem.check_whole("x0", problem.x0[None])
-        if violation := problem.region.cheap.violation(problem.x0):
-            raise ValueError(f"x0 breaks the constraints by {violation:g}")
+    problem.check_start()
     plan = Plan(
         problem=problem,
         max_evals=check_count("max_evals", max_evals),
@@ -154,7 +153,9 @@ def _describe(setting: Any) -> Any:
 def check_warm_start(given: Any, problem: Problem) -> WarmStart:
     """From None or `(xs, ys)`; in a fit also from `(xs, ys, residuals)` or `(xs, residuals)`."""
     names = problem.names
-    xs, ys, *rest = (as_floats("warm_start", part) for part in _parts(given, problem.residuals))
+    points, *values = _parts(given, problem.residuals)
+    xs = problem.space.encode("warm_start", points)
+    ys, *rest = (as_floats("warm_start", part) for part in values)
     if problem.residuals and not (rest or problem.outputs) and ys.ndim == 2 and ys.size:
         rest = [ys]
         ys = sum_of_squares(ys)

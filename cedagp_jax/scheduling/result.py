@@ -2,20 +2,25 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from cedagp_jax.algorithms.plus.recommendation import Recommendation
+from cedagp_jax.numerics.pytrees import is_key
+from cedagp_jax.records.tree_arrays import tree_arrays
 from cedagp_jax.records.trials import Trials
 from cedagp_jax.scheduling.plan import Plan
 from cedagp_jax.space.problem import Problem
+from cedagp_jax.space.space import Space, saved_space
 from cedagp_jax.uncertainty.fit import add_fit
 from cedagp_jax.uncertainty.model import Model
 
 NOWHERE_FEASIBLE = "no point was found that satisfies the cheap constraints"
 CONTEXT = "_context"
+_SPACE = "_own_space"
 _FAIR_TRY = 5  # evaluations per variable
 _AT_THE_LIMIT = 100  # within this factor
 
@@ -31,26 +36,35 @@ class MinimizeResult(OptimizeResult):
     @functools.cached_property
     def model(self) -> Model:
         """A GP of the whole history, fitted when it first predicts."""
-        return Model(self.xs, self._outputs[:, 0], vars(self)[CONTEXT]["identity"]["log_scale"])
+        identity = vars(self)[CONTEXT]["identity"]
+        facts = identity["log_scale"], self._space, identity.get("maximize", False)
+        return Model(self._codes, self._outputs[:, 0], *facts)
 
     def table(self) -> dict[str, np.ndarray]:
         """One row for each of `xs`, as columns for `pandas.DataFrame`.
 
         They are the `evaluation`'s place from 1, whether it was `given` in a warm start, each
-        variable, the value `y`, and any expensive constraints.
+        variable, the value `y`, any expensive constraints, and any single values in `auxs`.
         """
-        context = vars(self)[CONTEXT]
-        given = np.array([row[2] for row in context["rows"]], bool)
+        given = np.array([row[2] for row in vars(self)[CONTEXT]["rows"]], bool)
         y, *constraints = self._outputs.T
-        return (
-            {"evaluation": np.arange(1, len(y) + 1), "given": given}
-            | dict(zip(context["identity"]["names"], self.xs.T, strict=True))
-            | {"y": y}
-            | {f"constraint[{i}]": values for i, values in enumerate(constraints)}
-        )
+        first = {"evaluation": np.arange(1, len(y) + 1), "given": given}
+        last = {"y": y} | {f"constraint[{i}]": values for i, values in enumerate(constraints)}
+        last |= _aux_columns(self.get("auxs", ()))
+        return first | self._space.columns(self._codes, [*first, *last]) | last
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name == CONTEXT}
+
+    @property
+    def _codes(self) -> np.ndarray:
+        return vars(self)[CONTEXT].get("codes", self.xs)
+
+    @property
+    def _space(self) -> Space:
+        """A pickle leaves the user's own classes out."""
+        identity = vars(self)[CONTEXT]["identity"]
+        return vars(self).get(_SPACE) or saved_space(identity, self._codes.shape[1])
 
     @property
     def _outputs(self) -> np.ndarray:
@@ -72,7 +86,48 @@ def summary_of(problem: Problem, trials: Trials) -> OptimizeResult:
     summary = OptimizeResult(x=x, fun=fun, nfev=trials.paid, nfail=trials.failures)
     if problem.constrained:
         summary.maxcv = trials.violation if best else math.nan
+    if problem.has_aux:
+        summary.aux = best and best.aux
     return summary
+
+
+def in_users_terms(result: Any, problem: Problem) -> Any:
+    """`result`, with the points of a named space in place of their codes."""
+    space = problem.space
+    if space.tree is None:
+        return result
+    if "xs" in result:
+        vars(result)[CONTEXT].update(codes=result.xs, recommended=result.get("recommended_x"))
+        vars(result)[_SPACE] = space
+    for name in result.keys() & {"x", "xs", "recommended_x"}:
+        result[name] = space.decode(result[name])
+    for name in result.keys() & {"standard_errors", "caveats"}:
+        result[name] = space.arranged(np.array(result[name]), lambda _, part: _plain(part))
+    return result
+
+
+def _plain(array: np.ndarray) -> Any:
+    return array if array.ndim else array.item()
+
+
+def _aux_columns(auxs: Sequence[Any]) -> dict[str, np.ndarray]:
+    """The leaves that are single numbers or texts. A row that lacks one has NaN or None."""
+    rows = [tree_arrays({"aux": aux}) for aux in auxs]
+    columns = {}
+    for name in dict.fromkeys(name for row in rows for name in row):
+        cells = [row.get(name) for row in rows]
+        kinds = {_kind(cell) for cell in cells if cell is not None}
+        if kinds <= set("biuf"):
+            columns[name] = np.array([math.nan if cell is None else cell for cell in cells])
+        elif kinds <= set("biufU"):
+            columns[name] = np.array(cells, object)
+    return columns
+
+
+def _kind(leaf: Any) -> str:
+    """NumPy's letter for a single value, or "O"."""
+    single = np.isscalar(leaf) or (getattr(leaf, "shape", None) == () and not is_key(leaf))
+    return np.asarray(leaf).dtype.kind if single else "O"
 
 
 def make_result(
@@ -82,6 +137,8 @@ def make_result(
     problem = plan.problem
     result = MinimizeResult(summary_of(problem, trials))
     result.xs, result.ys = trials.arrays()
+    if problem.has_aux:
+        result.auxs = [old.aux for old in trials]
     result.success = trials.best is not None
     result.message = reason
     if not result.success and (first := next((old for old in trials if old.failure), None)):
@@ -160,10 +217,11 @@ def _add_recommendation(
         return
     unit, value, standard_error = found[:3]
     if np.isfinite(value):
+        unit = problem.region.one_hot.collapse(np.asarray(unit))
         distances = np.abs(problem.region.to_unit(result.xs) - unit).max(axis=1)
         nearest = (result.xs[row] for row in np.argsort(distances, kind="stable"))
         result.recommended_x = next(filter(problem.region.admits, nearest)).copy()
-        result.estimated_fun = float(value)
+        result.estimated_fun = problem.sign * float(value)
         result.standard_error = float(standard_error)
 
 

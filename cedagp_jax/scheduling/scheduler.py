@@ -20,7 +20,13 @@ from cedagp_jax.records.checkpoint import Checkpoint
 from cedagp_jax.records.checkpoint_format import Note, RoundsLeft, Saved, Start
 from cedagp_jax.records.trials import Asked, Evaluation, GivenUp, Settled, Trial, Trials
 from cedagp_jax.scheduling.plan import Plan
-from cedagp_jax.scheduling.result import NOWHERE_FEASIBLE, MinimizeResult, make_result, outcome_of
+from cedagp_jax.scheduling.result import (
+    NOWHERE_FEASIBLE,
+    MinimizeResult,
+    in_users_terms,
+    make_result,
+    outcome_of,
+)
 from cedagp_jax.scheduling.search import Search
 from cedagp_jax.space.box import point_key
 from cedagp_jax.space.guess import Guess
@@ -45,7 +51,8 @@ class Scheduler:
     ) -> None:
         self.plan = plan
         self._checkpoint = None
-        saved = Saved({}, Trials(len(plan.problem.names), plan.problem.outputs))
+        problem = plan.problem
+        saved = Saved({}, Trials(len(problem.names), problem.outputs, problem.sign))
         if checkpoint is not None:
             self._checkpoint = Checkpoint(checkpoint, {**(objective or {}), **plan.identity()})
             saved = self._checkpoint.saved
@@ -170,7 +177,7 @@ class Scheduler:
         untouched = len(self.trials) == self._opened_with and same_errors
         if self._checkpoint and self.trials and not untouched:
             self._checkpoint.keep_outcome(outcome_of(result, problem) | outcome)
-        return result
+        return in_users_terms(result, problem)
 
     def close(self) -> None:
         if self._checkpoint:
@@ -271,7 +278,7 @@ class Scheduler:
         problem = self.plan.problem
         if not self._feasible:
             return NOWHERE_FEASIBLE
-        equalities = " and equalities" * bool(len(problem.bounds.free))
+        equalities = " and equalities" * bool(len(problem.box.free))
         return None if problem.dim else f"the bounds{equalities} pin every variable"
 
     # Events, and resuming
@@ -365,13 +372,13 @@ class Scheduler:
         if given:
             trials.check_residuals(given)
             self._keep(given)
-        x0 = [] if problem.x0 is None else [problem.x0]
+        x0 = [] if problem.start is None else [problem.start]
         feasible = problem.feasible_point([*x0, *(old.x for old in trials)])
         self._feasible = feasible is not None
-        self._first = problem.x0 if problem.dim else feasible
+        self._first = problem.start if problem.dim else feasible
         saved = self._resume_from.guess if self._resume_from else None
         self._scaled = saved is None and problem.region.guess is None
-        if saved and (problem.x0 is None or np.array_equal(problem.x0, saved.centre)):
+        if saved and (problem.start is None or np.array_equal(problem.start, saved.centre)):
             self._search_about(saved)
         if given or self._first_is_unasked or not self._scaled or self._no_space:
             self._resume_from = None

@@ -48,6 +48,7 @@ class RandomDesign:
         unit = 0.5 + span * (self._random.random(shape) - 0.5)
         if self._batches < _BATCHES_NEAR_A_GUESS or self._batches % 2:
             unit = self._region.typical(unit)
+        unit = self._region.one_hot.expand(unit)
         self._batches += 1
         if pending:
             unit = unit[[cdist(unit, [point.unit for point in pending]).min(axis=1).argmax()]]
@@ -205,7 +206,7 @@ class Search:
             return False
         with np.load(io.BytesIO(state.arrays)) as file:
             arrays = list(file.values())
-        sizes = self._trials.dim, self._problem.dim
+        sizes = self._trials.dim, self._problem.region.one_hot.width
         out, shunned, queue = ([ProposedPoint.from_flat(r, *sizes) for r in a] for a in arrays[:3])
         self._repeats, *numbers = arrays[3].tolist()
         self._placement.anchor, self._grid.errors, self._grid.recent = arrays[4:7]

@@ -60,7 +60,8 @@ class Box(NamedTuple):
     def _columns(self, xp: ModuleType) -> Any:
         """Each variable's place (d,) among the free ones, or −1."""
         places = xp.arange(1, len(self.free) + 1)[:, None]
-        return xp.sum(places * (self.free[:, None] == xp.arange(len(self.lower))[None]), axis=0) - 1
+        own = self.free[:, None] == xp.arange(len(self.lower), dtype=self.free.dtype)[None]
+        return xp.sum(xp.where(own, places, 0), axis=0) - 1
 
     def _warp(self, x: Any, xp: ModuleType) -> Any:
         return xp.where(self.log, xp.log(xp.where(self.log, x, 1)), x)

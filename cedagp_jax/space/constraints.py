@@ -4,6 +4,7 @@ Equalities are told from inequalities, also where two inequalities meet or a fun
 """
 
 import dataclasses
+import functools
 import reprlib
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,6 +15,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from cedagp_jax.limits import MAX_CONSTRAINTS, check_limit
 from cedagp_jax.space.box import Box
+from cedagp_jax.space.space import Space
 
 EQUALITY_TOLERANCE = 1e-9  # relative to the size of the terms
 _LEAST_TERM = 1e-4  # of a variable's unit, so that an equality can hold at the origin
@@ -121,7 +123,7 @@ class Limits:
 @dataclasses.dataclass(frozen=True)
 class CheapConstraints:
     """Constraints that cost nothing: `matrix` (l, d) · x within `linear`, each of the `functions`
-    within its limits, `equations` (e, d) · x = `totals` (e,), and the `curved` equalities.
+    within its limits, `equations` (e, d) · x = `totals` (e,), and the `nonlinear_equalities`.
 
     `written` describes them for the checkpoint as the user gave them, whatever was made of them.
     """
@@ -160,12 +162,15 @@ _Functions = list[tuple[Callable[..., Any], Limits]]
 _Pair = list[tuple[int, float]]
 
 
-def make_cheap(constraints: Any, box: Box, near: Box, middle: np.ndarray) -> CheapConstraints:
+def make_cheap(
+    constraints: Any, box: Box, near: Box, middle: np.ndarray, space: Space | None = None
+) -> CheapConstraints:
     """Check `constraints` on `box`, and sort the equalities from the inequalities.
 
     Functions are called at `middle` (d,) to learn their size, and `near` it to compare them.
+    They take the points of the `space`, and what is returned takes its codes.
     """
-    matrix, linear, functions = _read(constraints, middle)
+    matrix, linear, functions = _read(constraints, middle, space)
     equal = linear.lower == linear.upper
     written = {
         "inequalities": list(
@@ -244,7 +249,9 @@ def _straightened(
     )
 
 
-def _read(constraints: Any, probe: np.ndarray) -> tuple[np.ndarray, Limits, _Functions]:
+def _read(
+    constraints: Any, probe: np.ndarray, space: Space | None
+) -> tuple[np.ndarray, Limits, _Functions]:
     listed = constraints if isinstance(constraints, list | tuple) else [constraints]
     rows = [np.empty((0, len(probe) + 2))]
     functions = []
@@ -253,11 +260,15 @@ def _read(constraints: Any, probe: np.ndarray) -> tuple[np.ndarray, Limits, _Fun
         if isinstance(constraint, LinearConstraint):
             matrix = _matrix(name, constraint.A, len(probe))
             limits = make_limits(name, constraint.lb, constraint.ub, len(matrix))
-            rows.append(np.column_stack([matrix, limits.lower, limits.upper]))
+            matrix, offsets = _on_codes(name, matrix, space) if space else (matrix, 0)
+            rows.append(np.column_stack([matrix, limits.lower - offsets, limits.upper - offsets]))
         elif isinstance(constraint, NonlinearConstraint):
-            count = len(values_of(constraint.fun, probe))
+            function = constraint.fun
+            if space and space.tree is not None:
+                function = functools.partial(_decoding, function, space)
+            count = len(values_of(function, probe))
             limits = make_limits(name, constraint.lb, constraint.ub, count)
-            functions.append((constraint.fun, limits))
+            functions.append((function, limits))
         else:
             raise ValueError(
                 f"{name} must be a LinearConstraint or a NonlinearConstraint of scipy.optimize, "
@@ -265,6 +276,18 @@ def _read(constraints: Any, probe: np.ndarray) -> tuple[np.ndarray, Limits, _Fun
             )
     table = np.concatenate(rows)
     return table[:, :-2], Limits(table[:, -2], table[:, -1]), functions
+
+
+def _decoding(function: Callable[..., Any], space: Space, codes: np.ndarray) -> Any:
+    return function(space.decode(codes))
+
+
+def _on_codes(name: str, matrix: np.ndarray, space: Space) -> tuple[np.ndarray, np.ndarray]:
+    """A matrix (l, d) and offsets (l,) that give from the codes what `matrix` does from values."""
+    for i in np.flatnonzero(matrix.any(axis=0) & (space.choice_counts > 0)):
+        raise ValueError(f"{name} has a coefficient for {space.names[i]}, which is a choice")
+    lows, _, steps = np.transpose([each.steps or (0, 0, 1) for each in space.owners])
+    return matrix * steps, matrix @ lows
 
 
 def _meeting(

@@ -13,6 +13,7 @@ from cedagp_jax.algorithms.plus.grid import Axis, Grid
 from cedagp_jax.space.box import Box
 from cedagp_jax.space.constraints import INEQUALITY_TOLERANCE, CheapConstraints, Limits
 from cedagp_jax.space.guess import LARGEST_INTEGER, Guess, UnitMap
+from cedagp_jax.space.one_hot import OneHot
 
 _RELUCTANCE = 1e-6  # to solve for an integer variable, which may not come out whole
 
@@ -44,8 +45,8 @@ class Region:
 
     `box` has far limits where `bounds` are open. Each independent linear equality is solved for
     one variable, a pivot, whose bounds become two more inequalities. The other free variables are
-    `searched` (k,). Each of the `categories` is a range of integer flags, of which one is 1 and
-    the rest are 0; they do not go with a `guess` or with `cheap` constraints.
+    `searched` (k,). An integer may be the place among so many `choices` (d,), which is 0 for a
+    number. A method sees those through `one_hot`.
     """
 
     def __init__(
@@ -54,17 +55,15 @@ class Region:
         integers: np.ndarray,
         cheap: CheapConstraints,
         guess: Guess | None = None,
-        categories: tuple[range, ...] = (),
+        choices: np.ndarray | None = None,
     ) -> None:
-        if categories and (guess or cheap or len(bounds.free) < len(integers)):
-            raise ValueError("categories go with no x0, cheap constraint or pinned variable")
         box, self._near = search_boxes(bounds, integers, guess)
         self.bounds = bounds
         self.box = box
         self.integers = integers
         self.cheap = cheap
         self.guess = guess
-        self.categories = categories
+        self.choices = np.zeros(len(integers), int) if choices is None else choices
         self._pivots = _pivots(self._near, integers, cheap.equations)
         self._row_sizes = np.abs(cheap.equations).max(axis=1, keepdims=True) + np.finfo(float).tiny
         self._solver = np.linalg.pinv((cheap.equations / self._row_sizes)[:, self._pivots])
@@ -79,7 +78,9 @@ class Region:
             for k, i in enumerate(self.searched.tolist())
             if integers[i]
         }
-        self.grid = Grid(len(self.searched), tuple(axes.values()), categories=categories)
+        self.grid = Grid(len(self.searched), tuple(axes.values()))
+        counts = self.choices[self.searched].tolist()
+        self.one_hot = OneHot(tuple(n if n > 2 else 1 for n in counts))  # two need only one flag
         stretched = [i for i in axes if self.unit_map.stretched[i]]
         if stretches := tuple(
             StretchedAxis._make(axes[i] + self.unit_map.stretch(i)) for i in stretched
@@ -143,8 +144,6 @@ class Region:
 
     def _rounded(self, x: np.ndarray) -> np.ndarray:
         whole = np.where(self.integers, np.round(x) + 0.0, x)  # adding zero turns −0.0 into 0.0
-        for flags in self.categories:
-            whole[flags] = np.arange(len(flags)) == np.argmax(x[flags])
         return np.clip(whole, self.box.lower, self.box.upper)
 
 

@@ -92,17 +92,14 @@ class Repair:
         """The points one step from `x` (d,): in an integer, or to any choice of a category."""
         region = self._region
         box = self._region.box
-        for i in region.searched[region.grid.whole & ~region.grid.flags]:
-            for number in (x[i] - 1, x[i] + 1):
+        for i in region.searched[region.grid.whole]:
+            count = region.choices[i]
+            numbers = (x[i] + np.arange(1, count)) % count if count else (x[i] - 1, x[i] + 1)
+            for number in numbers:
                 if box.lower[i] <= number <= box.upper[i]:
                     there = x.copy()
                     there[i] = number
                     yield there
-        for flags in region.categories:
-            for choice in np.roll(np.eye(len(flags)), np.argmax(x[flags]), axis=1):
-                there = x.copy()
-                there[flags] = choice
-                yield there
 
     def _point(self, unit: np.ndarray) -> np.ndarray:
         return projected(self._region, self._region.point(unit))
@@ -152,10 +149,8 @@ class Repair:
         return np.clip(found.x, 0, 1) if np.isfinite(found.x).all() else unit
 
     def _misses(self, unit: np.ndarray) -> np.ndarray:
-        nonlinear_equalities = self._region.cheap.nonlinear_equalities
-        misses = nonlinear_equalities.misses(self._region.relaxed_point(unit))[
-            nonlinear_equalities.leading
-        ]
+        equalities = self._region.cheap.nonlinear_equalities
+        misses = equalities.misses(self._region.relaxed_point(unit))[equalities.leading]
         return np.where(np.isnan(misses), np.inf, misses)
 
     @functools.cached_property
@@ -181,31 +176,23 @@ def projected(region: Region, x: np.ndarray) -> np.ndarray:
 
     Each step is the shortest, measured in the variables' ranges.
     """
-    nonlinear_equalities = region.cheap.nonlinear_equalities
-    if not nonlinear_equalities.leading.any() or region.grid.whole.all():
+    equalities = region.cheap.nonlinear_equalities
+    leading = equalities.leading
+    if not leading.any() or region.grid.whole.all():
         return x
-    misses = nonlinear_equalities.misses(x)
+    misses = equalities.misses(x)
     for _ in range(_NEWTON_STEPS):
         if not np.isfinite(misses).all():
             break
-        slopes = nonlinear_equalities.slopes(x, misses)
-        if (np.abs(misses) <= _CLOSE * nonlinear_equalities.terms(x, slopes))[
-            nonlinear_equalities.leading
-        ].all():
+        slopes = equalities.slopes(x, misses)
+        if (np.abs(misses) <= _CLOSE * equalities.terms(x, slopes))[leading].all():
             break
-        step, weights = _newton(
-            region, x, misses[nonlinear_equalities.leading], slopes[nonlinear_equalities.leading]
-        )
-        distance = np.abs(weights * misses[nonlinear_equalities.leading]).sum()
+        step, weights = _newton(region, x, misses[leading], slopes[leading])
+        distance = np.abs(weights * misses[leading]).sum()
         for halvings in range(_BACKTRACKS):
             trial = region.completed(x + step / 2**halvings)
-            if (
-                np.abs(
-                    weights
-                    * (left := nonlinear_equalities.misses(trial))[nonlinear_equalities.leading]
-                ).sum()
-                < distance
-            ):
+            left = equalities.misses(trial)
+            if np.abs(weights * left[leading]).sum() < distance:
                 x = trial
                 misses = left
                 break

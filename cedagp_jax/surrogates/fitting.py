@@ -55,6 +55,11 @@ class FitProgress(NamedTuple):
     curve: Array
 
 
+def _as_optax_needs() -> Any:
+    """Its optimisers mix counts with floats, which a user's strict promotion would refuse."""
+    return jax.numpy_dtype_promotion("standard")
+
+
 def lbfgs(memory: int = 10) -> Optimizer:
     """optax's L-BFGS, clipped in place of a line search, so that a step is one evaluation.
 
@@ -63,7 +68,8 @@ def lbfgs(memory: int = 10) -> Optimizer:
     chain = optax.chain(optax.scale_by_lbfgs(memory), optax.clip_by_global_norm(1.0))
 
     def update(gradient: Any, state: optax.OptState, theta: Any = None) -> tuple[Any, Any]:
-        move, state = chain.update(gradient, state, theta)
+        with _as_optax_needs():
+            move, state = chain.update(gradient, state, theta)
         return optax.tree.scale(-jnp.sign(optax.tree.vdot(move, gradient)), move), state
 
     return optax.GradientTransformation(chain.init, update)
@@ -103,9 +109,10 @@ def step(
 
     Only an optimiser with a line search calls `loss`.
     """
-    updates, state = optax.with_extra_args_support(optimizer).update(
-        gradient, tuning.state, tuning.theta, value=value, grad=gradient, value_fn=loss
-    )
+    with _as_optax_needs():
+        updates, state = optax.with_extra_args_support(optimizer).update(
+            gradient, tuning.state, tuning.theta, value=value, grad=gradient, value_fn=loss
+        )
     theta = optax.apply_updates(tuning.theta, optax.tree.scale(learning_rate, updates))
     return Tuning(theta, cast_like(state, tuning.state))
 

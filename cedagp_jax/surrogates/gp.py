@@ -90,7 +90,8 @@ def covariance(
     theta: Hyperparameters, a: Array, b: Array, kernel: Kernel = squared_exponential
 ) -> Array:
     """Eq. 5 between (n, d) and (m, d) points, without the noise term: (n, m)."""
-    return theta.variance * kernel(a / theta.lengths, b / theta.lengths)
+    lengths = theta.lengths[None]
+    return theta.variance * kernel(a / lengths, b / lengths)
 
 
 @shapes(x="n d", used="n", theta=SHAPES_OF_THETA)
@@ -163,7 +164,7 @@ def predict(gp: Posterior, x: Array, kernel: Kernel | None = None) -> Prediction
     points = check_points(x, gp.x.shape[1])
     kernel = gp.kernel if kernel is None else kernel
     cross = covariance(gp.theta, gp.x, points, kernel)
-    prior = gp.theta.variance * diagonal(kernel, points / gp.theta.lengths)
+    prior = gp.theta.variance * diagonal(kernel, points / gp.theta.lengths[None])
     variance = core.unexplained(core.from_whitener(gp.whitener), cross, prior)
     std = jnp.sqrt(jnp.maximum(variance, jnp.finfo(variance.dtype).eps * gp.theta.variance))
     shape = jnp.asarray(x).shape[:-1]

@@ -151,7 +151,9 @@ def blur(gp: ResidualGP, scales: Array) -> tuple[Array, Array]:
     assert gp.factor.root is not None
     root = gp.factor.root[1:] * scales[:, None]
     d = len(scales)
-    ties = 1 + jnp.eye(d, dtype=root.dtype) * jnp.arange(d)[None] / 1e4  # go along the axes
+    ties = (
+        1 + jnp.eye(d, dtype=root.dtype) * jnp.arange(d, dtype=root.dtype)[None] / 1e4
+    )  # go along the axes
     variances, directions = linalg.eigh(root @ root.T * ties)
     return jnp.sqrt(jnp.abs(variances[::-1])) * gp.length**2, directions.T[::-1]
 

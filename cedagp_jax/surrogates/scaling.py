@@ -27,10 +27,15 @@ class Scaling(NamedTuple):
     spread: Array
 
     def apply(self, raw: Array) -> Array:
-        return (raw - self.centre) / self.spread
+        centre, spread = self._for_rows(raw)
+        return (raw - centre) / spread
 
     def undo(self, standard: Array) -> Array:
-        return self.centre + self.spread * standard
+        centre, spread = self._for_rows(standard)
+        return centre + spread * standard
+
+    def _for_rows(self, rows: Array) -> list[Array]:
+        return [jax.lax.broadcast_to_rank(part, jnp.ndim(rows)) for part in self]
 
 
 def fit_scaling(data: Array, used: Array | None = None) -> Scaling:
@@ -73,7 +78,7 @@ def without_penalties(x: Array, y: Array) -> Array:
     typical = lower_median(gaps, finite & (gaps > 0))
     ends = (ordered >= typical) & (jnp.append(ordered[1:], jnp.inf) / _JUMP > ordered)
     highest = jnp.min(jnp.where(ends, ordered, jnp.inf))
-    distances = jnp.sum((x - x[best]) ** 2, axis=1)
+    distances = jnp.sum((x - x[best][None]) ** 2, axis=1)
     reach = jnp.max(jnp.where(gaps <= highest, distances, 0))
     allowed = highest * jnp.maximum(distances / jnp.where(reach > 0, reach, jnp.inf), 1)
     return _capped(y, finite & (gaps / _JUMP <= allowed))

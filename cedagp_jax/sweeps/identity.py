@@ -14,9 +14,10 @@ from cedagp_jax.algorithms.contract import name_of
 from cedagp_jax.numerics.pytrees import with_leaves
 from cedagp_jax.numerics.snapshot import TracedFunction, digest, snapshot
 from cedagp_jax.records.sweep_checkpoint import Label
+from cedagp_jax.records.tree_arrays import tree_arrays
 from cedagp_jax.space.box import Box, make_box
-from cedagp_jax.sweeps.chunks import Jobs, SweepPlan, Traced
-from cedagp_jax.sweeps.run import Run, residual_count, run
+from cedagp_jax.sweeps.program import Jobs, SweepPlan, Traced
+from cedagp_jax.sweeps.run import Run, observed_run, residual_count
 
 _RANDOM_FLAGS = ("jax_default_prng_impl", "jax_threefry_partitionable")
 
@@ -24,7 +25,7 @@ _RANDOM_FLAGS = ("jax_default_prng_impl", "jax_threefry_partitionable")
 def identity(traced: Traced, axes: dict[str, np.ndarray]) -> dict[str, Any]:
     """What all runs share. A refusal names the first difference, so the plainest come first."""
     plan = traced.plan
-    box = traced.box
+    box = traced.domain.box
     method = traced.plan.method
     # The grid's own values label the runs.
     params = with_leaves(traced.params, dict.fromkeys(axes.keys() - {"seed"}))
@@ -32,7 +33,7 @@ def identity(traced: Traced, axes: dict[str, np.ndarray]) -> dict[str, Any]:
     record = plan.record_program
     return {
         "method": name_of(method),
-        **({"residuals": residual_count(method)} if plan.residuals else {}),
+        **{name: fact for name, fact in _beyond_the_box(traced).items() if fact},
         "dtype": "float64" if plan.x64 else "float32",
         "bounds": np.stack([box.lower, box.upper], axis=1).tolist(),
         "log_scale": box.log.tolist(),
@@ -51,6 +52,26 @@ def identity(traced: Traced, axes: dict[str, np.ndarray]) -> dict[str, Any]:
         "length_scales": plan.length_scales,
         "record": record and digest(_lasting(record[0], "record"), str(record[1]), record[2]),
     }
+
+
+def _beyond_the_box(traced: Traced) -> dict[str, Any]:
+    """Each is left out unless it is used, so that a plain sweep's checkpoint stays as it was."""
+    plan, fun, domain, *_ = traced
+    return {
+        "space": fun.space.as_json(),
+        "maximize": fun.sign < 0,
+        "residuals": residual_count(plan.method),
+        "expensive_constraints": plan.parts.constraints,
+        "integrality": domain.integers is not None and domain.integers.tolist(),
+        "x0": domain.start is not None and domain.start.tolist(),
+        "fresh_keys": plan.fresh_keys,
+        "noisy": plan.parts.noisy,
+        "aux": fun.outputs.has_aux and [*tree_arrays({"aux": _numbered(traced.aux)})],
+    }
+
+
+def _numbered(structure: Any) -> Any:
+    return structure.unflatten(range(structure.num_leaves))
 
 
 def labels(axes: dict[str, np.ndarray], jobs: Jobs) -> dict[Label, str]:
@@ -74,11 +95,13 @@ def _search(plan: SweepPlan, structure: Any, shapes: tuple[Any, ...]) -> str:
     """The method by what it computes: a version number would miss an edit, or a user's kernel."""
 
     def one_run(seed: jax.Array, params: Any, box: Box) -> Run:
-        def fun(unit: jax.Array) -> jax.Array:
+        def evaluate(unit: jax.Array, _: jax.Array) -> tuple[jax.Array, None]:
             value = jnp.sum(box.from_unit(unit, jnp))
-            return jnp.full(residual_count(plan.method), value) if plan.residuals else value
+            return jnp.full(1 + more, value) if more else value, None
 
-        result = run(plan.method, params, fun, jax.random.key(seed), plan.max_evals)
+        more = plan.parts.constraints + residual_count(plan.method)
+        key = jax.random.key(seed)
+        result = observed_run(plan.method, params, evaluate, key, plan.max_evals).run
         return result._replace(state=None)
 
     with jax.enable_x64(plan.x64):

@@ -6,7 +6,7 @@ import itertools
 import os
 from collections.abc import Container, Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -23,8 +23,10 @@ from cedagp_jax.records.sweep_format import (
     write_archive,
 )
 from cedagp_jax.records.tree_arrays import arrays_of, rebuilt, tree_arrays
+from cedagp_jax.space.space import Space, saved_space
 from cedagp_jax.uncertainty.model import Model
 
+_POINTS = ("x", "xs", "recommended_x")
 _RECORDS: dict[tuple[str, ...], Any] = {
     record._fields: record for record in (paper.Diagnostics, plus.PlusDiagnostics)
 }
@@ -43,17 +45,24 @@ class SweepResult:
     `length_scales` (..., rounds, d) are the GP's, in the variables' units, or in decades where
     `log_scale` (d,) is set. In a fit, `residuals` (..., m) are those at `x`.
     In the paper's methods, `origins` (..., max_evals) is each evaluation's population, 1 or 2.
+
+    In a named space, points have its structure, and each leaf has those leading axes. Values keep
+    their sign under `maximize`. `aux` is that of `x`, and `auxs` (..., max_evals) come with `xs`.
+    With expensive `constraints` (..., max_evals, m), `curves` and `fun` count only feasible points,
+    and `maxcv` (...) is the violation at `x`. Under noise, `recommended_x` has an `estimated_fun`
+    with a `standard_error`. With `keyed`, those are means over fresh keys, and so are `fun`, `aux`
+    and `curves`: `x` is then the recommended point.
     """
 
     method: str
     axes: dict[str, np.ndarray]
-    x: np.ndarray
+    x: Any
     fun: np.ndarray
     nfev: np.ndarray
     nfail: np.ndarray
     curves: np.ndarray
     ys: np.ndarray
-    xs: np.ndarray | None
+    xs: Any
     spent: np.ndarray
     diagnostics: Any
     residuals: np.ndarray | None = None
@@ -61,13 +70,23 @@ class SweepResult:
     recorded: Any = None
     log_scale: np.ndarray | None = None
     origins: np.ndarray | None = None
+    maximize: bool = False
+    aux: Any = None
+    auxs: Any = None
+    constraints: np.ndarray | None = None
+    maxcv: np.ndarray | None = None
+    recommended_x: Any = None
+    estimated_fun: np.ndarray | None = None
+    standard_error: np.ndarray | None = None
+    # A named space as JSON, and the codes of the points, in plain values so that a pickle loads.
+    _coded: dict[str, Any] | None = None
 
     @functools.cached_property
     def model(self) -> Model:
         """A GP of each run's evaluations, fitted on demand. Index it as you would `fun`."""
         if self.xs is None:
             raise ValueError("a model needs the points: pass keep_points=True to sweep")
-        return Model(self.xs, self.ys, self.log_scale)
+        return Model(codes_of(self, "xs"), self.ys, self.log_scale, self._space, self.maximize)
 
     def table(self, per: Literal["run", "evaluation", "round"] = "run") -> dict[str, np.ndarray]:
         """One row per run, evaluation or round, as columns: pass it to `pandas.DataFrame`."""
@@ -75,15 +94,20 @@ class SweepResult:
         columns: dict[str, Any]
         if per == "run":
             kept = np.ones(self.fun.shape, bool)
-            columns = {"fun": self.fun, "nfev": self.nfev, "nfail": self.nfail}
+            names = "fun", "nfev", "nfail", "maxcv", "estimated_fun", "standard_error"
+            columns = {name: getattr(self, name) for name in names}
+            columns |= self._single_values("aux", kept.shape)
         elif per == "evaluation":
             kept = np.arange(self.ys.shape[-1]) < self.nfev[..., None]
-            columns = {"x": self.xs, "y": self.ys, "best": self.curves, "origin": self.origins}
+            columns = {"x": None if self._coded else self.xs, "y": self.ys, "best": self.curves}
+            columns |= {"origin": self.origins, "constraint": self.constraints}
+            columns |= self._single_values("auxs", kept.shape)
         else:
             kept = np.ones(self.spent.shape, bool)
             best = np.take_along_axis(self.curves, np.maximum(self.spent - 1, 0), axis=-1)
             columns = {"spent": self.spent, "best": np.where(self.spent > 0, best, np.nan)}
-            columns |= {"length_scales": self.length_scales} | self._tree_arrays()
+            columns |= {"length_scales": self.length_scales}
+            columns |= tree_arrays({"diagnostics": self.diagnostics, "recorded": self.recorded})
         places = np.nonzero(kept)
         table = {
             name: labels[at] for (name, labels), at in zip(self.axes.items(), places, strict=False)
@@ -93,16 +117,26 @@ class SweepResult:
         for name, array in columns.items():
             if array is not None:
                 table |= _split_into_columns(name, array[kept])
+        codes = codes_of(self, "x" if per == "run" else "xs")
+        if self._coded and codes is not None and per != "round":
+            table |= self._space.columns(codes[kept], taken=table)
         return table
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all of it to the .npz file `path`, for `load_sweep` or `numpy.load`."""
         axes = [{"name": name, "labels": labels.tolist()} for name, labels in self.axes.items()]
-        arrays = {name: getattr(self, name) for name in SHAPES if getattr(self, name) is not None}
+        fields = {name: getattr(self, name) for name in SHAPES}
+        fields |= {name: codes_of(self, name) for name in _POINTS}
+        arrays = {name: array for name, array in fields.items() if array is not None}
+        arrays |= tree_arrays({name: getattr(self, name) for name in TREES})
         header: dict[str, Any] = {"method": self.method, "axes": axes}
         if self.log_scale is not None:
             header["log_scale"] = self.log_scale.tolist()
-        write_archive(Path(path).expanduser(), RESULT, header, arrays | self._tree_arrays())
+        if self.maximize:
+            header["maximize"] = True
+        if self._coded:
+            header["space"] = self._coded["space"]
+        write_archive(Path(path).expanduser(), RESULT, header, arrays)
 
     def __repr__(self) -> str:
         axes = ", ".join(f"{name}: {len(labels)}" for name, labels in self.axes.items())
@@ -111,15 +145,39 @@ class SweepResult:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "model"}
 
-    def _tree_arrays(self) -> dict[str, np.ndarray]:
-        return tree_arrays({name: getattr(self, name) for name in TREES})
+    @property
+    def _space(self) -> Space:
+        return saved_space(self._coded or {}, codes_of(self, "x").shape[-1])
+
+    def _single_values(self, tree: str, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+        """The leaves of an aux `tree` that have one number for each row."""
+        leaves = tree_arrays({"aux": getattr(self, tree)})
+        return {name: leaf for name, leaf in leaves.items() if leaf.shape == shape}
+
+
+class Facts(NamedTuple):
+    """What a result knows of its problem."""
+
+    log_scale: Any
+    maximize: bool
+    space: Space
+
+    @classmethod
+    def saved(cls, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> "Facts":
+        space = saved_space(header, arrays["x"].shape[-1])
+        return cls(header.get("log_scale"), bool(header.get("maximize")), space)
+
+
+def codes_of(result: SweepResult, field: str) -> Any:
+    """The points in that `field` as an array (..., d), or None."""
+    return result._coded.get(field) if result._coded else getattr(result, field)
 
 
 def from_arrays(
     method: str,
     axes: dict[str, np.ndarray],
     arrays: dict[str, np.ndarray],
-    log_scale: Any,
+    facts: Facts,
     structures: Mapping[str, Any] | None = None,
 ) -> SweepResult:
     """The result whose `arrays` are named as in its file.
@@ -134,8 +192,12 @@ def from_arrays(
             tree = rebuilt(name, arrays)
             ours = _RECORDS.get(getattr(tree, "_fields", ()))
             fields[name] = ours(*tree) if ours else tree
-    log_scale = None if log_scale is None else np.array(log_scale, bool)
-    return SweepResult(method, axes, **fields, log_scale=log_scale)
+    if space := facts.space.as_json():
+        codes = {name: fields[name] for name in _POINTS if fields[name] is not None}
+        fields |= {name: facts.space.decode(array) for name, array in codes.items()}
+        fields["_coded"] = {"space": space, **codes}
+    log_scale = None if facts.log_scale is None else np.array(facts.log_scale, bool)
+    return SweepResult(method, axes, **fields, log_scale=log_scale, maximize=facts.maximize)
 
 
 def from_runs(
@@ -181,7 +243,7 @@ def _from_file(path: Path) -> SweepResult:
     if not sound:
         raise ValueError(f"{path} is damaged: its header needs a method, and axes that end in seed")
     check_arrays(path, arrays, tuple(map(len, axes.values())))
-    return from_arrays(header["method"], axes, arrays, header.get("log_scale"))
+    return from_arrays(header["method"], axes, arrays, Facts.saved(header, arrays))
 
 
 def _from_checkpoint(folder: Path) -> SweepResult:
@@ -202,7 +264,7 @@ def _from_checkpoint(folder: Path) -> SweepResult:
     }
     axes = dict(zip(identity["grid"], map(np.array, grid), strict=True))
     axes["seed"] = np.array(seeds)[:, 0]
-    return from_runs(identity["method"], axes, arrays, identity.get("log_scale"))
+    return from_runs(identity["method"], axes, arrays, Facts.saved(identity, arrays))
 
 
 def _labels(axes: list[list[Any]]) -> list[Label]:

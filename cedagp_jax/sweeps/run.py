@@ -1,7 +1,6 @@
 """One whole run as a pure function: a scan of `ask`, the objective and `tell`."""
 
 import functools
-import reprlib
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,11 +11,13 @@ import numpy as np
 from jax import Array
 
 from cedagp_jax.algorithms.configured import Configured, ask_and_tell
-from cedagp_jax.algorithms.contract import Batch, Method, can
+from cedagp_jax.algorithms.contract import Batch, Evaluations, Method, can
 from cedagp_jax.checks import check_count
+from cedagp_jax.evaluation.objective import Outputs
 from cedagp_jax.limits import check_sweep_size
 from cedagp_jax.numerics import flow, pytrees
 from cedagp_jax.numerics.batching import one_at_a_time
+from cedagp_jax.sweeps.objective import as_row, traced
 
 _BLOCK = 20  # rows
 
@@ -49,16 +50,31 @@ class Run(NamedTuple):
         return {"run": run, "evaluation": place + 1, **variables, "y": y}
 
 
-class ObservedRun(NamedTuple):
-    """A `run`, what was `observed` in its rounds, and in a fit its best point's `residuals`.
+class Paid(NamedTuple):
+    """Evaluations at `x`, with all that the method is told of them, `y`, and their `aux`."""
 
-    `origins` (max_evals,) are the method's own for each evaluation's row, if it has any.
+    x: Array
+    y: Array
+    aux: Any
+
+
+class ObservedRun(NamedTuple):
+    """A `run`, what was `observed` in its rounds, and its `best` evaluation.
+
+    For each evaluation there are its `constraints`, the `origins` of its row if the method has
+    any, and its `auxs` if they were kept.
     """
 
     run: Run
     observed: Any
-    residuals: Array | None
+    best: Paid
+    constraints: Array | None
     origins: Array | None
+    auxs: Any
+
+
+# From a point (d,) and the count of evaluations before it, its `y` and its `aux`.
+Evaluate = Callable[[Array, Array], tuple[Array, Any]]
 
 
 def run(
@@ -84,49 +100,88 @@ def run(
     max_evals = None if max_evals is None else check_count("max_evals", max_evals)
     check_sweep_size(1, max_evals or method.budget, method.dim, keep_points=False)
     warn_of_random_search(method, max_evals)
-    return observed_run(method, params, fun, key, max_evals, lambda state: None).run
+    count = residual_count(method)
+
+    def outputs(x: Array) -> Array:
+        row = as_row(traced(fun, x), Outputs(residuals=bool(count)), x.dtype)
+        if count and len(row) != 1 + count:
+            raise ValueError(f"fun returned {len(row) - 1} residuals, for a method with {count}")
+        return row
+
+    def evaluate(x: Array, _: Array) -> tuple[Array, None]:
+        return _cut_if_failed(outputs, x), None
+
+    return observed_run(method, params, evaluate, key, max_evals).run
 
 
 def observed_run(
     method: Method,
     params: Any,
-    fun: Callable[[Array], Array],
+    evaluate: Evaluate,
     key: Array,
     max_evals: int | None,
-    observe: Callable[[Any], Any],
+    observe: Callable[[Any, Paid, Array], Any] = lambda state, best, index: None,
+    *,
+    first: Array | None = None,
+    aux_like: Any = None,
+    keep_auxs: bool = False,
 ) -> ObservedRun:
-    """`run`, with what `observe` makes of the state after each round."""
+    """`run`, with what `observe` makes of the state and the best evaluation after each round.
+
+    The method starts knowing the value at any `first` point (d,). `aux_like` has the aux's shapes.
+    """
     numbers, static = pytrees.partition(params, pytrees.is_continuous)
     params = static.combine(flow.varying(numbers))
     budget = method.budget if max_evals is None else max_evals
-    residuals = residual_count(method)
     ask, tell = ask_and_tell(method)
     origins = getattr(method, "origins", None)
+    constraints = method.parts.constraints if can(method, "parts") else 0  # type: ignore[attr-defined]
+    more = constraints + residual_count(method)
+    dtype = pytrees.float_dtype(params)
+    no_value = jnp.full((1 + more,) if more else (), jnp.nan, dtype)
+    unpaid = Paid(jnp.zeros(method.dim, dtype), no_value, jax.tree.map(_blank, aux_like))
 
-    def one_round(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Any]:
+    def rows(new: Paid, origins: Any) -> tuple[Any, ...]:
+        """What the history keeps."""
+        limits = new.y[:, 1 : 1 + constraints] if constraints else None
+        return (
+            new.x,
+            new.y[:, 0] if more else new.y,
+            limits,
+            origins,
+            new.aux if keep_auxs else None,
+        )
+
+    def entered(history: Any, slots: Array, new: Any) -> Any:
+        return jax.tree.map(lambda old, row: old.at[slots].set(row, mode="drop"), history, new)
+
+    def one_round(carry: tuple[Any, ...], index: Array) -> tuple[tuple[Any, ...], Any]:
         state, history, nfev, best = carry
         state, batch = flow.varying(ask(state, params))
-        nfev, (slots, y) = _evaluate(fun, batch, residuals, nfev, budget)
+        nfev, (slots, (y, aux)) = _evaluate(evaluate, batch, unpaid, nfev, budget)
         batch = Batch(batch.x, slots < budget)  # a row past the budget is no failure
         state, diagnostics = tell(state, batch, y, params)
-        if residuals:
-            best = _best_row(jnp.vstack([best, y]))
-            y = y[:, 0]
-        history = jax.tree.map(
-            lambda kept, new: kept.at[slots].set(new, mode="drop"), history, (batch.x, y, origins)
-        )
-        return (state, history, nfev, best), (nfev, diagnostics, observe(state))
+        new = Paid(batch.x, y, aux)
+        history = entered(history, slots, rows(new, origins))
+        best = _best(best, new, constraints)
+        return (state, history, nfev, best), (nfev, diagnostics, observe(state, best, index))
 
-    dtype = pytrees.float_dtype(params)
-    empty = jnp.zeros((budget, method.dim), dtype), jnp.full(budget, jnp.nan, dtype)
-    best = jnp.full(1 + residuals, jnp.nan, dtype) if residuals else None
     no_origins = None if origins is None else jnp.zeros(budget, origins.dtype)
-    start = (method.init(key, params), (*empty, no_origins), jnp.int32(0), best)
-    (state, (xs, ys, came_from), nfev, best), (spent, diagnostics, observed) = flow.scan(
-        one_round, start, length=method.rounds(max_evals)
+    history = rows(_repeated(unpaid, budget), no_origins)
+    if first is None:
+        start = method.init(key, params), history, jnp.int32(0), unpaid
+    else:
+        given = _repeated(Paid(first, *_guarded(evaluate, first, jnp.int32(0))), 1)
+        history = entered(
+            history, jnp.arange(1), rows(given, jax.tree.map(lambda row: row[:1], no_origins))
+        )
+        state = method.init(key, params, Evaluations(given.x, given.y))
+        start = state, history, jnp.int32(1), _best(unpaid, given, constraints)
+    indices = jnp.arange(method.rounds(max_evals), dtype=jnp.int32)
+    (state, (xs, ys, *rest), nfev, best), (spent, diagnostics, observed) = flow.scan(
+        one_round, start, indices
     )
-    result = Run(xs, ys, nfev, spent, diagnostics, state)
-    return ObservedRun(result, observed, None if best is None else best[1:], came_from)
+    return ObservedRun(Run(xs, ys, nfev, spent, diagnostics, state), observed, best, *rest)
 
 
 def only_random(method: Any, max_evals: int | None) -> bool:
@@ -149,76 +204,23 @@ def residual_count(method: Any) -> int:
     return method.parts.residuals if can(method, "parts") else 0
 
 
-def one_number(fun: Callable[..., Any], x: Array, *extra: Any) -> Array:
-    """`fun`'s value at `x` (d,), as a scalar of the same type."""
-    y = _traced(fun, x, *extra)
-    if not isinstance(y, Array | float | int) or jnp.size(y) != 1:
-        returned = f"shape {y.shape}" if hasattr(y, "shape") else repr(y)
-        several = isinstance(y, Array) and y.size > 1
-        advice = "; to minimise a sum of squares, pass residuals=True to sweep" * several
-        raise ValueError(f"fun must return one number, but returned {returned}{advice}")
-    if jnp.iscomplexobj(y):
-        raise ValueError("fun must return a real number, but returned a complex one")
-    return jnp.reshape(y, ()).astype(x.dtype)
-
-
-def one_vector(fun: Callable[..., Any], x: Array, *extra: Any) -> Array:
-    """`fun`'s residuals (m,) at `x` (d,), flat and of the same type."""
-    returned = _traced(fun, x, *extra)
-    try:
-        # Anything but a list or a tuple is one leaf, which is refused unless it is an array.
-        parts = jax.tree.leaves(returned, lambda at: not isinstance(at, list | tuple))
-        if (vector := jnp.concatenate(list(map(_flat_and_real, parts)))).size:
-            return vector.astype(x.dtype)
-    except (TypeError, ValueError):
-        pass
-    shown = jax.typeof(returned) if isinstance(returned, Array) else reprlib.repr(returned)
-    raise ValueError(f"fun must return an array of residuals, but returned {shown}")
-
-
-def _flat_and_real(part: Any) -> Array:
-    flat = jnp.ravel(part)
-    return jnp.stack([flat.real, flat.imag], axis=1).ravel() if jnp.iscomplexobj(flat) else flat
-
-
-def _traced(fun: Callable[..., Any], x: Array, *extra: Any) -> Any:
-    try:
-        return fun(x, *extra)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise ValueError("JAX cannot trace fun: write it in jax.numpy, or use minimize") from error
-
-
 def _evaluate(
-    fun: Callable[[Array], Array], batch: Batch, residuals: int, nfev: Array, budget: int
-) -> tuple[Array, tuple[Array, Array]]:
-    """Call `fun` on the needed rows, while the `budget` lasts. Gives `nfev` after them.
+    evaluate: Evaluate, batch: Batch, unpaid: Paid, nfev: Array, budget: int
+) -> tuple[Array, tuple[Array, Any]]:
+    """Evaluate the needed rows, while the `budget` lasts. Gives `nfev` after them.
 
-    Then come each row's place in the history and its value: `budget` and NaN if it was not paid.
+    Then come each row's place in the history, and its outputs; or else `budget`, and the `unpaid`.
     """
-    shape = (1 + residuals,) if residuals else ()
+    nothing = jnp.int32(budget), (unpaid.y, unpaid.aux)
 
-    def outputs(x: Array) -> Array:
-        if not residuals:
-            return one_number(fun, x)
-        if len(vector := one_vector(fun, x)) != residuals:
-            raise ValueError(f"fun returned {len(vector)} residuals, for a method with {residuals}")
-        return jnp.append(jnp.sum(vector**2), vector)
-
-    def row(nfev: Array, asked: Batch) -> tuple[Array, tuple[Array, Array]]:
-        def value() -> Array:
-            return one_at_a_time(lambda: _cut_if_failed(outputs, asked.x), only_for_lapack=True)
-
+    def row(nfev: Array, asked: Batch) -> tuple[Array, tuple[Array, Any]]:
         paid = asked.needed & (nfev < budget)
-        y = flow.cond(paid, value, lambda: jnp.full(shape, jnp.nan, asked.x.dtype))
-        return nfev + paid, (jnp.where(paid, nfev, budget), y)
+        result = flow.cond(paid, lambda: (nfev, _guarded(evaluate, asked.x, nfev)), lambda: nothing)
+        return nfev + paid.astype(nfev.dtype), result
 
-    def block(nfev: Array, asked: Batch) -> tuple[Array, tuple[Array, Array]]:
-        unpaid = (
-            jnp.full(size, budget, nfev.dtype),
-            jnp.full((size, *shape), jnp.nan, asked.x.dtype),
-        )
+    def block(nfev: Array, asked: Batch) -> tuple[Array, tuple[Array, Any]]:
         paying = functools.partial(flow.scan, row, nfev, asked)
-        return flow.cond(jnp.any(asked.needed), paying, lambda: (nfev, unpaid))
+        return flow.cond(jnp.any(asked.needed), paying, lambda: (nfev, _repeated(nothing, size)))
 
     # Most generations need a few rows of hundreds, and even a row that is passed over takes time.
     count = len(batch.x)
@@ -232,10 +234,10 @@ def _evaluate(
 
 def _cut_if_failed(outputs: Callable[[Array], Array], x: Array) -> Array:
     """`outputs(x)`, through which no derivative passes if it is a failure: 0 × NaN is NaN."""
-    traced = jax.make_jaxpr(lambda: outputs(x))()
+    program = jax.make_jaxpr(lambda: outputs(x))()
 
     def flat(*captured: Array) -> Array:
-        return jax.core.eval_jaxpr(traced.jaxpr, captured)[0]
+        return jax.core.eval_jaxpr(program.jaxpr, captured)[0]
 
     def slope(captured: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
         sound = jnp.all(jnp.isfinite(flat(*captured)))
@@ -245,9 +247,28 @@ def _cut_if_failed(outputs: Callable[[Array], Array], x: Array) -> Array:
 
     cut = jax.custom_jvp(flat)
     cut.defjvp(slope)
-    return (flat if traced.effects else cut)(*traced.consts)
+    return (flat if program.effects else cut)(*program.consts)
 
 
-def _best_row(rows: Array) -> Array:
-    """The first of `rows` (n, 1 + m) with the least finite sum; the very first if none has one."""
-    return rows[jnp.argmin(jnp.where(jnp.isfinite(rows[:, 0]), rows[:, 0], jnp.inf))]
+def _guarded(evaluate: Evaluate, x: Array, count: Array) -> tuple[Array, Any]:
+    return one_at_a_time(lambda: evaluate(x, count), only_for_lapack=True)
+
+
+def _best(best: Paid, new: Paid, constraints: int) -> Paid:
+    """The first of `best` and the `new` rows with the least violation, and then the least value."""
+    both = jax.tree.map(lambda old, rows: jnp.concatenate([old[None], rows]), best, new)
+    outputs = both.y.reshape(len(both.y), -1)[:, : 1 + constraints]
+    sound = jnp.all(jnp.isfinite(outputs), axis=1)
+    violations = jnp.where(sound, jnp.max(outputs[:, 1:], axis=1, initial=0), jnp.inf)
+    row = jnp.argmin(jnp.where(sound & (violations == jnp.min(violations)), outputs[:, 0], jnp.inf))
+    return jax.tree.map(lambda leaf: leaf[row], both)
+
+
+def _blank(like: Any) -> Array:
+    return jnp.full(
+        like.shape, jnp.nan if jnp.issubdtype(like.dtype, jnp.inexact) else 0, like.dtype
+    )
+
+
+def _repeated(tree: Any, count: int) -> Any:
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), tree)

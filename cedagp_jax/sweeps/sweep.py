@@ -17,16 +17,22 @@ from tqdm import tqdm
 from cedagp_jax.algorithms.choice import CAPABLE_METHOD, MethodOrName, choose
 from cedagp_jax.algorithms.configured import with_settings
 from cedagp_jax.algorithms.contract import name_of
+from cedagp_jax.algorithms.plus.grid import Grid
+from cedagp_jax.algorithms.plus.settings import Parts
 from cedagp_jax.checks import check_count, check_name
+from cedagp_jax.evaluation.objective import Outputs
 from cedagp_jax.limits import MAX_RUNS, MAX_VARIABLES, check_limit, check_sweep_size
 from cedagp_jax.numerics.pytrees import is_key
 from cedagp_jax.records.sweep_checkpoint import SweepCheckpoint, claimed
 from cedagp_jax.records.tree_arrays import tree_arrays
-from cedagp_jax.space.box import Box, make_box
-from cedagp_jax.space.problem import Problem, make_problem
-from cedagp_jax.sweeps.chunks import Jobs, Outcome, SweepPlan, local_lanes, run_chunks, trace
+from cedagp_jax.space.problem import Problem, as_problem
+from cedagp_jax.sweeps.chunks import local_lanes, run_chunks
+from cedagp_jax.sweeps.domain import Domain, make_domain
 from cedagp_jax.sweeps.identity import identity, labels
-from cedagp_jax.sweeps.result import SweepResult, from_runs
+from cedagp_jax.sweeps.objective import JaxObjective
+from cedagp_jax.sweeps.outcomes import arrays_of_outcome
+from cedagp_jax.sweeps.program import Jobs, Outcome, SweepPlan, trace
+from cedagp_jax.sweeps.result import Facts, SweepResult, from_runs
 from cedagp_jax.sweeps.run import residual_count, warn_of_random_search
 
 _USUAL_METHOD = "ceda-gp"
@@ -34,12 +40,11 @@ _SEEDS = "seeds must be a count, or a non-empty list of numbers below 2**32"
 _MOST_LENGTH_SCALES = 2**30  # bytes, past which they are left out
 _VECTORIZED_CHUNK = 20
 _REMOTE_CHUNK = 10
-_FEWEST_VALUES = 100  # that 32 bits must have between a pair of bounds
 
 
 def sweep(
-    fun: Callable[..., Any],
-    bounds: Any,
+    fun: Callable[..., Any] | Problem,
+    bounds: Any = None,
     method: MethodOrName | None = None,
     seeds: int | Iterable[int] = 20,
     *,
@@ -47,8 +52,16 @@ def sweep(
     options: Mapping[str, Any] | None = None,
     grid: Mapping[str, Iterable[float]] | None = None,
     per_seed: Any = None,
-    log_scale: Any = None,
+    x0: Any = None,
+    maximize: bool = False,
+    noisy: bool = False,
+    keyed: bool = False,
+    has_aux: bool = False,
+    expensive_constraints: int = 0,
     residuals: bool = False,
+    log_scale: Any = None,
+    integrality: Any = None,
+    fresh_keys: int = 32,
     keep_points: bool = False,
     dtype: DTypeLike = "float64",
     vectorize: bool | None = None,
@@ -60,19 +73,23 @@ def sweep(
 ) -> SweepResult:
     """Minimise `fun` once for every seed and every point of a grid of settings.
 
+    The tidy form is `sweep(problem, method, seeds)`. The arguments that are not listed here are
+    those of `Problem`; beside one, they replace its own.
+
     Args:
-        fun: a JAX function of one vector (d,). A value that is not finite is a failure.
-        bounds: (low, high) for each variable.
+        fun: a `Problem`; or a JAX function of one vector (d,), or of a point with the structure of
+            `bounds`. A value that is not finite is a failure.
+        bounds: (low, high) for each variable, or a pytree of variables.
         method: one of `METHODS`, or a pair (method, params). By default "ceda-gp", and
-            "ceda-gp-plus" with `residuals`.
+            "ceda-gp-plus" with noise, keys, integers, choices, constraints or residuals.
         seeds: a count, or the seeds themselves.
         max_evals: exact evaluations per run; by default the method's own budget.
         options: the method's settings, such as `{"beta": -0.3}` or `{"preset": "literal"}`.
         grid: values for continuous settings, "kernel.share" too; every combination is run.
         per_seed: a pytree with one row per seed; the run calls `fun(x, row)`.
-        log_scale: one flag, or one per variable, for searching the logarithm.
-        residuals: whether `fun` returns an array, whose sum of squares is the value.
-        keep_points: whether to return every evaluated point, as `xs`.
+        fresh_keys: with `keyed`, on how many keys a recommended point is scored. That happens up
+            to ten times in a run, beyond its budget.
+        keep_points: whether to return every evaluated point, as `xs`, and its aux, as `auxs`.
         dtype: "float64" or "float32", whatever JAX's global flag says.
         vectorize: whether a chunk runs under `vmap`. By default it does on accelerators.
         chunk_size: runs per device and compiled call, which bounds working memory.
@@ -88,24 +105,41 @@ def sweep(
         >>> runs.fun.shape, runs.curves.shape
         ((8,), (8, 300))
     """
+    if isinstance(fun, Problem) and bounds is not None:  # the arguments stand one place early
+        seeds = seeds if method is None else method  # type: ignore[assignment]
+        method = bounds
+        bounds = None
+    problem = as_problem(
+        fun,
+        bounds,
+        x0=x0,
+        maximize=maximize,
+        noisy=noisy,
+        keyed=keyed,
+        has_aux=has_aux,
+        expensive_constraints=expensive_constraints,
+        residuals=residuals,
+        log_scale=log_scale,
+        integrality=integrality,
+    )
     if method is None:
-        method = CAPABLE_METHOD if residuals else _USUAL_METHOD
+        method = CAPABLE_METHOD if problem.used() else _USUAL_METHOD
     if not (record is None or callable(record)):
         raise ValueError(f"record must be a function of the method's state, not {record!r}")
     seed_list = _seed_list(seeds)
-    box, plan, params = prepare(
-        fun,
-        make_problem(make_box(bounds, log_scale), residuals=residuals),
+    plan, objective, domain, params = prepare(
+        problem,
         method,
         max_evals=max_evals,
         options=options,
         keep_points=keep_points,
         dtype=dtype,
         vectorize=vectorize,
+        fresh_keys=fresh_keys,
     )
     axes, params = _grid_axes(grid or {}, plan, params)
     total = len(seed_list) * math.prod(map(len, axes.values()))
-    dim = len(box.lower)
+    dim = len(problem.names)
     sizes = total, plan.budget, dim, keep_points
     check_sweep_size(*sizes)
     axes["seed"] = np.array(seed_list)
@@ -116,16 +150,19 @@ def sweep(
     usual = usual_chunk(total, plan.vectorize, remote=executor is not None)
     size = min(check_count("chunk_size", usual if chunk_size is None else chunk_size), total)
     jobs = _jobs(axes, np.dtype(dtype), per_seed)
-    traced = trace(plan, fun, box, params, jobs)
+    traced = trace(plan, objective, domain, params, jobs)
     gathered = _Gathered(total)
     store = None
     check_sweep_size(*sizes, residual_count(traced.plan.method))
     structures = {}
+    facts = Facts(problem.box.log, problem.maximize, problem.space)
 
     def keep(places: np.ndarray, outcome: Outcome) -> None:
         trees = {"diagnostics": outcome.run.diagnostics, "recorded": outcome.recorded}
+        trees["aux"] = traced.aux.unflatten(outcome.answer.aux)
+        trees["auxs"] = traced.aux.unflatten(outcome.auxs) if keep_points else None
         structures.update({name: jax.tree.structure(tree) for name, tree in trees.items()})
-        arrays = _outcomes(outcome, keep_points) | tree_arrays(trees)
+        arrays = arrays_of_outcome(outcome, traced.plan, problem.sign) | tree_arrays(trees)
         if store is not None:
             store.add(places.tolist(), arrays)
         gathered.add(places, arrays)
@@ -141,7 +178,7 @@ def sweep(
         bar = tqdm(total=total, initial=total - len(left), unit="run", disable=not progress)
         with bar:
             run_chunks(traced, jobs, left, size, executor, keep)
-    return from_runs(name_of(plan.method), axes, gathered.arrays, box.log, structures)
+    return from_runs(name_of(plan.method), axes, gathered.arrays, facts, structures)
 
 
 class _Gathered:
@@ -159,26 +196,6 @@ class _Gathered:
                 self.arrays[name] = np.empty(self.done.shape + part.shape[1:], part.dtype)
             self.arrays[name][places] = part
         self.done[places] = True
-
-
-def _outcomes(outcome: Outcome, keep_points: bool) -> dict[str, np.ndarray]:
-    runs: Any = outcome.run
-    finite = np.isfinite(runs.ys)
-    curves = np.fmin.accumulate(np.where(finite, runs.ys, np.nan), axis=-1)
-    arrays = {
-        "x": np.where(finite.any(axis=-1, keepdims=True), outcome.x, np.nan),
-        "fun": curves[..., -1],
-        "nfev": runs.nfev,
-        "nfail": runs.nfev - finite.sum(axis=-1),
-        "curves": curves,
-        "ys": runs.ys,
-        "xs": runs.xs if keep_points else None,
-        "spent": runs.spent,
-        "residuals": outcome.residuals,
-        "length_scales": outcome.length_scales,
-        "origins": outcome.origins,
-    }
-    return {name: array for name, array in arrays.items() if array is not None}
 
 
 def _seed_list(seeds: int | Iterable[int]) -> range | np.ndarray:
@@ -225,7 +242,6 @@ def _jobs(axes: dict[str, np.ndarray], dtype: np.dtype, per_seed: Any) -> Jobs:
 
 
 def prepare(
-    fun: Callable[..., Any],
     problem: Problem,
     method: MethodOrName,
     *,
@@ -234,26 +250,49 @@ def prepare(
     keep_points: bool,
     dtype: DTypeLike,
     vectorize: bool | None,
-) -> tuple[Box, SweepPlan, Any]:
-    """The box to search, the plan and the continuous settings, from these arguments of `sweep`."""
-    box = problem.bounds
-    if not callable(fun):
-        raise ValueError(f"fun must be a function, not {fun!r}")
-    if not 1 <= len(box.free) <= MAX_VARIABLES:
-        raise ValueError(f"bounds leave {len(box.free)} variables free, not 1 to {MAX_VARIABLES}")
+    fresh_keys: int = 32,
+) -> tuple[SweepPlan, JaxObjective, Domain, Any]:
+    """From these arguments of `sweep`, all that `trace` takes but the jobs."""
+    _check_compilable(problem)
+    problem = problem.about(None)
+    region = problem.region
     check_name("dtype", np.dtype(dtype).name, ("float64", "float32"))
     x64 = np.dtype(dtype) == np.float64
     choice = choose(method)
+    # Any method can take a keyed objective, since its answer is scored afresh.
+    needs = [need for need in problem.used() if not (problem.keyed and need == "noisy")]
+    choice.check_support("parts", needs)
     with jax.enable_x64(x64):
-        algorithm, params = choice.build(len(box.free), options or {})
-    choice.check_support("parts", problem.used())
-    max_evals = None if max_evals is None else check_count("max_evals", max_evals)
-    vectorize = jax.default_backend() != "cpu" if vectorize is None else vectorize
-    return (
-        box if x64 else _in_32_bits(box),
-        SweepPlan(algorithm, max_evals, keep_points, vectorize, x64, problem.residuals),
-        jax.device_get(params),
+        algorithm, params = choice.build(region.one_hot.width, options or {})
+    grid = region.one_hot.grid(region.grid) if region.grid.axes else Grid()
+    plan = SweepPlan(
+        algorithm,
+        max_evals=None if max_evals is None else check_count("max_evals", max_evals),
+        keep_points=keep_points,
+        vectorize=jax.default_backend() != "cpu" if vectorize is None else vectorize,
+        x64=x64,
+        one_hot=region.one_hot,
+        parts=Parts(problem.outputs, grid, problem.noisy),
+        fresh_keys=check_count("fresh_keys", fresh_keys, least=2) * problem.keyed,
     )
+    assert problem.fun is not None
+    outputs = Outputs(problem.outputs, problem.residuals, problem.has_aux)
+    objective = JaxObjective(problem.fun, problem.space, outputs, problem.sign)
+    return plan, objective, make_domain(problem, x64), jax.device_get(params)
+
+
+def _check_compilable(problem: Problem) -> None:
+    """Refuse what needs Python between the rounds."""
+    if problem.region.cheap:
+        raise ValueError(
+            "a sweep cannot call SciPy's constraints: return them from fun as "
+            "expensive_constraints, or use minimize"
+        )
+    for i in np.flatnonzero(np.any(problem.box.open_sides(), axis=0)):
+        raise ValueError(f"bounds of {problem.names[i]} must be finite in a sweep")
+    if not problem.dim:
+        raise ValueError(f"bounds leave 0 variables free, not 1 to {MAX_VARIABLES}")
+    problem.check_start()
 
 
 def varying(plan: SweepPlan, params: Any, values: Mapping[str, Any]) -> Any:
@@ -293,26 +332,6 @@ def take_rows(per_seed: Any, count: int, rows: np.ndarray, dtype: DTypeLike) -> 
         return np.asarray(leaf)[rows]
 
     return jax.tree.map(taken, () if per_seed is None else (per_seed,), is_leaf=_is_list)
-
-
-def _in_32_bits(box: Box) -> Box:
-    """With its bounds rounded inward, so that no point is outside the ones that were given."""
-    free = box.lower < box.upper
-    with np.errstate(over="ignore", invalid="ignore"):
-        low = box.lower.astype(np.float32)
-        high = box.upper.astype(np.float32)
-        low = np.where(free & (low < box.lower), np.nextafter(low, np.float32(np.inf)), low)
-        high = np.where(free & (high > box.upper), np.nextafter(high, np.float32(-np.inf)), high)
-        floats = np.finfo(np.float32)
-        size = np.maximum(np.abs(box.lower), np.abs(box.upper))
-        step = np.maximum(floats.eps * size, floats.tiny)
-        coarse = free & ~((high - low >= _FEWEST_VALUES * step) & np.isfinite(high - low))
-    for i in np.flatnonzero(coarse | (size > floats.max) | (box.log & (low < floats.tiny))):
-        raise ValueError(
-            f"32 bits cannot resolve the bounds of x[{i}], ({box.lower[i]}, {box.upper[i]}): "
-            "shift or scale that variable, or leave dtype at 'float64'"
-        )
-    return box._replace(lower=low.astype(float), upper=high.astype(float))
 
 
 def _check_range(data: np.ndarray) -> None:

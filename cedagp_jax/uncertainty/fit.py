@@ -86,6 +86,7 @@ def _uncertainty(
     caveats[axes[sides < 0]] = "on its lower bound"
     caveats[axes[sides > 0]] = "on its upper bound"
     caveats[region.integers] = "a whole number"
+    caveats[region.choices > 0] = "a choice"
     return found._replace(caveats=caveats.tolist())
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cedagp_jax.host import double_on_cpu, jit_quickly, padded
+from cedagp_jax.space.space import Space, vector_space
 from cedagp_jax.surrogates import history_gp
 from cedagp_jax.surrogates.gp import Prediction
 
@@ -38,23 +39,33 @@ class Model:
     """A GP of the values `ys` (..., n) at `xs` (..., n, d), fitted when it first predicts.
 
     Any leading axes are those of a sweep's runs: each has its own GP, and `model[i]` picks some.
-    It works on the logarithms of the variables where `log_scale` (d,) is set.
+    It works on the logarithms of the variables where `log_scale` (d,) is set. The `xs` are
+    the codes of a `space`, whose choices it sees as flags.
     """
 
-    def __init__(self, xs: np.ndarray, ys: np.ndarray, log_scale: ArrayLike | None = None) -> None:
+    def __init__(
+        self,
+        xs: np.ndarray,
+        ys: np.ndarray,
+        log_scale: ArrayLike | None = None,
+        space: Space | None = None,
+        maximize: bool = False,
+    ) -> None:
         self._xs = xs
-        self._ys = ys
+        self._sign = -1 if maximize else 1
+        self._ys = self._sign * ys
+        self._space = space or vector_space(range(xs.shape[-1]))
         self._log = np.zeros(xs.shape[-1], bool) if log_scale is None else np.array(log_scale, bool)
         self._runs = np.arange(math.prod(ys.shape[:-1])).reshape(ys.shape[:-1])
         self._fits: dict[int, _ScaledGP] = {}
 
-    def predict(self, x: ArrayLike) -> Prediction:
+    def predict(self, x: Any) -> Prediction:
         """The `mean` and deviation `std` of the value at points (m, d), or at one point (d,).
 
         Each is (..., m) or (...). The deviation includes any noise. In a sweep, a run with fewer
-        than three finite values gets NaN.
+        than three finite values gets NaN. A named space takes its own points, one or a list.
         """
-        given = np.asarray(x, float)
+        given = self._space.encode("x", x)
         dim = len(self._log)
         if given.ndim not in (1, 2) or given.shape[-1] != dim:
             raise ValueError(f"x must have shape ({dim},) or (m, {dim}), not {given.shape}")
@@ -67,6 +78,7 @@ class Model:
             except _TooFewValues:
                 if not at:
                     raise
+        found[0] *= self._sign
         return Prediction(*found.reshape(2, *self._runs.shape, *given.shape[:-1]))
 
     def __getitem__(self, index: Any) -> "Model":
@@ -86,7 +98,10 @@ class Model:
 
     def _positions(self, x: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return np.where(self._log, np.log(x, dtype=float), x)
+            positions = np.where(self._log, np.log(x, dtype=float), x)
+        counts = self._space.choice_counts
+        flags = [x[..., i, None] == np.arange(counts[i]) for i in np.flatnonzero(counts)]
+        return np.concatenate([positions[..., counts == 0], *flags], axis=-1)
 
 
 class _TooFewValues(ValueError):

@@ -20,7 +20,7 @@ SMALL = {"population": N, "elites": ELITES, "interval": 3, "generations": 12}
 
 
 def bowl(x):
-    return jnp.sum(jnp.arange(1, x.shape[-1] + 1) * (x - 0.3) ** 2, axis=-1)
+    return jnp.sum(np.broadcast_to(np.arange(1.0, x.shape[-1] + 1), x.shape) * (x - 0.3) ** 2, -1)
 
 
 class Stepped:
@@ -174,7 +174,7 @@ def test_pca_reads_the_selected_set_of_population_1(generation):
 def test_each_population_receives_what_the_paper_says():
     search = literal()
     state, batch = search.asked(0)
-    y = bowl(batch.x) + 100 * (jnp.arange(2 * N) >= N)  # so population 1 has none of the best
+    y = bowl(batch.x) + 100.0 * (np.arange(2 * N) >= N)  # so population 1 has none of the best
     state = search.tell(state, batch, y)[0]
     elites, own_best = state.whole.elites.x, batch.x[N + np.argmin(y[N:])]
     assert among(elites, batch.x[N:]).sum() == 1 and among(own_best[None], elites).all()
@@ -182,13 +182,13 @@ def test_each_population_receives_what_the_paper_says():
     state = search.ask(state)[0]
     first, turn = state.sub.split.group == 0, state.turns.complete.x[0]
     assert among(elites[:, first], turn[:, first]).all()
-    assert np.all(turn[:, ~first] == own_best[~first])  # Fig. 2's context
+    assert np.all(turn[:, ~first] == own_best[None, ~first])  # Fig. 2's context
 
 
 def test_without_exchange_neither_population_receives_anything():
     search = stepped("ceda-rbf", exchange=False)
     state, batch = search.asked(0)
-    state = search.tell(state, batch, bowl(batch.x) + 100 * (jnp.arange(2 * N) >= N))[0]
+    state = search.tell(state, batch, bowl(batch.x) + 100.0 * (np.arange(2 * N) >= N))[0]
     assert among(state.whole.elites.x, batch.x[:N]).all()
     complete = search.ask(state)[0].turns.complete.x
     assert not np.isin(complete, batch.x[:N]).any() and np.isin(complete, batch.x[N:]).any()

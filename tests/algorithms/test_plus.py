@@ -129,7 +129,8 @@ def test_the_local_step_matches_scipy_on_a_face_of_the_box():
     gaussian = adaptive.round_gaussian(jnp.array([1.0, 0.5, 0.5]), jnp.array(0.2))
 
     def bowl(x):
-        return jnp.sum(((x - np.array([1.3, 0.4, 0.6])) @ ROTATION) ** 2 * np.array([1, 2, 4]), -1)
+        centre = np.broadcast_to([1.3, 0.4, 0.6], x.shape)
+        return jnp.dot(((x - centre) @ ROTATION) ** 2, np.array([1.0, 2.0, 4.0]))
 
     step = jax.jit(lambda: local_step.minimise(lambda z: bowl(gaussian.colour(z)), gaussian, 5.0))
     oracle = scipy.optimize.minimize(bowl, gaussian.mean, bounds=[(0, 1)] * 3, tol=1e-14)

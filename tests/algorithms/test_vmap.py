@@ -65,6 +65,8 @@ def test_nor_is_a_call_in_the_objective():
     assert not any(batched_factorisations(runs, KEYS))
 
 
+@jax.numpy_dtype_promotion("standard")  # evosax is not strict
+@jax.numpy_rank_promotion("allow")
 def test_no_lapack_call_of_a_users_part_or_method_is_batched():
     class Full(StudentT):
         def fit(self, state, x, weights):

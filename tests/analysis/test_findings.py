@@ -27,7 +27,7 @@ def test_a_result_its_checkpoint_and_a_bare_copy_agree_with_the_run(name, tmp_pa
         assert run.xs[run.best].tolist() == result.x.tolist()
         assert run.best_so_far[-1] == result.fun and run.failed.sum() == result.nfail
     assert findings_of(kept).paid[-1] == 40
-    assert findings_of(kept).problem.bounds.log.any() == (name == "failures")
+    assert findings_of(kept).problem.box.log.any() == (name == "failures")
 
 
 def test_the_best_is_feasible_and_within_the_bounds_whatever_the_order(tmp_path):

@@ -34,7 +34,7 @@ def test_truncation_keeps_the_best_finite_scores_in_order():
 
 
 def test_relaxed_selection_tends_to_truncation():
-    scores, hard = jnp.array(RNG.normal(size=30)), np.arange(30) < 9
+    scores, hard = jnp.array(RNG.normal(size=30)), 1.0 * (np.arange(30) < 9)
     relaxed = [selection.relaxed_truncate(scores, 9, t) for t in (1, 0.1, 0.01, 1e-4)]
     distances = [np.abs(chosen.weights - hard).sum() for chosen in relaxed]
     assert distances == sorted(distances, reverse=True) and distances[-1] < 1e-9

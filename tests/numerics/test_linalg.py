@@ -9,7 +9,7 @@ from cedagp_jax.numerics import linalg
 
 
 def unsigned(values, vectors):
-    return values * vectors**2
+    return values[..., None, :] * vectors**2
 
 
 @pytest.mark.parametrize(

@@ -81,7 +81,8 @@ def test_every_product_of_a_function_and_its_gradient_has_full_precision(call):
     function, *arguments = call
 
     def total(arguments):
-        return sum(jnp.sum(leaf * 1.0) for leaf in jax.tree.leaves(jax.jit(function)(*arguments)))
+        leaves = jax.tree.leaves(jax.jit(function)(*arguments))
+        return sum(jnp.sum(leaf, dtype=float) for leaf in leaves)
 
     assert products(jax.value_and_grad(total), arguments) <= FULL
 

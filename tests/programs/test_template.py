@@ -10,7 +10,8 @@ from scipy.optimize import LinearConstraint
 from cedagp_jax.programs.command import Variables
 from cedagp_jax.programs.rounding import Rounding
 from cedagp_jax.programs.template import Template
-from cedagp_jax.space.problem import make_problem
+from cedagp_jax.space.problem import Problem
+from cedagp_jax.space.space import read_vector, vector_space
 
 VALUES = {"x": 0.25, "rate": -1e-05, "n": 3, "flow é": 2.5}
 
@@ -118,7 +119,8 @@ def test_a_template_comes_out_as_it_was_saved(template, mark, encoding, word):
 def rounding(specs, bounds, constraints=None, log=False):
     names = [f"v{i}" for i in range(len(specs))]
     variables = Variables(names)
-    problem = make_problem(bounds, log_scale=log, names=names, constraints=constraints)
+    checked = read_vector(bounds, log, None, False, vector_space(names))
+    problem = Problem(None, checked, constraints=constraints)
     fields = [
         variables.field(name, spec, spec)
         for name, several in zip(names, specs, strict=True)

@@ -9,6 +9,7 @@ from cedagp_jax import limits, read_history
 from cedagp_jax.records.numerals import read_number
 from cedagp_jax.records.tables import write_history
 from cedagp_jax.records.trials import Trial, Trials
+from cedagp_jax.space.space import vector_space
 
 NAMES = ["débit", "k"]
 CLEAN = "débit,k,value\n0.5,1250.5,-0.001\n2.125,3,\n"
@@ -84,7 +85,7 @@ def test_written_names_stay_text_and_read_back(tmp_path):
     x = np.random.default_rng(0).normal(size=5)
     history.add(Trial(1, x).answered(-1 / 3))
     history.add(Trial(2, -x).failed("=boom"))
-    write_history(tmp_path / "history.csv", history, names)
+    write_history(tmp_path / "history.csv", history, vector_space(names))
     with (tmp_path / "history.csv").open(encoding="utf-8-sig") as file:
         header, _, failed = csv.reader(file)
     assert header[1:6] == ["'=1+1", "'-k", "'@a", "'1-2", 'x, "y"']
@@ -118,7 +119,7 @@ def test_text_stays_text_whichever_separator_a_spreadsheet_expects(tmp_path, sep
     for number, failure in enumerate(["a;=1+1;b", 'a\t@SUM(1)\n=2; "=3"', "x = 1"], start=1):
         history.add(Trial(number, np.ones(5)).failed(failure))
     history.add(Trial(4, np.ones(5)).answered(1.0))
-    write_history(path := tmp_path / "history.csv", history, names)
+    write_history(path := tmp_path / "history.csv", history, vector_space(names))
     with path.open(encoding="utf-8-sig", newline="") as file:
         cells = [cell.strip(' "') for row in csv.reader(file, delimiter=separator) for cell in row]
     assert not [cell for cell in cells if cell.startswith(("=", "-", "@")) or cell in names[:3]]

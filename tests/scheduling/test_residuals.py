@@ -29,7 +29,7 @@ from cedagp_jax.algorithms import Batch
 from cedagp_jax.algorithms.plus.method import Plus, PlusDiagnostics
 from cedagp_jax.algorithms.plus.settings import Parts
 from cedagp_jax.scheduling import placement
-from cedagp_jax.sweeps.run import one_vector
+from cedagp_jax.sweeps.objective import one_vector
 
 TIMES = np.linspace(0, 2, 7)
 FIT = {"bounds": SQUARE, "residuals": True}
@@ -337,7 +337,7 @@ def test_run_refuses_another_number_of_residuals(scattering):
 
 
 def test_a_sweep_joins_complex_and_ragged_residuals_as_minimize_does():
-    joined = one_vector(lambda x: [x * (1 + 2j), x[0], [x[:1]]], jnp.array([1.0, 3.0]))
+    joined = one_vector([(x := jnp.array([1.0, 3.0])) * (1 + 2j), x[0], [x[:1]]])
     assert joined.tolist() == [1, 2, 3, 6, 1, 1]
 
 

@@ -8,7 +8,7 @@ from support import QUICK, SQUARE, assert_same_history, sphere
 from cedagp_jax import Optimizer, minimize
 from cedagp_jax.scheduling.placement import Placement
 from cedagp_jax.scheduling.plan import make_plan
-from cedagp_jax.space.problem import make_problem
+from cedagp_jax.space.problem import Problem
 
 NARROW = [(0.5, 1), (-1, 1)]
 OUTSIDE = [[0.3, 0.3]], [0.0]
@@ -16,7 +16,7 @@ OUTSIDE = [[0.3, 0.3]], [0.0]
 
 def known(bounds, xs, log_scale=None, constraints=None):
     """What the method is given of points whose values are their places in the list."""
-    problem = make_problem(bounds, log_scale=log_scale, constraints=constraints)
+    problem = Problem(None, bounds, log_scale=log_scale, constraints=constraints)
     given = make_plan(problem, max_evals=1, warm_start=(xs, range(len(xs)))).given
     return Placement(problem, given.xs).known(*given, outside=True)
 

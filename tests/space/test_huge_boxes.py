@@ -12,7 +12,7 @@ from support import QUICK, Recorded, assert_same_history, sphere
 
 from cedagp_jax import Optimizer, minimize, scipy_method
 from cedagp_jax.space.box import make_box
-from cedagp_jax.space.problem import make_problem
+from cedagp_jax.space.problem import Problem
 
 TIMES = np.linspace(0, 4, 20)
 OPEN = (None, None)
@@ -31,7 +31,7 @@ def reaches(target, fun, bounds, max_evals=300, **keywords):
 
 def region_of(bounds, x0, log_scale=None, integrality=None, constraints=None):
     keywords = {"log_scale": log_scale, "integrality": integrality, "constraints": constraints}
-    return make_problem(bounds, x0=x0, **keywords).region
+    return Problem(None, bounds, x0=x0, **keywords).region
 
 
 @pytest.mark.parametrize(

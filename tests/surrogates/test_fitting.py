@@ -86,7 +86,8 @@ def test_the_steps_are_those_of_a_plain_optax_loop_and_the_best_is_kept():
     adam, path = optax.adam(0.3), [np.array([0.5, -0.5, 0.2])]
     state = adam.init(path[0])
     for _ in range(11):
-        update, state = adam.update(rosen_der(path[-1]), state)
+        with jax.numpy_dtype_promotion("standard"):
+            update, state = adam.update(rosen_der(path[-1]), state)
         path.append(path[-1] + np.asarray(update))
     descent = fitting.descend(adam, loss, jnp.asarray(path[0]), 12, 0.0, record=lambda x: x[0])
     np.testing.assert_allclose(descent.curve, np.array(path)[:, 0])
@@ -134,7 +135,7 @@ def test_a_mean_and_a_mask_give_the_limit_of_a_wide_prior_on_the_used_rows():
         factor, cross = core.factorise(k, used, h), kernels.matern52(X / length, X_NEW / length)
         mean = h_new @ core.coefficients(factor, ys) + cross.T @ core.weights(factor, ys)
         misfits, log_determinant = core.likelihood_terms(k, ys, factor)
-        return misfits @ np.array([1, 2]) + log_determinant, (
+        return misfits @ np.array([1.0, 2.0]) + log_determinant, (
             mean,
             core.unexplained(factor, cross, 1, h_new),
         )

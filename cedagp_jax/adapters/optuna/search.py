@@ -15,7 +15,7 @@ from cedagp_jax.records.trials import Evaluation, Trial
 from cedagp_jax.scheduling.plan import Plan, make_plan
 from cedagp_jax.scheduling.scheduler import Scheduler
 from cedagp_jax.space.box import point_key
-from cedagp_jax.space.problem import make_problem
+from cedagp_jax.space.problem import Problem
 
 _FREE_ANSWERS = 30  # a trial
 
@@ -94,7 +94,7 @@ class StudySearch:
         x = None if best is None else self._space.point(best.params, self._middle)
         return (
             None
-            if x is None or not self._scheduler.plan.problem.bounds.holds(x) or self._twin(x)
+            if x is None or not self._scheduler.plan.problem.box.holds(x) or self._twin(x)
             else x
         )
 
@@ -141,7 +141,7 @@ class StudySearch:
         """Where `trial` is, if it is in the space. It need not be where it was sent."""
         x = self._point(trial)
         out = self._out.pop(trial.number, None)
-        if x is None or not self._scheduler.plan.problem.bounds.holds(x):
+        if x is None or not self._scheduler.plan.problem.box.holds(x):
             if out:
                 self._scheduler.give_up(out.number)
             return None
@@ -168,11 +168,11 @@ class StudySearch:
 
 
 def _plan(problem: StudyProblem, seed: int) -> Plan:
-    variables = problem.space.arguments()
+    dim = len(problem.space.distributions)
     count = len(problem.constraints)
     return make_plan(
-        make_problem(**variables, expensive_constraints=count, noisy=problem.noisy),
-        max_evals=min(limits.MAX_EVALUATIONS, limits.MAX_COORDINATES // len(variables["bounds"])),
+        Problem(None, problem.space.bounds, expensive_constraints=count, noisy=problem.noisy),
+        max_evals=min(limits.MAX_EVALUATIONS, limits.MAX_COORDINATES // dim),
         seed=seed,
         asynchronous=True,
     )

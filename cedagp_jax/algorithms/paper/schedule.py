@@ -14,7 +14,8 @@ def needed(setup: Setup, due: Array) -> Array:
     """The rows of a batch to pay for. They depend on the schedule alone, so vmap can share them."""
     row = jnp.arange(setup.config.population)
     counts = zip(setup.paid_always, _extra(setup), strict=True)
-    return jnp.concatenate([row < always + due * extra for always, extra in counts])[: setup.rows]
+    paid = [row < always + jnp.where(due, extra, 0) for always, extra in counts]
+    return jnp.concatenate(paid)[: setup.rows]
 
 
 def budget(setup: Setup) -> int:

@@ -138,5 +138,5 @@ def model_error(population: Population, predicted: Array, new: Array) -> Array:
     values = jnp.where(alone, predicted, population.y)
     counted = alone | usable
     gaps = jnp.where(counted, jnp.abs(values - values[best]), 0)
-    gap = jnp.sum(gaps) / jnp.maximum(jnp.sum(counted) - 1, 1)
+    gap = jnp.sum(gaps) / jnp.maximum(jnp.sum(counted, dtype=gaps.dtype) - 1, 1)
     return jnp.where(gap > 0, jnp.abs(predicted[best] - population.y[best]) / gap, 0)

@@ -109,7 +109,7 @@ def take_exact_values(setup: Setup, state: State, batch: Batch, y: Array) -> tup
 
 def rebuild_surrogate_if_due(setup: Setup, state: State, due: Array) -> State:
     """Refit to the training set, or the `first_model` to both first populations."""
-    state = state._replace(builds=state.builds + due)
+    state = state._replace(builds=state.builds + jnp.int32(due))
     if state.first_model is not None:
         starting = state.generation == 0
         state, model = _refit(setup, state, state.first_model, state.pending, due & starting)

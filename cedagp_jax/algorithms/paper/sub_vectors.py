@@ -96,9 +96,8 @@ def worth_evaluating(turns: Turns, count: int, scorer: Scorer) -> Array:
 
     They pass over exact values and repeats, such as a turn's context, which the last turn chose.
     """
-    rows = jnp.argsort(jax.vmap(scorer.waiting)(*turns))[
-        :, : 2 * count // len(turns.complete.x) + 2
-    ]
+    order = jnp.argsort(jax.vmap(scorer.waiting)(*turns))
+    rows = order[:, : 2 * count // len(turns.complete.x) + 2]
     x = jnp.take_along_axis(turns.complete.x, rows[..., None], axis=1)
     flat = x.reshape(-1, x.shape[2])
     repeats = jnp.any(jnp.tril(coincide(flat, flat), -1), axis=1).reshape(rows.shape)
@@ -140,4 +139,6 @@ def regroup(setup: Setup, state: SubVectors) -> SubVectors:
 
 def _moving(config: Config, grouping: Split, turn: Array) -> Array:
     """The variables (d,) that a sub-vector moves. On rotated axes that is all of them."""
-    return (grouping.group == turn) | (config.decomposition == "rotation")
+    return (grouping.group == jnp.asarray(turn, grouping.group.dtype)) | (
+        config.decomposition == "rotation"
+    )

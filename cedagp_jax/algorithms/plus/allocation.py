@@ -59,12 +59,15 @@ def charged(
     going_rate = jnp.where(competing, _DISCOUNT * allocation.rate, 0)
     price = jnp.maximum(going_rate, _LEAST_GAIN * gap / setup.dim)
     most = jnp.maximum(allocation.credit, _memory(setup))
-    credit = jnp.minimum(allocation.credit - count + gain / (price + tiny), most)
+    credit = jnp.minimum(
+        allocation.credit - jnp.asarray(count, gain.dtype) + gain / (price + tiny), most
+    )
     rate = jnp.where(competing, allocation.rate, _averaged(setup, allocation.rate, gain, count))
     # In many variables, a crawl of small gains could outbid the whole vectors for ever.
     overtime = allocation.age - _LONG_RUN
     late = allocation.late + jnp.where(competing & (overtime > 0), count, 0)
-    over_quota = competing & (overtime > 0) & (late > _LATE_SHARE * overtime.astype(gain.dtype))
+    quota = _LATE_SHARE * overtime.astype(gain.dtype)
+    over_quota = competing & (overtime > 0) & (late.astype(gain.dtype) > quota)
     return Allocation(
         jnp.where(over_quota, 0, credit), rate, allocation.age, allocation.shared, late
     )
@@ -92,6 +95,7 @@ def last_turn(allocation: Allocation, granted: Array) -> Allocation:
 
 
 def _averaged(setup: PlusSetup, rate: Array, gain: Array, count: Array | int) -> Array:
+    count = count if isinstance(count, int) else count.astype(rate.dtype)
     weight = 1 - jnp.asarray(1 - 1 / _memory(setup), rate.dtype) ** count
     return rate + weight * (gain / count - rate)
 

@@ -116,7 +116,9 @@ def propose(
 
     def from_whole_vectors() -> tuple[SearchState, Proposal]:
         whole, points, sound = whole_vectors.propose(setup, run.whole, half, pending, params)
-        refitted = state._replace(run=run._replace(whole=whole), repairs=state.repairs + ~sound)
+        refitted = state._replace(
+            run=run._replace(whole=whole), repairs=state.repairs + jnp.int32(~sound)
+        )
         return refitted, proposals.plain(points, stride=whole.forecast.local)
 
     def from_lines() -> tuple[SearchState, Proposal]:
@@ -182,7 +184,7 @@ def learn(
     run = optax.tree.where(kept, runs.record(run, told, count, fine), state.run)
     if state.fit is not None:
         fit = turns.learn(setup, state.fit, proposal, own, news, _to_beat(state), params)
-        state = state._replace(fit=fit, epoch=state.epoch + (fit.turn != state.fit.turn))
+        state = state._replace(fit=fit, epoch=state.epoch + jnp.int32(fit.turn != state.fit.turn))
     return state._replace(run=run, turn=turn)
 
 
@@ -225,7 +227,7 @@ def _take_turns(
         ended, (exploring.turn, exploring.explored), (fit.turn, fit.explored)
     )
     phase = jnp.where(turn == turns.FitTurn.OTHERS, state.phase, Phase.DESCENT + turn)
-    epoch = state.epoch + (turn != before)
+    epoch = state.epoch + jnp.int32(turn != before)
     return state._replace(phase=phase, epoch=epoch, fit=fit._replace(turn=turn, explored=explored))
 
 
@@ -250,7 +252,8 @@ def _next_phase(
     # A constraint that binds ties the variables together, and noise hides whether they are tied.
     ties = jnp.where(run.whole.forecast.binding, jnp.inf, interaction)
     early = first & (ties < params.weak_interaction) & (not setup.parts.noisy)
-    early &= (run.allocation.age >= params.head_start * setup.dim) & ~runs.is_opening(setup, run)
+    age = run.allocation.age.astype(best.dtype)
+    early &= (age >= params.head_start * setup.dim) & ~runs.is_opening(setup, run)
     if setup.parts.constraints:  # only the whole vectors can tell whether one binds
         early &= run.progress.evaluations > 0
     # A run that only polished what the lines found leaves them nothing new.
@@ -281,7 +284,7 @@ def _next_phase(
     phase = jnp.where(due, Phase.SUB_VECTORS, Phase.WHOLE_VECTORS)
     phase = jnp.where(runs.is_opening(setup, state.run), Phase.OPENING, phase)
     phase = jnp.where(on_lines, Phase.LINES, phase).astype(jnp.int32)
-    return state._replace(phase=phase, epoch=state.epoch + (change > 0))
+    return state._replace(phase=phase, epoch=state.epoch + jnp.int32(change > 0))
 
 
 def _start_run(

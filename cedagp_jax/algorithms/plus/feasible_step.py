@@ -142,7 +142,8 @@ def _descend(fitted: LocalModel, start: Array, axes: Array) -> tuple[Array, Arra
         return trials[jnp.argmin(jnp.nan_to_num(cost(trials), nan=jnp.inf))], None
 
     first, last = jnp.asarray((_BARRIER, _PENALTY), dtype).T
-    path = jnp.geomspace(first, last, _NEWTON_STEPS, dtype=dtype)
+    with jax.numpy_rank_promotion("allow"):  # JAX's own function needs it
+        path = jnp.geomspace(first, last, _NEWTON_STEPS, dtype=dtype)
     u = flow.scan(newton_step, jnp.zeros_like(start), path)[0]
     x = start + axes @ u
     limits = (fitted.mean(x[None])[1:] + margins(u))[:, 0]

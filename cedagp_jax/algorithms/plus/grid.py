@@ -14,8 +14,8 @@ from jax import Array
 from cedagp_jax.distributions.adaptive import Gaussian
 
 _LEAST_DEVIATION = 0.6  # in cells, shared out among the integer variables
-_CLEAR = 0.25  # where a flag's 0 lies in the unit box
-_SET = 0.75  # and its 1
+CLEAR = 0.25  # where a flag's 0 lies in the unit box
+SET = 0.75  # and its 1
 
 
 class Axis(NamedTuple):
@@ -111,7 +111,7 @@ class Grid:
         """Points `x` (n, d), in which each category has the choice with the most `votes` (n, d)."""
         for flags in self.categories:
             winners = jnp.argmax(votes[:, flags.start : flags.stop], axis=1, keepdims=True)
-            chosen = jnp.where(winners == jnp.arange(len(flags))[None], _SET, _CLEAR)
+            chosen = jnp.where(winners == jnp.arange(len(flags))[None], SET, CLEAR)
             x = x.at[:, flags.start : flags.stop].set(chosen.astype(x.dtype))
         return x
 

@@ -125,7 +125,7 @@ def learn(
     # Gains that did not hold together were no gains.
     refuted = joining & ~(rises[0] < 0)
     known = turn.lines._replace(rise=jnp.where(refuted, jnp.abs(turn.lines.rise), turn.lines.rise))
-    known = flow.scan(enter, known, jnp.arange(len(rises)))[0]
+    known = flow.scan(enter, known, jnp.arange(len(rises), dtype=jnp.int32))[0]
     context = join(turn.context, told).best()
     trials = turn.trials + count
     at_context = jnp.where(known.t == context.x.T, known.rise, 0)

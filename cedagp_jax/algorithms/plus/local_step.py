@@ -34,7 +34,7 @@ def minimise(model: Callable[[Array], Array], gaussian: Gaussian, radius: Array)
         pull = jnp.linalg.norm(gradient) / radius
         stiffness = _FACE_STIFFNESS * (jnp.max(jnp.abs(hessian)) + pull)
         curvatures, directions = linalg.eigh(
-            hessian + stiffness * (normals.T * held[None]) @ normals
+            hessian + stiffness * jnp.where(held[None], normals.T, 0) @ normals
         )
         damped = jnp.abs(curvatures)[None] + pull * jnp.asarray(_DAMPINGS, dtype)[:, None] + tiny
         trials = z[None] - ((gradient @ directions)[None] / damped) @ directions.T

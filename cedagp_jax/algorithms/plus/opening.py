@@ -30,7 +30,7 @@ def design(setup: PlusSetup, gaussian: adaptive.Gaussian, noise: Array, count: A
     corners = 2 * _TESTS if d > 1 else 0
     lots = noise[1 : n - corners]
     strata = count - 1 - corners
-    used = jnp.arange(len(lots)) < strata
+    used = jnp.arange(len(lots), dtype=strata.dtype) < strata
     ranks = jnp.sum((lots[None] < lots[:, None]) & used[None, :, None], axis=1, dtype=noise.dtype)
     shares = (ranks + (1e3 * lots) % 1) / strata.astype(noise.dtype)  # far digits are uniform
     cube = adaptive.sample(gaussian, (2 * shares - 1) * 3**0.5)

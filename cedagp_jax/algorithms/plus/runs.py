@@ -103,7 +103,8 @@ def sub_vectors_due(setup: PlusSetup, run: RunState, pending: Array | int = 0) -
     overdue = (run.stage == Stage.BEFORE) & (
         allocation.head_start_over(setup, run.allocation) | hindered
     )
-    credit = run.allocation.credit - jnp.where(run.stage == Stage.DURING, pending, 0)
+    credit = run.allocation.credit
+    credit -= jnp.where(run.stage == Stage.DURING, pending, 0).astype(credit.dtype)
     return (credit >= setup.config.batch_size) & jnp.isfinite(run.best) & ~overdue
 
 
@@ -160,7 +161,9 @@ def from_design(
 
 
 def into_design(run: RunState, proposal: Proposal, told: Observed) -> RunState:
-    rows = jnp.where(told.exact, proposal.first + jnp.arange(len(told.x)), len(run.opened))
+    rows = jnp.where(
+        told.exact, proposal.first + jnp.arange(len(told.x), dtype=jnp.int32), len(run.opened)
+    )
     return run._replace(opened=run.opened.at[rows].set(told.outputs[:, 0], mode="drop"))
 
 

@@ -60,10 +60,10 @@ def restart(
     which see through ripples that would trap the sub-vectors.
     """
     slow = tally.owed >= 0
-    cooling = 0.9 * 0.5 ** jnp.minimum(tally.slow, 4)
+    cooling = 0.9 * 0.5 ** jnp.minimum(tally.slow, 4).astype(noise.dtype)
     wide = RunStart(_somewhere(noise, 0.4), params.first_step, cooling, False)
     quick = RunStart(_somewhere(noise, 0.8), params.first_step / 2, 1.5, True)
-    tally = RestartCounts(tally.begun + 1, tally.slow + slow, tally.owed)
+    tally = RestartCounts(tally.begun + 1, tally.slow + jnp.int32(slow), tally.owed)
     return tally, optax.tree.where(slow, wide, quick)
 
 

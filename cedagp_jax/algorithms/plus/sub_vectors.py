@@ -143,7 +143,7 @@ def _kinds(setup: PlusSetup, search: SubVectorSearch) -> Array:
     cycles = jnp.asarray(_WITH_CATEGORIES if grid.categories else (_WHILE_GAINING, _WHILE_IDLE))
     idle = search.idle > 12 + 3 * (setup.dim - grid.extra_flags)
     cycle = jnp.where(idle, cycles[1], cycles[0])
-    return cycle[(search.moves + jnp.arange(setup.config.batch_size)) % len(cycle)]
+    return cycle[(search.moves + jnp.arange(setup.config.batch_size, dtype=jnp.int32)) % len(cycle)]
 
 
 def _bold(kinds: Array) -> Array:

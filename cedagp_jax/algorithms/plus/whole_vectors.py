@@ -40,7 +40,7 @@ class WholeVectorSearch(NamedTuple):
 
     @property
     def trained_on(self) -> Observed:
-        age = jnp.arange(len(self.training.x), 0, -1)
+        age = jnp.arange(len(self.training.x), 0, -1, dtype=self.window.dtype)
         return observe(*self.training[:2], self.training.exact & (age <= self.window))
 
 
@@ -121,7 +121,7 @@ def propose(
     # Along a valley, the next fit needs points where the search is going, not where it was.
     trusted = noise.trusted(search.forecast.signal) if setup.parts.noisy else True
     steered = setup.config.use_local_step & trusted
-    lead = steered * params.look_ahead * search.success**2
+    lead = jnp.where(steered, params.look_ahead, 0) * search.success**2
     ahead = gaussian._replace(mean=gaussian.mean + lead * (step.x - gaussian.mean))
     candidates = grid.snap(adaptive.sample(ahead, draws))
     means, stds = model.predict(setup, fitted, candidates)
@@ -161,7 +161,9 @@ def learn(
         persistence *= noise.persistence(forecast.signal)
         search = search._replace(window=noise.window(setup, search.window, forecast.signal))
     judged = forecast.local & told.exact[0]
-    success = search.success + jnp.where(judged, 0.1 * (improved - search.success), 0)
+    success = search.success + jnp.where(
+        judged, 0.1 * (jnp.where(improved, 1, 0) - search.success), 0
+    )
     params = params._replace(persistence_rate=persistence * params.persistence_rate)
     gaussian = adapt(search.gaussian, forecast, told.x, improved, success, cooling, params)
     gaussian = setup.parts.grid.keep_moving(gaussian)
@@ -208,7 +210,7 @@ def _with_local_step(
     local = (credit >= 1) & ~known
     centre = search.forecast.centre + params.step_pull * (x - search.forecast.centre)
     forecast = search.forecast._replace(local=local, centre=centre)
-    search = search._replace(credit=credit - local, forecast=forecast)
+    search = search._replace(credit=credit - jnp.where(local, 1, 0), forecast=forecast)
     return search, points.at[0].set(jnp.where(local, x, points[0]))
 
 

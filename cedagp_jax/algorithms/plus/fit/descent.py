@@ -101,7 +101,7 @@ def propose(
     floats = jnp.finfo(draws.dtype)
     gp, tuning, frame, count = _refit(setup, descent, warp, params)
     value = jnp.min(seen.y)
-    radius = jnp.maximum(descent.radius, gp.grain * setup.parts.noisy)
+    radius = jnp.maximum(descent.radius, gp.grain * float(setup.parts.noisy))
     scales = jnp.sqrt(gp.lengths / gp.length)
     axes = radius * scales * moves.stretch(setup, gp, radius * scales)
     axes = jnp.where(descent.aside, moves.detour(axes, descent.misses, draws[-1]), axes)
@@ -174,7 +174,9 @@ def learn(
     before = proposal.base
     improved = old.beaten_by(told.seen)
     brought = 1 - told.seen.y[0] / before
-    ratio = jnp.where(jnp.isinf(before), improved[0], brought / proposal.promise)
+    ratio = jnp.where(
+        jnp.isinf(before), improved[0].astype(brought.dtype), brought / proposal.promise
+    )
     poor = ~(ratio >= _FAILED)
     widest = 0.5 * setup.dim**0.5
     grown = jnp.where(
@@ -198,7 +200,7 @@ def learn(
         behind, jnp.maximum(3 + setup.dim, 3 * b), jnp.maximum(20 + 6 * setup.dim, 8 * b)
     )
     stuck = jnp.where(behind, Verdict.BEATEN, Verdict.ROUGH)
-    verdict = jnp.where(idle > patience + setup.dim * ~opened, stuck, Verdict.GOING)
+    verdict = jnp.where(idle > patience + jnp.where(opened, 0, setup.dim), stuck, Verdict.GOING)
     return descent._replace(
         archive=archive,
         radius=radius,

@@ -76,7 +76,7 @@ def learn(explored: Exploration, leader: Archive, told: Archive, count: Array) -
     explained = (unit(changes) @ unit(unexplained(leader.residuals))[0]) ** 2
     far = jnp.max(jnp.abs(told.seen.x - leader.seen.x), axis=1) > _FAR
     new = far & (jnp.sum(changes**2, axis=1) > _NEW)
-    merits = explained + new + 2 * jnp.isfinite(told.seen.y)
+    merits = explained + jnp.where(new, 1, 0) + jnp.where(jnp.isfinite(told.seen.y), 2, 0)
     merits = jnp.where(told.seen.exact, merits, -jnp.inf)
     ahead = told.seen.beaten_by(leader.seen)[0] | ~told.has_best
     row = jnp.where(ahead, jnp.argmax(merits), told.best_row)

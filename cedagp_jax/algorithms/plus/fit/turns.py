@@ -204,7 +204,8 @@ def learn(
 
     count = jnp.sum(seen.exact, dtype=fit.owed.dtype)
     others = fit.turn == FitTurn.OTHERS
-    owed = fit.owed + count * jnp.where(others, -1.0 * (fit.grace <= 0), _SHARE).astype(count.dtype)
+    share = jnp.where(others, jnp.where(fit.grace <= 0, -1.0, 0.0), _SHARE)
+    owed = fit.owed + count * share.astype(count.dtype)
     gained = leader.seen.y[0] < fit.leader.seen.y[0] * (1 - _NEWS)
     grace = jnp.maximum(fit.grace - count, jnp.where(others & gained, _grace(setup), 0))
     # A descent that is behind must not be led back to the leader's basin.
