@@ -21,8 +21,7 @@ from experiments.runner import (
     run_contender,
     run_one,
 )
-from experiments.samplers.mixed import REPORTED
-from experiments.samplers.studies import BUDGETS, MINIMIZE, OURS, on_bbob, on_mixed, pace
+from experiments.samplers.studies import BUDGETS, MINIMIZE, OURS, on_bbob, pace
 from experiments.suites import Suite
 
 PAGE = "features.md"
@@ -31,7 +30,6 @@ SUITES = [Suite("bbob", 5, 300, range(1, 3)), Suite("bbob", 10, 300, range(1, 2)
 # The GP sampler takes fifty times as long as the others, so it gets a part of the runs.
 FOR_GP = Suite("bbob", 5, 100, range(1, 2))
 GP_FUNCTIONS = range(4, 25, 4)
-SEEDS = range(1, 13)
 WORKERS = 4
 
 
@@ -41,10 +39,6 @@ def bbob_runs(name: str, suite: Suite, functions: Sequence[int] = (), workers: i
         for i in suite.instances
         for f in functions or suite.functions
     }
-
-
-def mixed_runs(name: str, problem: str) -> Runs:
-    return {f"{seed}": functools.partial(on_mixed, name, problem, seed) for seed in SEEDS}
 
 
 def outcomes(name: str, folder: str, runs: Runs) -> list[dict]:
@@ -71,19 +65,6 @@ def continuous() -> str:
     return markdown(header, [*table, *rows(FOR_GP, names, GP_FUNCTIONS)])
 
 
-def mixed() -> str:
-    def cell(best: np.ndarray) -> str:
-        return f"{best.mean():.4f} ± {best.std(ddof=1) / len(best) ** 0.5:.4f}"
-
-    rows = []
-    for problem in REPORTED:
-        found = (outcomes(name, problem, mixed_runs(name, problem)) for name in (OURS, "TPE"))
-        bests = np.array([[run["best"] for run in runs] for runs in found])
-        for column, budget in enumerate(BUDGETS):
-            rows.append([f"`{problem}`", budget, *map(cell, bests[:, :, column])])
-    return markdown(["Problem", "Trials", f"`{OURS}`", "TPE"], rows)
-
-
 def shared() -> str:
     suite = SUITES[0]._replace(instances=range(1, 2))
     rows = []
@@ -101,8 +82,6 @@ def cost() -> str:
 
 
 def record_all(name: str, redo: bool) -> None:
-    for problem in REPORTED if name == "TPE" else ():
-        record_peer(name, f"optuna-{problem}", mixed_runs(name, problem), redo)
     if name == "GP":
         return record_peer(
             name, f"optuna-{FOR_GP.name}", bbob_runs(name, FOR_GP, GP_FUNCTIONS), redo
@@ -121,7 +100,7 @@ def main() -> None:
         record_all(name, args.redo)
     if args.peers:
         return
-    for table in (continuous, mixed, shared, cost):
+    for table in (continuous, shared, cost):
         publish(PAGE, table.__name__, table())
 
 

@@ -14,7 +14,6 @@ from threadpoolctl import threadpool_limits
 
 import cedagp_jax
 from experiments.contenders import ours
-from experiments.samplers.mixed import MIXED, Shuffled
 from experiments.suites import Finished, Meter, Problem, Suite
 
 OURS = "OptunaSampler"
@@ -46,20 +45,6 @@ def on_bbob(name: str, suite: Suite, function: int, instance: int, workers: int 
             samplers = [make_sampler(name, seed) for _ in range(workers)]
             _take_turns(samplers, meter)
     return {"hits": meter.hits()}
-
-
-def on_mixed(name: str, problem: str, seed: int) -> dict:
-    """The best value at each of the `BUDGETS`."""
-    values: list[float] = []
-
-    def objective(trial: optuna.Trial) -> float:
-        values.append(MIXED[problem](Shuffled(trial, seed)))
-        return values[-1]
-
-    study = optuna.create_study(sampler=make_sampler(name, seed, conditional=problem == "svr"))
-    with threadpool_limits(1):
-        study.optimize(objective, n_trials=BUDGETS[-1])
-    return {"best": [min(values[:count]) for count in BUDGETS]}
 
 
 def pace(trials: int) -> list[float]:

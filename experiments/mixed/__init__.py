@@ -1,0 +1,1 @@
+"""Problems with choices among their variables: `minimize` beside Optuna's TPE."""
