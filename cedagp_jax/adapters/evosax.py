@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from cedagp_jax.algorithms.contract import Batch, Evaluations, Method, check_values
 from cedagp_jax.checks import check_functions
@@ -21,9 +22,9 @@ _EVALUATIONS_PER_VARIABLE = 1000
 def from_evosax(strategy: Any, params: Any = None) -> tuple[Method, Any]:
     """The pair (method, params) for an evosax `strategy`, by default with its default params.
 
-    The strategy's solution must be a vector (d,). It sees the box as ±2.5, mirrored at each face,
-    and a failure as the worst value of its generation. It starts at a random point, or at the best
-    that is known, and does not restart. The diagnostics are its metrics.
+    The strategy's solution is any pytree of d numbers. It sees the box as ±2.5, mirrored at each
+    face, and a failure as the worst value of its generation. It starts at a random point, or at the
+    best that is known, and does not restart. The diagnostics are its metrics.
 
     Example:
         >>> import jax.numpy as jnp
@@ -35,8 +36,8 @@ def from_evosax(strategy: Any, params: Any = None) -> tuple[Method, Any]:
     """
     try:
         check_functions(strategy, "init", "ask", "tell")
-        if getattr(getattr(strategy, "solution", None), "ndim", None) != 1:
-            raise ValueError("its solution must be a vector, such as jnp.zeros(d)")
+        if not hasattr(strategy, "solution"):
+            raise ValueError("it has no solution")
     except ValueError as error:
         raise ValueError(f"strategy must be one of evosax's algorithms: {error}") from None
     return Evosax(strategy), strategy.default_params if params is None else params
@@ -82,15 +83,16 @@ class Evosax:
         population = (x - 0.5) * _BOX_WIDTH
         if self._needs_a_population:  # any value that comes will be better than these
             unknown = jnp.full_like(x[:, 0], jnp.inf)
-            strategy = self.strategy.init(start, population, unknown, params)
+            strategy = self.strategy.init(start, self._solutions(population), unknown, params)
         else:
-            strategy = self.strategy.init(start, population[0], params)
+            strategy = self.strategy.init(start, self._solution(population[0]), params)
         strategy = pytrees.as_arrays(jax.tree.map(jnp.asarray, strategy), dtype)
         return EvosaxState(key, strategy, population, jnp.bool_(not self._needs_a_population))
 
     def ask(self, state: EvosaxState, params: Any) -> tuple[EvosaxState, Batch]:
         key, draw = jax.random.split(state.key)
-        population, strategy = self.strategy.ask(draw, state.strategy, params)
+        solutions, strategy = self.strategy.ask(draw, state.strategy, params)
+        population = jax.vmap(lambda solution: ravel_pytree(solution)[0])(solutions)
         asked = pytrees.cast_like(EvosaxState(key, strategy, population, state.begun), state)
         population = jnp.where(state.begun, asked.population, state.population)
         mirrored = _mirrored(population)
@@ -106,11 +108,10 @@ class Evosax:
         finite = jnp.isfinite(y)
         worst = jnp.max(jnp.where(finite, y, -jnp.inf))
         fitness = jnp.where(finite, y, jnp.where(jnp.any(finite), jnp.nextafter(worst, jnp.inf), 0))
-        strategy, metrics = self.strategy.tell(
-            draw, state.population, fitness, state.strategy, params
-        )
+        solutions = self._solutions(state.population)
+        strategy, metrics = self.strategy.tell(draw, solutions, fitness, state.strategy, params)
         if self._needs_a_population:
-            first = self.strategy.init(draw, state.population, fitness, params)
+            first = self.strategy.init(draw, solutions, fitness, params)
             strategy = optax.tree.where(state.begun, strategy, first)
         # A generation that failed whole has taught nothing, and is drawn anew.
         strategy = optax.tree.where(jnp.any(finite), strategy, state.strategy)
@@ -121,6 +122,12 @@ class Evosax:
         """The mean (d,) of a strategy that has one. Under noise, its best point is a lucky one."""
         mean = getattr(state.strategy, "mean", None)
         return None if mean is None else _mirrored(mean)
+
+    def _solution(self, vector: Array) -> Any:
+        return ravel_pytree(self.strategy.solution)[1](vector)
+
+    def _solutions(self, rows: Array) -> Any:
+        return jax.vmap(self._solution)(rows)
 
     @property
     def _needs_a_population(self) -> bool:

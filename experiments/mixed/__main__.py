@@ -23,7 +23,7 @@ from experiments.samplers.studies import make_sampler
 PROBLEMS = tuning.PROBLEMS | held_out.PROBLEMS
 CONDITIONAL = ("network", "svr", "neighbours", "controller", "denoising")
 BUDGETS = (50, 200)
-SEEDS = range(1, 17)
+SEEDS = range(1, 13)
 TUNING_SEEDS = range(101, 113)
 
 

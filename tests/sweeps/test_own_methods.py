@@ -229,5 +229,5 @@ def test_the_wrapped_cma_es_adapts_as_evosaxs_own_loop_does():
     own = strategy.tell(jax.random.key(0), 5 * (batch.x - 0.5), y, state.strategy, params)[0]
     told = method.tell(state, batch, y, params)[0].strategy
     np.testing.assert_allclose([*told.mean, told.std], [*own.mean, own.std], rtol=1e-9)
-    with pytest.raises(ValueError, match="must be a vector"):
-        from_evosax(evosax.CMA_ES(population_size=8, solution={"w": jnp.zeros(3)}))
+    with pytest.raises(ValueError, match="one of evosax's algorithms"):
+        from_evosax(evosax.CMA_ES)

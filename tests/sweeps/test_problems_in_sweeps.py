@@ -94,7 +94,9 @@ def true_values(x):
 def test_a_keyed_run_is_scored_on_fresh_keys_and_so_not_on_its_luck(method):
     how = QUICK if method == "eda" else {"vectorize": True}
     if method == "evosax":
-        how["method"] = cedagp_jax.from_evosax(Sep_CMA_ES(10, jnp.zeros(2)))
+        how["method"] = cedagp_jax.from_evosax(
+            Sep_CMA_ES(10, {"a": jnp.zeros(()), "b": jnp.zeros((1, 1))})
+        )
     problem = Problem(lottery, SQUARE, keyed=True, has_aux=True)
     runs = sweep(problem, seeds=12, max_evals=200, fresh_keys=100, keep_points=True, **how)
     assert len(np.unique(runs.auxs)) == runs.auxs.size and runs.auxs.std() == pytest.approx(1, 0.1)
