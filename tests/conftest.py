@@ -61,7 +61,6 @@ _GROUPS = {
         "space/test_huge_boxes.py",
         "scheduling/test_warm_start.py",
         "scheduling/test_own_loops.py",
-        "scheduling/test_asynchronous.py",
         "adapters/test_scipy.py",
         "adapters/test_optuna.py",
         "problems/test_kinetics.py",
@@ -106,6 +105,14 @@ def strict_in_the_core(request):
         return
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         yield
+
+
+@pytest.fixture(autouse=True)
+def cheap_in_the_scheduler(request):
+    if request.path.parent.name == "scheduling" and not request.node.get_closest_marker(
+        "real_plus"
+    ):
+        request.getfixturevalue("cheap_method")
 
 
 @pytest.fixture

@@ -85,7 +85,7 @@ class ProblemFile:
         }
 
 
-class _Entry(NamedTuple):
+class _VariableEntry(NamedTuple):
     bounds: Any
     log: bool
     integer: bool
@@ -252,7 +252,7 @@ def _check_keys(table: dict[str, Any]) -> None:
             raise ValueError(f"{key} is missing; it belongs above the first [table]")
 
 
-def _variable(name: str, entry: Any) -> _Entry:
+def _variable(name: str, entry: Any) -> _VariableEntry:
     reserved = (HERE, *OWN_COLUMNS)
     if not name.strip() or name.strip().casefold() in reserved or {"{", "}"} & set(name):
         raise ValueError(
@@ -270,10 +270,10 @@ def _variable(name: str, entry: Any) -> _Entry:
     scale = entry.get("scale", "linear")
     check_name(f"scale of variable {name},", scale, ("linear", "log"))
     integer = check_choice(f"integer of variable {name}", entry.get("integer", False), bool)
-    return _Entry(entry["bounds"], scale == "log", integer, entry.get("start"))
+    return _VariableEntry(entry["bounds"], scale == "log", integer, entry.get("start"))
 
 
-def _choice(name: str, entry: dict[str, Any]) -> _Entry:
+def _choice(name: str, entry: dict[str, Any]) -> _VariableEntry:
     for key in entry:
         check_name(f"key of variable {name}, which has choices,", key, ("choices", "start"))
     given = entry["choices"]
@@ -286,7 +286,7 @@ def _choice(name: str, entry: dict[str, Any]) -> _Entry:
     if not (start is None or _can_be_written(start)):
         raise ValueError(f"start of {name} must be one of its choices, not {start!r}")
     code = None if start is None else float(variable.codes("the start", start))
-    return _Entry(pair, False, True, code, variable.choices)
+    return _VariableEntry(pair, False, True, code, variable.choices)
 
 
 def _can_be_written(choice: Any) -> bool:
@@ -307,7 +307,7 @@ def _warm_start(source: Path, space: Space, outputs: list[str], residuals: bool)
     return space.codes_by_name(f"the warm start {source}", points), *rest
 
 
-def _start(names: list[str], variables: list[_Entry]) -> list[Any] | None:
+def _start(names: list[str], variables: list[_VariableEntry]) -> list[Any] | None:
     starts = [variable.start for variable in variables]
     if all(start is None for start in starts):
         return None

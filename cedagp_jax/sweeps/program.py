@@ -194,13 +194,13 @@ def one_run(
 
 def _recommended(method: Any, state: Any, params: Any, best: Array) -> Array:
     """The method's own recommendation (w,), if it has one; or else the `best` observed point."""
+    if can(method, "parts"):
+        chosen = one_at_a_time(lambda: method.recommend(state, params, estimate=False))
+        return jnp.where(jnp.isfinite(chosen.value), chosen.x, best)
     if not hasattr(method, "recommend"):
         return best
-    found = one_at_a_time(lambda: method.recommend(state, params))
-    if found is None:
+    if (found := one_at_a_time(lambda: method.recommend(state, params))) is None:
         return best
-    if can(method, "parts"):
-        return jnp.where(jnp.isfinite(found.value), found.x, best)
     point = jnp.clip(check_shape("recommend's point", found, best.shape), 0, 1).astype(best.dtype)
     return jnp.where(jnp.all(jnp.isfinite(point)), point, best)
 

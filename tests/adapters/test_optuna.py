@@ -248,7 +248,7 @@ def test_each_value_of_each_kind_has_a_point_of_its_own():
         "kind": (CategoricalDistribution([None, "a", 2.5]), [None, "a", 2.5]),
     }
     space = StudySpace({name: distribution for name, (distribution, _) in kinds.items()})
-    lower, upper = np.array(space.arguments()["bounds"]).T
+    lower, upper = space.bounds.box[:2]
     for values in itertools.product(*(values for _, values in kinds.values())):
         x = space.point(params := dict(zip(kinds, values, strict=True)), lower)
         assert (lower <= x).all() and (x <= upper).all()

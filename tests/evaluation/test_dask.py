@@ -190,7 +190,7 @@ def test_refilling_follows_a_cluster_that_grows_and_shrinks(client, tmp_path):
     widths, numbers = [], []
     resize(client, 1)
     with open_workers(client, False, 60) as workers:
-        for evaluation in workers.evaluate(task, deque(more()), Refill(more, id, None)):
+        for evaluation in workers.evaluate(task, deque(more()), Refill(more, None)):
             numbers.append(evaluation.number)
             if count := {10: 2, 25: 1}.get(len(numbers)):
                 resize(client, count)

@@ -10,8 +10,6 @@ from support import SQUARE, assert_same_history, sphere
 from cedagp_jax import Optimizer, minimize
 from cedagp_jax.evaluation.workers import Workers
 
-pytestmark = pytest.mark.usefixtures("cheap_method")
-
 
 def solve(max_evals=20, threads=1, **keywords):
     with ThreadPoolExecutor(threads) as workers:

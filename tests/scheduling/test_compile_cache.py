@@ -52,6 +52,7 @@ def as_a_new_process(exponent, x):
         return compile_cache.call(power, exponent, jnp.asarray(x)).tolist(), bool(traced)
 
 
+@pytest.mark.real_plus
 def test_a_repeated_command_loads_its_programs_and_evaluates_the_same_points(tmp_path, folder):
     (tmp_path / "p.toml").write_text(PROBLEM)
     command = [

@@ -41,6 +41,7 @@ def test_any_box_and_budget_are_kept(seed):
 
 
 @pytest.mark.parametrize("method", ["eda", "ceda-gp"])
+@pytest.mark.real_plus
 def test_sweep_asks_for_the_same_points(method):
     def fun(x):
         return jnp.sum((x - 0.3) ** 2 - 0.1 * jnp.cos(9 * x))
@@ -55,6 +56,7 @@ def test_sweep_asks_for_the_same_points(method):
     np.testing.assert_allclose(asked, distinct, atol=1e-9)
 
 
+@pytest.mark.real_plus
 def test_a_new_objective_seed_or_box_compiles_nothing():
     def compiled():
         return [proposer._jit(f)._cache_size() for f in (proposer._ask, proposer._tell)]
@@ -70,12 +72,14 @@ def test_a_box_of_four_points_ends_with_a_reason():
     assert result.nfev == 4 and "no new point" in result.message
 
 
+@pytest.mark.real_plus
 def test_x0_is_evaluated_first_and_guides_the_method():
     result = solve(x0=[0.3, 0.3])
     assert result.xs[0].tolist() == [0.3, 0.3] and result.fun == 0
     assert not np.array_equal(result.xs[30:], solve(x0=[-1, -1]).xs[30:])
 
 
+@pytest.mark.real_plus
 def test_a_warm_start_is_used_and_not_paid_for():
     earlier, fun = solve(max_evals=150), Recorded()
     result = solve(fun, max_evals=20, warm_start=(earlier.xs, earlier.ys), x0=earlier.x)
@@ -168,6 +172,7 @@ JAX_SETTINGS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("setting", JAX_SETTINGS)
+@pytest.mark.real_plus
 def test_the_callers_jax_settings_do_not_touch_the_search(setting):
     def fit():
         fun = Recorded(lambda x: np.append(x - 0.3, x[0] * x[1]))

@@ -41,6 +41,7 @@ def test_a_checkpoint_saves_it_between_ask_and_tell(tmp_path):
     assert_same_history(optimizer.result(), minimize(sphere, **SEARCH))
 
 
+@pytest.mark.real_plus
 def test_a_pickled_copy_goes_on_in_64_bits():
     optimizer = Optimizer(**SEARCH)
     optimizer.ask()

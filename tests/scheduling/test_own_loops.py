@@ -22,6 +22,7 @@ def cube(max_evals=100, **keywords):
     return Optimizer(CUBE, max_evals=max_evals, **keywords)
 
 
+@pytest.mark.real_plus
 def test_a_point_that_nobody_asked_for_is_used_and_kept(tmp_path):
     def needle(x):
         return min(sphere(x - 0.5) - 1, 0) if sphere(x - 0.5) < 0.04 else sphere(x + 1)
@@ -49,6 +50,7 @@ def test_points_told_before_any_ask_are_a_warm_start():
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.real_plus
 def test_a_loop_that_rounds_finds_the_best_of_its_grid_and_compiles_nothing_more(seed, caplog):
     centre, told = np.random.default_rng(seed).uniform(-4, 4, 3), []
     minimize(sphere, CUBE, max_evals=3)
@@ -82,6 +84,7 @@ def test_nudged_points_settle_their_own_and_a_far_one_none():
     assert optimizer.result().x.tolist() == (0.97 * c).tolist()
 
 
+@pytest.mark.real_plus
 def test_ten_asks_before_any_tell_are_distinct_and_spread():
     random, closest = np.random.default_rng(0), []
     uniform = np.median([pdist(random.uniform(-1, 1, (10, 3))).min() for _ in range(1000)])
@@ -93,6 +96,7 @@ def test_ten_asks_before_any_tell_are_distinct_and_spread():
     assert min(closest) > 0.6 * uniform
 
 
+@pytest.mark.real_plus
 def test_new_points_keep_away_from_pending_ones_late_in_a_run():
     work(optimizer := cube(), 24, [])
     best, new = optimizer.result().x, optimizer.ask(12)
@@ -149,6 +153,7 @@ def test_asking_for_one_at_a_time_is_the_run_of_minimize():
     np.testing.assert_allclose(optimizer.result().xs, expected.xs, atol=1e-6)
 
 
+@pytest.mark.real_plus
 def test_a_reopened_or_pickled_search_goes_on_bit_for_bit_from_its_last_state(
     tmp_path, monkeypatch
 ):
@@ -174,6 +179,7 @@ def test_a_reopened_or_pickled_search_goes_on_bit_for_bit_from_its_last_state(
 
 
 @pytest.mark.parametrize("loss", ["layout", "state", "asked"])
+@pytest.mark.real_plus
 def test_a_search_goes_on_when_its_state_or_events_are_of_no_use(loss, tmp_path, monkeypatch):
     path, out = tmp_path / "run.jsonl", []
     with cube(checkpoint=path) as optimizer:
@@ -188,6 +194,7 @@ def test_a_search_goes_on_when_its_state_or_events_are_of_no_use(loss, tmp_path,
     assert len(np.unique(result.xs, axis=0)) == result.nfev == 80 and result.fun < 1e-4
 
 
+@pytest.mark.real_plus
 def test_eight_pending_points_do_not_end_a_run_that_still_gains():
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
 
@@ -207,6 +214,7 @@ def test_a_told_point_that_breaks_a_constraint_is_not_the_answer_of_the_checkpoi
     assert findings_of(path).best_so_far[-1] == 2
 
 
+@pytest.mark.real_plus
 def test_a_stored_stream_opens_whole_and_goes_on(tmp_path):
     """It has a rounded point, one that nobody asked for, one given up, and one that waits."""
     path = shutil.copy(FIXTURES / "stream_checkpoint_v1.jsonl", tmp_path)
@@ -219,6 +227,7 @@ def test_a_stored_stream_opens_whole_and_goes_on(tmp_path):
     assert len(np.unique(result.xs, axis=0)) == result.nfev == 72 and result.fun < 1e-4
 
 
+@pytest.mark.real_plus
 def test_a_failure_at_a_point_of_ones_own_is_tried_again():
     optimizer, own = cube(), [0.31, 0.29, 0.3]
     work(optimizer, 5, [], width=1)

@@ -16,7 +16,6 @@ from support import QUICK, ROOT, SQUARE, Recorded, alloy, sphere
 from cedagp_jax import Choice, Integer, Optimizer, Problem, Real, minimize, plot, read_history
 from cedagp_jax.cli import main
 
-cheap = pytest.mark.usefixtures("cheap_method")
 ALLOY = {"y": (0, 2), "metal": Choice(["tin", "iron", "zinc"]), "bolts": Integer(2, 12, step=2)}
 
 
@@ -24,6 +23,7 @@ def rows(result):
     return pd.DataFrame(result.xs).to_dict("records")
 
 
+@pytest.mark.real_plus
 def test_plus_finds_the_best_choice_and_its_model_and_plots_speak_of_it(tmp_path):
     fun = Recorded(alloy)
     path = tmp_path / "run.jsonl"
@@ -56,7 +56,6 @@ def test_maximising_is_minimising_the_opposite(rule):
     assert high.message == low.message and (high.nfev < 150) == bool(rule)
 
 
-@cheap
 def test_constraints_keep_their_sign_and_their_points_under_maximize():
     no_zinc = NonlinearConstraint(lambda x: x["metal"] == "zinc", 0, 0.5)
     fun = Recorded(lambda x: (alloy(x), x["y"] - 0.4))
@@ -65,7 +64,6 @@ def test_constraints_keep_their_sign_and_their_points_under_maximize():
     assert 0.3 < result.x["y"] <= 0.4 and "zinc" not in result.xs["metal"]
 
 
-@cheap
 def test_x0_comes_first_and_every_form_of_a_warm_start_is_the_same(tmp_path):
     x0 = {"bolts": 4, "y": 0.25, "metal": "iron"}
     first = minimize(Problem(alloy, ALLOY), x0=x0, max_evals=9, checkpoint=tmp_path / "a")
@@ -77,7 +75,6 @@ def test_x0_comes_first_and_every_form_of_a_warm_start_is_the_same(tmp_path):
         assert rows(result)[:9] == rows(first)
 
 
-@cheap
 def test_ask_and_tell_takes_points_one_by_one_or_listed():
     problem = Problem(alloy, ALLOY, maximize=True)
     optimizer = Optimizer(problem, max_evals=12, batch_size=3)
@@ -90,14 +87,12 @@ def test_ask_and_tell_takes_points_one_by_one_or_listed():
         optimizer.tell(optimizer.result().x, 1)
 
 
-@cheap
 def test_a_space_of_choices_alone_is_tried_once_through():
     fun = Recorded(lambda x: len(x[0]) + x[1])
     result = minimize(fun, [Choice(["a", "bb", "ccc"]), Choice([5, 1])], max_evals=50)
     assert result.x == ["a", 1] and len(fun.calls) == 6 and "exhausted" in result.message
 
 
-@cheap
 def test_the_checkpoint_of_a_named_space_survives_a_kill(tmp_path):
     program = f"""
 import os, signal, sys
@@ -128,7 +123,6 @@ minimize(fun, {ALLOY!r}, maximize=True, has_aux=True, max_evals=20, checkpoint="
         minimize(fun, ALLOY, has_aux=True, max_evals=21, checkpoint=tmp_path / "run")
 
 
-@cheap
 def test_aux_is_kept_for_each_evaluation_and_outlasts_a_resume(tmp_path):
     reused = {"trace": np.zeros(2), "note": ("ok", np.nan), "thing": range(2)}
 
@@ -155,7 +149,6 @@ def test_aux_is_kept_for_each_evaluation_and_outlasts_a_resume(tmp_path):
         minimize(sphere, SQUARE, has_aux=True, max_evals=3)
 
 
-@cheap
 def test_each_call_has_a_key_of_its_own_wherever_it_runs():
     def fun(key, x, offset):
         return offset + float(jax.random.uniform(key))
@@ -169,7 +162,6 @@ def test_each_call_has_a_key_of_its_own_wherever_it_runs():
     assert len({*values(), *values(seed=1)}) == 16 and min(values()) > 10
 
 
-@cheap
 def test_a_fit_gives_its_errors_by_name():
     t = np.linspace(0, 1, 9)
     bounds = {"line": {"slope": (0, 4), "offset": (-1, 1)}, "shape": Choice([np.sin, np.square])}
@@ -182,7 +174,6 @@ def test_a_fit_gives_its_errors_by_name():
     assert result.caveats["shape"] == "a choice" and result.covariance.shape == (3, 3)
 
 
-@cheap
 @pytest.mark.parametrize("returned", [(1.0, 2.0), np.ones(2)])
 def test_several_objectives_are_refused_as_such(returned):
     with pytest.raises(ValueError, match="several objectives are not supported") as error:

@@ -43,6 +43,7 @@ def first(returned, **keywords):
     return minimize(lambda x: returned, max_evals=1, **FIT, **keywords)
 
 
+@pytest.mark.real_plus
 def test_a_fit_finds_its_parameters_and_resumes_bit_for_bit(tmp_path):
     whole = minimize(decay, max_evals=60, **FIT)
     np.testing.assert_allclose(whole.x, [0.7, 0.4], atol=1e-2)
@@ -105,7 +106,7 @@ def test_a_buffer_that_the_objective_reuses_is_copied(cheap_method):
 
 
 def test_wrong_arguments_say_what_would_do():
-    with pytest.raises(ValueError, match="one real number.*pass residuals=True"):
+    with pytest.raises(ValueError, match="one real number.*several objectives"):
         minimize(decay, SQUARE, x0=[0, 0], max_evals=1)
     with pytest.raises(ValueError, match="'eda' does not support residuals; 'ceda-gp-plus' does"):
         first([1], **QUICK)
@@ -316,7 +317,7 @@ def test_a_sweep_keeps_the_residuals_of_each_best_point(elsewhere, scattering, t
     ("fun", "keywords", "complaint"),
     [
         (lambda x: x, {"method": "ceda-gp"}, "does not support residuals"),
-        (lambda x: x, {"residuals": False}, "one number.*pass residuals=True"),
+        (lambda x: x, {"residuals": False}, "one number.*several objectives"),
         (lambda x: {"a": x}, {}, "residuals, but returned {'a'"),
         (lambda x: x[:0], {}, "array of residuals"),
         (lambda x: [x[0], None], {}, "array of residuals"),

@@ -21,6 +21,7 @@ def known(bounds, xs, log_scale=None, constraints=None):
     return Placement(problem, given.xs).known(*given, outside=True)
 
 
+@pytest.mark.real_plus
 def test_a_point_outside_informs_the_model_and_is_never_the_answer(tmp_path):
     bests, search = [], {"target": 0.01, "checkpoint": tmp_path / "run.jsonl"}
     first = minimize(

@@ -93,6 +93,8 @@ def true_values(x):
 @pytest.mark.parametrize("method", ["eda", "evosax", pytest.param(None, marks=pytest.mark.slow)])
 def test_a_keyed_run_is_scored_on_fresh_keys_and_so_not_on_its_luck(method):
     how = QUICK if method == "eda" else {"vectorize": True}
+    if method is None:
+        how["options"] = {"training_size": 40}
     if method == "evosax":
         how["method"] = cedagp_jax.from_evosax(
             Sep_CMA_ES(10, {"a": jnp.zeros(()), "b": jnp.zeros((1, 1))})

@@ -139,7 +139,7 @@ fetched, device_get = [], jax.device_get
 jax.device_get = lambda tree: fetched.append(tree) or device_get(tree)
 result = sweep("ceda-gp", vectorize=True)
 (outcome,) = (tree for tree in fetched if isinstance(tree, chunks.Outcome))
-assert [shard.data.shape for shard in outcome.x.addressable_shards] == [(2, 2)] * 3
+assert [shard.data.shape for shard in outcome.answer.x.addressable_shards] == [(2, 2)] * 3
 np.testing.assert_allclose(result.x, np.linspace(0, 1, 5)[:, None] * np.ones(2), atol=0.1)
 print(jax.device_count(), jax.config.jax_enable_x64, result.fun.dtype)
 """

@@ -188,8 +188,11 @@ def learn(
     return state._replace(run=run, turn=turn)
 
 
-def recommend(setup: PlusSetup, state: SearchState) -> Recommendation:
-    """Under noise: the current run's recommendation, or an earlier run's if that is better."""
+def recommend(setup: PlusSetup, state: SearchState, estimate: bool = True) -> Recommendation:
+    """Under noise: the current run's recommendation, or an earlier run's if that is better.
+
+    Without an `estimate`, the point is the same and its value may be rough.
+    """
     assert state.incumbent is not None
     run = state.run
     if state.fit is not None:
@@ -198,7 +201,10 @@ def recommend(setup: PlusSetup, state: SearchState) -> Recommendation:
     whole = optax.tree.where(
         run.stage == Stage.BEFORE, runs.begin_whole_vectors(setup, run), run
     ).whole
-    current = recommendation.recommend(setup, whole.gaussian, whole.trained_on, whole.tuning)
+    careful = estimate | jnp.isfinite(state.incumbent.value)
+    current = recommendation.recommend(
+        setup, whole.gaussian, whole.trained_on, whole.tuning, careful
+    )
     averaged = run.progress.evaluations >= stopping.noisy_patience(setup)
     return recommendation.better(state.incumbent, current, averaged)
 

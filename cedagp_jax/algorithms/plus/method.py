@@ -202,9 +202,18 @@ class Plus(Configured):
         return state, PlusDiagnostics(search.phase, spread, search.tally.begun, search.repairs)
 
     @full_precision
-    def recommend(self, state: PlusState, params: PlusParams = PlusParams()) -> Recommendation:  # noqa: B008
-        """Under noise, the evaluated point that seems best. Its value is +inf if there is none."""
-        return coevolution.recommend(self._setup(params), state.search)
+    def recommend(
+        self,
+        state: PlusState,
+        params: PlusParams = PlusParams(),  # noqa: B008
+        *,
+        estimate: bool = True,
+    ) -> Recommendation:
+        """Under noise, the evaluated point that seems best. Its value is +inf if there is none.
+
+        Without an `estimate` it is quicker, and the value is rough.
+        """
+        return coevolution.recommend(self._setup(params), state.search, estimate)
 
     @full_precision
     def length_scales(self, state: PlusState, params: PlusParams) -> Array | None:

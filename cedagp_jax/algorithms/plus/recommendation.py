@@ -46,12 +46,13 @@ def better(
 
 
 def recommend(
-    setup: PlusSetup, gaussian: Gaussian, training: Observed, tuning: Tuning
+    setup: PlusSetup, gaussian: Gaussian, training: Observed, tuning: Tuning, careful: Array | bool
 ) -> Recommendation:
     """The feasible training point with the lowest mean plus standard error.
 
     The search's own GP picks it. That one warps the values and lets the noise grow outward, which
-    would bias an estimate; so the estimate comes from one that does neither, fitted to the end.
+    would bias an estimate; so the estimate comes from one that does neither. If `careful`, it is
+    fitted to the end, which takes most of the time.
     """
     kernel = setup.config.kernel
     optimizer = setup.config.optimizer
@@ -66,11 +67,15 @@ def recommend(
     scale = jnp.max(jnp.abs(y - middle)) + jnp.finfo(y.dtype).tiny
     targets = local_gp.unwarped((y - middle) / scale)
 
-    def fit(last: tuple[local_gp.LocalGP, Tuning]) -> tuple[local_gp.LocalGP, Tuning]:
-        even = last[1]._replace(theta=last[1].theta.at[-1].set(0))
-        return local_gp.step(even, z, used, lambda _: targets, kernel, optimizer, 1.0)[:2]
+    def fit(last: tuple) -> tuple:
+        _, tuning, left = last
+        even = tuning._replace(theta=tuning.theta.at[-1].set(0))
+        return *local_gp.step(even, z, used, lambda _: targets, kernel, optimizer, 1.0)[
+            :2
+        ], left - 1
 
-    gp = flow.repeat(_FITTING_STEPS, fit, (local_gp.blank(z), tuning))[0]
+    first = local_gp.blank(z), tuning, jnp.where(careful, _FITTING_STEPS, 1)
+    gp = flow.while_loop(lambda last: last[2] > 0, fit, first)[0]
     (mean,), (std,) = local_gp.predict(gp, z, kernel)
     bounds = jnp.where(used & jnp.isfinite(training.y), means[0] + stds[0], jnp.inf)
     best = jnp.argmin(bounds)
