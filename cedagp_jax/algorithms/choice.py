@@ -98,6 +98,12 @@ class MethodChoice:
             )
 
 
+def names_a_method(given: Any) -> bool:
+    """Whether `given` is meant as a method, and not as bounds."""
+    pair = isinstance(given, tuple | list) and len(given) == 2
+    return isinstance(given, str) or hasattr(given[0] if pair else given, "ask")
+
+
 def choose(given: Any) -> MethodChoice:
     if isinstance(given, str):
         return MethodChoice(given, algorithms.capabilities_of(given))

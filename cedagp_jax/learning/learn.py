@@ -19,7 +19,7 @@ from numpy.typing import DTypeLike
 from tqdm import trange
 
 from cedagp_jax.algorithms import DEFAULT_METHOD
-from cedagp_jax.algorithms.choice import MethodOrName
+from cedagp_jax.algorithms.choice import MethodOrName, names_a_method
 from cedagp_jax.checks import check_count, check_optimizer
 from cedagp_jax.learning.coordinates import as_options, make_coordinates
 from cedagp_jax.limits import check_sweep_size
@@ -119,7 +119,7 @@ def learn_settings(
     if optimizer is not None:
         check_optimizer(optimizer)
     generator = np.random.default_rng(check_count("seed", seed, least=0))
-    if isinstance(fun, Problem) and bounds is not None:  # the method stands one place early
+    if isinstance(fun, Problem) and names_a_method(bounds):  # the method stands one place early
         method = bounds
         bounds = None
     problem = as_problem(fun, bounds, log_scale=log_scale)

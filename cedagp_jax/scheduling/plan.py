@@ -117,7 +117,7 @@ def make_plan(
     choice = choose(method)
     if batch_size is None and choice.pair and getattr(choice.pair[0], "batch_size", 1) > 1:
         batch_size = choice.pair[0].batch_size
-    choice.check_support("parts", problem.used())
+    choice.check_support("parts", problem.needs())
     problem.check_start()
     plan = Plan(
         problem=problem,

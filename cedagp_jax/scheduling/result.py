@@ -2,6 +2,8 @@
 
 import functools
 import math
+import reprlib
+from collections import OrderedDict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -52,6 +54,12 @@ class MinimizeResult(OptimizeResult):
         last = {"y": y} | {f"constraint[{i}]": values for i, values in enumerate(constraints)}
         last |= _aux_columns(self.get("auxs", ()))
         return first | self._space.columns(self._codes, [*first, *last]) | last
+
+    def __repr__(self) -> str:
+        shown = {name: _printable(value) for name, value in self.items()}
+        if "auxs" in shown:
+            shown["auxs"] = reprlib.repr(self.auxs)
+        return repr(OptimizeResult(shown))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name == CONTEXT}
@@ -106,13 +114,20 @@ def in_users_terms(result: Any, problem: Problem) -> Any:
     return result
 
 
+def _printable(value: Any) -> Any:
+    """SciPy cannot print a dict that is empty, or whose keys are no texts."""
+    if not isinstance(value, dict):
+        return value
+    return {str(key): _printable(each) for key, each in value.items()} or "{}"
+
+
 def _plain(array: np.ndarray) -> Any:
     return array if array.ndim else array.item()
 
 
 def _aux_columns(auxs: Sequence[Any]) -> dict[str, np.ndarray]:
     """The leaves that are single numbers or texts. A row that lacks one has NaN or None."""
-    rows = [tree_arrays({"aux": aux}) for aux in auxs]
+    rows = [tree_arrays({"aux": _in_order(aux)}) for aux in auxs]
     columns = {}
     for name in dict.fromkeys(name for row in rows for name in row):
         cells = [row.get(name) for row in rows]
@@ -122,6 +137,13 @@ def _aux_columns(auxs: Sequence[Any]) -> dict[str, np.ndarray]:
         elif kinds <= set("biufU"):
             columns[name] = np.array(cells, object)
     return columns
+
+
+def _in_order(aux: Any) -> Any:
+    """JAX sorts a plain dict's keys, which it cannot if their types differ."""
+    if type(aux) is not dict:
+        return aux
+    return OrderedDict((key, _in_order(value)) for key, value in aux.items())
 
 
 def _kind(leaf: Any) -> str:

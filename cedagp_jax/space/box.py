@@ -82,7 +82,8 @@ def make_box(
     try:
         pairs = list(bounds)
     except TypeError:
-        raise ValueError(f"bounds must be a list of (low, high) pairs, not {bounds!r}") from None
+        forms = "a list of (low, high) pairs, or a dict or a registered pytree of variables"
+        raise ValueError(f"bounds must be {forms}, not {bounds!r}") from None
     if not pairs:
         raise ValueError("bounds is empty: give one (low, high) pair per variable")
     log = flags_per_variable("log_scale", log_scale, len(pairs))

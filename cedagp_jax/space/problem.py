@@ -111,7 +111,8 @@ class Problem:
         )
 
     def __repr__(self) -> str:
-        name = getattr(self.fun, "__name__", reprlib.repr(self.fun))
+        fun = getattr(self.fun, "func", self.fun)
+        name = getattr(fun, "__name__", reprlib.repr(fun))
         flags = "".join(f", {flag}" for flag in _FLAGS if getattr(self, flag))
         return f"Problem({name}, {len(self.names)} variables{flags})"
 
@@ -178,6 +179,13 @@ class Problem:
             "residuals": self.residuals,
         }
         return [name for name in present if present[name]]
+
+    def needs(self) -> list[str]:
+        """What a method must support, as the user has put it."""
+        words = {"noisy": "keyed"} if self.keyed else {}
+        if self.space.as_json():
+            words["integrality"] = "integers, steps or choices"
+        return [words.get(name, name) for name in self.used()]
 
     def identity(self) -> dict[str, Any]:
         """What goes beyond the bounds, as JSON values. A plain problem has nothing."""

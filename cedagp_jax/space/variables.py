@@ -2,6 +2,7 @@
 
 import dataclasses
 import decimal
+import enum
 import functools
 import math
 import re
@@ -286,6 +287,8 @@ def _choices(name: str, given: Any) -> tuple[Any, ...]:
 
 def _label(choice: Any) -> Any:
     """A JSON value that is the same in every process."""
+    if isinstance(choice, enum.Enum):
+        return choice.name
     choice = choice.tolist() if hasattr(choice, "tolist") else choice
     if type(choice) in (str, int, bool, type(None)) or (
         is_number(choice) and type(choice) is float

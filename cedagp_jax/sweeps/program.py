@@ -214,7 +214,9 @@ def _scored(evaluate: Any, points: Array, keys: int, constraints: int) -> tuple[
     def mean_at(_: Any, point: Array) -> tuple[Any, tuple[Array, Array]]:
         def add(sums: Any, count: Array) -> tuple[Any, Array]:
             row, aux = one_at_a_time(lambda: evaluate(point, count, SCORING), only_for_lapack=True)
-            shares = jax.tree.map(lambda new, old: new.astype(old.dtype) / keys, (row, aux), sums)
+            shares = jax.tree.map(
+                lambda new, old: jnp.asarray(new, old.dtype) / keys, (row, aux), sums
+            )
             return optax.tree.add(sums, shares), jnp.ravel(row)[0]
 
         means, values = flow.scan(add, zeros, jnp.arange(keys))

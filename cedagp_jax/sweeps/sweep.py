@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from tqdm import tqdm
 
-from cedagp_jax.algorithms.choice import CAPABLE_METHOD, MethodOrName, choose
+from cedagp_jax.algorithms.choice import CAPABLE_METHOD, MethodOrName, choose, names_a_method
 from cedagp_jax.algorithms.configured import with_settings
 from cedagp_jax.algorithms.contract import name_of
 from cedagp_jax.algorithms.plus.grid import Grid
@@ -105,7 +105,9 @@ def sweep(
         >>> runs.fun.shape, runs.curves.shape
         ((8,), (8, 300))
     """
-    if isinstance(fun, Problem) and bounds is not None:  # the arguments stand one place early
+    if isinstance(fun, Problem) and names_a_method(bounds):  # the arguments are one place early
+        if names_a_method(method):
+            raise ValueError("sweep got two methods")
         seeds = seeds if method is None else method  # type: ignore[assignment]
         method = bounds
         bounds = None
@@ -260,8 +262,7 @@ def prepare(
     x64 = np.dtype(dtype) == np.float64
     choice = choose(method)
     # Any method can take a keyed objective, since its answer is scored afresh.
-    needs = [need for need in problem.used() if not (problem.keyed and need == "noisy")]
-    choice.check_support("parts", needs)
+    choice.check_support("parts", [need for need in problem.needs() if need != "keyed"])
     with jax.enable_x64(x64):
         algorithm, params = choice.build(region.one_hot.width, options or {})
     grid = region.one_hot.grid(region.grid) if region.grid.axes else Grid()

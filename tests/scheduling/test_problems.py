@@ -149,6 +149,13 @@ def test_aux_is_kept_for_each_evaluation_and_outlasts_a_resume(tmp_path):
         minimize(sphere, SQUARE, has_aux=True, max_evals=3)
 
 
+def test_a_result_prints_and_makes_a_table_whatever_its_keys():
+    aux = {1: 2, "empty": {}, "key": jax.random.key(0)}
+    result = minimize(lambda x: (x[0], aux), {0: (0, 1)}, has_aux=True, max_evals=2)
+    assert "empty: {}" in repr(result)
+    assert list(result.table()) == ["evaluation", "given", "x[0]", "y", "aux[1]"]
+
+
 def test_each_call_has_a_key_of_its_own_wherever_it_runs():
     def fun(key, x, offset):
         return offset + float(jax.random.uniform(key))

@@ -130,6 +130,12 @@ def test_plus_takes_integers_choices_and_constraints_in_32_bits_under_vmap():
     np.testing.assert_equal(runs.nfail, np.sum(runs.xs["t"] > 2.9, axis=1))
 
 
+def test_other_bounds_replace_a_problems_own_and_outputs_may_be_constants():
+    problem = Problem(lambda key, x: (1, 3), SQUARE, keyed=True, has_aux=True)
+    runs = sweep(problem, bounds={"a": (0, 1)}, seeds=1, max_evals=40, **QUICK)
+    assert list(runs.x) == ["a"] and (runs.fun, runs.aux, runs.standard_error) == (1, 3, 0)
+
+
 def test_settings_are_learned_for_a_problem():
     learned = cedagp_jax.learn_settings(
         HILL,
