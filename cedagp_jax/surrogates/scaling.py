@@ -35,7 +35,7 @@ class Scaling(NamedTuple):
         return centre + spread * standard
 
     def _for_rows(self, rows: Array) -> list[Array]:
-        return [jax.lax.broadcast_to_rank(part, jnp.ndim(rows)) for part in self]
+        return [part[None] if 0 < jnp.ndim(part) < jnp.ndim(rows) else part for part in self]
 
 
 def fit_scaling(data: Array, used: Array | None = None) -> Scaling:
