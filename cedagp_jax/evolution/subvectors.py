@@ -50,5 +50,5 @@ def in_context(split: Split, turn: Array | int, candidates: Array, context: Arra
 
     `candidates` (n, d) are coordinates on the split's axes; `context` (d,) is an ordinary point.
     """
-    active = (split.group == jnp.asarray(turn, split.group.dtype))[None]
+    active = (jnp.int32(split.group) == jnp.int32(turn))[None]
     return jnp.where(active, candidates, (context @ split.axes)[None]) @ split.axes.T

@@ -60,7 +60,7 @@ class Box(NamedTuple):
     def _columns(self, xp: ModuleType) -> Any:
         """Each variable's place (d,) among the free ones, or −1."""
         places = xp.arange(1, len(self.free) + 1)[:, None]
-        own = self.free[:, None] == xp.arange(len(self.lower), dtype=self.free.dtype)[None]
+        own = xp.int32(self.free)[:, None] == xp.arange(len(self.lower), dtype="int32")[None]
         return xp.sum(xp.where(own, places, 0), axis=0) - 1
 
     def _warp(self, x: Any, xp: ModuleType) -> Any:

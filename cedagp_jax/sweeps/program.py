@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from cedagp_jax import limits
@@ -172,7 +171,7 @@ def one_run(
         return lengths, plan.record(state) if plan.record else None, recommended
 
     given = {"first": domain.first, "aux_like": _shapes(objective)[1:]}
-    run, (lengths, recorded, recommended), answer, *others = observed_run(
+    run, (lengths, recorded, recommended), answer, history = observed_run(
         method, params, evaluate, key, plan.max_evals, observe, keep_auxs=plan.keep_points, **given
     )
     estimate = None
@@ -187,7 +186,7 @@ def one_run(
     answer = answer._replace(x=codes(answer.x))
     if lengths is not None:
         lengths = jax.vmap(lambda row: domain.lengths(row, plan.one_hot))(lengths)
-    constraints, origins, auxs = others
+    _, _, constraints, origins, auxs = history
     run = run._replace(xs=xs, state=None)
     return Outcome(run, answer, estimate, constraints, origins, auxs, lengths, recorded)
 
@@ -214,12 +213,13 @@ def _scored(evaluate: Any, points: Array, keys: int, constraints: int) -> tuple[
     def mean_at(_: Any, point: Array) -> tuple[Any, tuple[Array, Array]]:
         def add(sums: Any, count: Array) -> tuple[Any, Array]:
             row, aux = one_at_a_time(lambda: evaluate(point, count, SCORING), only_for_lapack=True)
-            shares = jax.tree.map(
-                lambda new, old: jnp.asarray(new, old.dtype) / keys, (row, aux), sums
+            sums = jax.tree.map(
+                lambda old, new: old + jnp.asarray(new, old.dtype), sums, (row, aux)
             )
-            return optax.tree.add(sums, shares), jnp.ravel(row)[0]
+            return sums, jnp.ravel(row)[0]
 
-        means, values = flow.scan(add, zeros, jnp.arange(keys))
+        sums, values = flow.scan(add, zeros, jnp.arange(keys))
+        means = jax.tree.map(lambda total: total / keys, sums)
         return means, (values, jnp.all(jnp.ravel(means[0])[1 : 1 + constraints] <= 0))
 
     like = jax.eval_shape(evaluate, points[0], 0)

@@ -12,6 +12,7 @@ from jax import Array
 
 from cedagp_jax.algorithms.configured import Configured, ask_and_tell
 from cedagp_jax.algorithms.contract import Batch, Evaluations, Method, can
+from cedagp_jax.algorithms.plus.settings import Parts
 from cedagp_jax.checks import check_count
 from cedagp_jax.evaluation.objective import Outputs
 from cedagp_jax.limits import check_sweep_size
@@ -58,19 +59,27 @@ class Paid(NamedTuple):
     aux: Any
 
 
-class ObservedRun(NamedTuple):
-    """A `run`, what was `observed` in its rounds, and its `best` evaluation.
+class History(NamedTuple):
+    """A row for each evaluation: its point, its value, and the rest where there are any."""
 
-    For each evaluation there are its `constraints`, the `origins` of its row if the method has
-    any, and its `auxs` if they were kept.
-    """
+    xs: Array
+    ys: Array
+    constraints: Array | None
+    origins: Array | None
+    auxs: Any
+
+    def entered(self, slots: Array, rows: "History") -> "History":
+        """With the `rows` at their `slots`. One past the end is dropped."""
+        return jax.tree.map(lambda old, new: old.at[slots].set(new, mode="drop"), self, rows)
+
+
+class ObservedRun(NamedTuple):
+    """A `run`, what was `observed` in its rounds, its `best` evaluation and its whole `history`."""
 
     run: Run
     observed: Any
     best: Paid
-    constraints: Array | None
-    origins: Array | None
-    auxs: Any
+    history: History
 
 
 # From a point (d,) and the count of evaluations before it, its `y` and its `aux`.
@@ -134,26 +143,18 @@ def observed_run(
     params = static.combine(flow.varying(numbers))
     budget = method.budget if max_evals is None else max_evals
     ask, tell = ask_and_tell(method)
-    origins = getattr(method, "origins", None)
-    constraints = method.parts.constraints if can(method, "parts") else 0  # type: ignore[attr-defined]
+    constraints = parts_of(method).constraints
     more = constraints + residual_count(method)
     dtype = pytrees.float_dtype(params)
     no_value = jnp.full((1 + more,) if more else (), jnp.nan, dtype)
     unpaid = Paid(jnp.zeros(method.dim, dtype), no_value, jax.tree.map(_blank, aux_like))
+    origins = getattr(method, "origins", None)
 
-    def rows(new: Paid, origins: Any) -> tuple[Any, ...]:
-        """What the history keeps."""
+    def rows(new: Paid, asked: bool = False) -> History:
+        values = new.y[:, 0] if more else new.y
         limits = new.y[:, 1 : 1 + constraints] if constraints else None
-        return (
-            new.x,
-            new.y[:, 0] if more else new.y,
-            limits,
-            origins,
-            new.aux if keep_auxs else None,
-        )
-
-    def entered(history: Any, slots: Array, new: Any) -> Any:
-        return jax.tree.map(lambda old, row: old.at[slots].set(row, mode="drop"), history, new)
+        labels = origins if asked or origins is None else jnp.zeros(len(new.x), origins.dtype)
+        return History(new.x, values, limits, labels, new.aux if keep_auxs else None)
 
     def one_round(carry: tuple[Any, ...], index: Array) -> tuple[tuple[Any, ...], Any]:
         state, history, nfev, best = carry
@@ -162,26 +163,24 @@ def observed_run(
         batch = Batch(batch.x, slots < budget)  # a row past the budget is no failure
         state, diagnostics = tell(state, batch, y, params)
         new = Paid(batch.x, y, aux)
-        history = entered(history, slots, rows(new, origins))
+        history = history.entered(slots, rows(new, asked=True))
         best = _best(best, new, constraints)
         return (state, history, nfev, best), (nfev, diagnostics, observe(state, best, index))
 
-    no_origins = None if origins is None else jnp.zeros(budget, origins.dtype)
-    history = rows(_repeated(unpaid, budget), no_origins)
+    history = rows(_repeated(unpaid, budget))
     if first is None:
         start = method.init(key, params), history, jnp.int32(0), unpaid
     else:
         given = _repeated(Paid(first, *_guarded(evaluate, first, jnp.int32(0))), 1)
-        history = entered(
-            history, jnp.arange(1), rows(given, jax.tree.map(lambda row: row[:1], no_origins))
-        )
         state = method.init(key, params, Evaluations(given.x, given.y))
+        history = history.entered(jnp.arange(1), rows(given))
         start = state, history, jnp.int32(1), _best(unpaid, given, constraints)
     indices = jnp.arange(method.rounds(max_evals), dtype=jnp.int32)
-    (state, (xs, ys, *rest), nfev, best), (spent, diagnostics, observed) = flow.scan(
+    (state, history, nfev, best), (spent, diagnostics, observed) = flow.scan(
         one_round, start, indices
     )
-    return ObservedRun(Run(xs, ys, nfev, spent, diagnostics, state), observed, best, *rest)
+    result = Run(history.xs, history.ys, nfev, spent, diagnostics, state)
+    return ObservedRun(result, observed, best, history)
 
 
 def only_random(method: Any, max_evals: int | None) -> bool:
@@ -200,8 +199,12 @@ def warn_of_random_search(method: Any, max_evals: int | None) -> None:
         )
 
 
+def parts_of(method: Any) -> Parts:
+    return method.parts if can(method, "parts") else Parts()
+
+
 def residual_count(method: Any) -> int:
-    return method.parts.residuals if can(method, "parts") else 0
+    return parts_of(method).residuals
 
 
 def _evaluate(

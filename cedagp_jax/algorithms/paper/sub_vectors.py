@@ -139,6 +139,4 @@ def regroup(setup: Setup, state: SubVectors) -> SubVectors:
 
 def _moving(config: Config, grouping: Split, turn: Array) -> Array:
     """The variables (d,) that a sub-vector moves. On rotated axes that is all of them."""
-    return (grouping.group == jnp.asarray(turn, grouping.group.dtype)) | (
-        config.decomposition == "rotation"
-    )
+    return (jnp.int32(grouping.group) == jnp.int32(turn)) | (config.decomposition == "rotation")

@@ -42,8 +42,8 @@ def add(
 ) -> Buffer:
     """With the rows of a batch that have `arrived` (b,), which may `keep` their places."""
     g = len(buffer.told.x)
-    rows = jnp.arange(len(arrived))
-    places = jnp.where(keep, rows, buffer.filled + jnp.cumsum(arrived) - 1)
+    rows = jnp.arange(len(arrived), dtype=jnp.int32)
+    places = jnp.where(keep, rows, buffer.filled + jnp.cumsum(arrived, dtype=jnp.int32) - 1)
     places = jnp.where(arrived, places, g)
     step = arrived[0] & (proposal.stride > 0)
     step &= (buffer.stride == 0) | (told.y[0] < buffer.told.y[0])

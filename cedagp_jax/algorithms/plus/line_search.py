@@ -151,7 +151,8 @@ def finished(setup: PlusSetup, turn: LineSearch, patience: Array) -> Array:
     """Whether `patience` laps have brought no significant gain, or the lines are full."""
     d = len(turn.first)
     full = turn.issued + setup.config.batch_size > (_CAPACITY - 1) * d
-    return full | (turn.trials - turn.gained_at >= patience * d)
+    idle = (turn.trials - turn.gained_at).astype(turn.mark.dtype)
+    return full | (idle >= patience * d)
 
 
 def _row(known: lines.Line, variable: Array) -> lines.Line:

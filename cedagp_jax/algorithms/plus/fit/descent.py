@@ -205,7 +205,7 @@ def learn(
         archive=archive,
         radius=radius,
         doubtful=descent.doubtful | (stepped & poor & ~failed),
-        misses=descent.misses + (failed & ~descent.aside),
+        misses=descent.misses + jnp.int32(failed & ~descent.aside),
         aside=stepped & failed & ~descent.aside,
         idle=idle,
         mark=jnp.where(gained, value, descent.mark),
