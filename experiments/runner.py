@@ -54,7 +54,7 @@ def run_all(folder: str, runs: Runs, ours: bool = True) -> dict[str, Any]:
             path = (RUNS if ours else _PEERS_RUNS) / folder / f"{name}.json"
             with contextlib.suppress(Timeout), _lock(f"{folder}/{name}").acquire(patience):
                 if not path.exists():
-                    _replace(path, json.dumps(run()))
+                    write_whole(path, json.dumps(run()))
                 found[name] = json.loads(path.read_text())
     return {name: found[name] for name in runs}
 
@@ -82,7 +82,7 @@ def record_peer(peer: str, suite: str, runs: Runs, redo: bool) -> None:
         outcomes = run_contender(peer, suite, {})
         outcomes |= {name: {"run": name, "by": version, **made[name]} for name in made}
         lines = (json.dumps(each, separators=(",", ":")) + "\n" for each in outcomes.values())
-        _replace(_RECORDED / suite / f"{peer}.jsonl", "".join(lines))
+        write_whole(_RECORDED / suite / f"{peer}.jsonl", "".join(lines))
 
 
 @contextlib.contextmanager
@@ -98,7 +98,7 @@ def _lock(name: str) -> FileLock:
     return FileLock(RUNS / "locks" / name)
 
 
-def _replace(path: Path, text: str) -> None:
+def write_whole(path: Path, text: str) -> None:
     """Write so that a kill leaves the old file or the new one."""
     path.parent.mkdir(parents=True, exist_ok=True)
     path.with_suffix(".part").write_text(text)

@@ -9,7 +9,7 @@ from scipy.optimize import differential_evolution
 
 from experiments.contenders import spend
 from experiments.real.catalogue import MOVED
-from experiments.runner import replace
+from experiments.runner import write_whole
 from experiments.suites import Problem
 
 SCALES = Path(__file__).parent / "data" / "scales.csv"
@@ -50,4 +50,4 @@ def measure(name: str, problem: Problem) -> None:
     print(f"{name}: random {random:.6g}, best {best:.6g}", flush=True)
     rows[name] = {"problem": name, "variables": len(lower), "random": random, "best": best}
     lines = [rows[name].keys(), *(row.values() for row in rows.values())]
-    replace(SCALES, "".join(",".join(map(str, line)) + "\n" for line in lines))
+    write_whole(SCALES, "".join(",".join(map(str, line)) + "\n" for line in lines))
