@@ -35,6 +35,13 @@ class RoundingGrid:
         """Whether any point has come back changed."""
         return bool(len(self.recent))
 
+    @property
+    def widths(self) -> np.ndarray:
+        """Of a cell (d,). It is no wider than the gaps between told values, which jitter closes."""
+        low, high = self.errors
+        gaps = np.diff(np.sort(self.recent, axis=0), axis=0)
+        return np.minimum(_MARGIN * (high - low), gaps.min(0, where=gaps > 0, initial=np.inf))
+
     def learn(self, asked: np.ndarray, told: np.ndarray) -> None:
         """From a point (d,) that was `told` in answer to the one `asked`."""
         if self.inferred or (asked != told).any():
@@ -48,9 +55,7 @@ class RoundingGrid:
         Those that are not yet `told` (n,) will be rounded too, so they may be twice as far.
         """
         low, high = self.errors
-        # A cell is no wider than the gaps between told values, which jitter soon closes.
-        gaps = np.diff(np.sort(self.recent, axis=0), axis=0)
-        widths = np.minimum(_MARGIN * (high - low), gaps.min(0, where=gaps > 0, initial=np.inf))
+        widths = self.widths
         middle = np.clip((low + high) / 2, -widths / 2, widths / 2)
         rounded = (np.abs(x - others - middle) <= widths / 2).all(axis=1)
         return np.where(told, rounded, (np.abs(x - others) <= 0.99 * widths).all(axis=1))
@@ -68,4 +73,10 @@ class RoundingGrid:
         elif problem.rounding or self.inferred:
             steps = np.random.default_rng(count).normal(size=(len(_NUDGES), problem.dim))
             units = np.clip(region.to_unit(x) + _NUDGES[:, None] * steps, 0, 1)
-            yield from filter(region.admits, map(problem.rounded, map(region.point, units)))
+            widths = self.widths
+            for near in map(region.point, units):
+                # By whole cells, since a cell's edges are known least well.
+                cells = np.round((near - x) / np.where(widths > 0, widths, 1))
+                near = np.where((widths > 0) & ~region.integers, x + widths * cells, near)
+                if region.admits(near := problem.rounded(near)):
+                    yield near
