@@ -58,7 +58,7 @@ CLAIMS = {
         runs.recorded["mean"].shape == (3, 11, 2) and colour_is_inert(**names)
     ),
 }
-QUICK = ("../README", "how-to/sweeps", "how-to/fits", "how-to/workers", "reference/results")
+QUICK = ("how-to/sweeps", "how-to/fits", "how-to/workers", "reference/results")
 ENTRY_POINTS = [name for name in cedagp_jax.__all__ if name.islower()]
 ENTRY_POINTS += ["Optimizer", "OptunaSampler", "Problem", "Real", "Integer", "Choice"]
 

@@ -3,11 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from cedagp_jax import make_method
 from cedagp_jax.problems import BENCHMARKS
 
 
+@pytest.mark.slow
 def test_a_fit_leaves_the_noise_floor_when_the_values_call_for_it():
     """The first fit of 2-D Rosenbrock is exact, and the second one starts from that flat place."""
     method, params = make_method("ceda-gp", 2)
@@ -22,6 +24,7 @@ def test_a_fit_leaves_the_noise_floor_when_the_values_call_for_it():
     assert np.sum([errors(jax.random.key(seed))[-1] > 0.05 for seed in range(12)]) <= 4
 
 
+@pytest.mark.slow
 def test_the_default_gp_learns_ripples_that_eq_5_alone_takes_for_noise():
     rastrigin = BENCHMARKS["rastrigin"].fun
 

@@ -55,6 +55,7 @@ def solve(fun=sphere, max_evals=8, **keywords):
     return minimize(fun, SQUARE, max_evals=max_evals, **QUICK, **keywords)
 
 
+@pytest.mark.slow
 def test_a_point_that_kills_its_worker_is_tried_once_more_and_fails_alone(client, tmp_path):
     def fun(x, at, folder):
         while np.array_equal(x, expected.xs[0]) and not (folder / "deaths").exists():

@@ -85,6 +85,7 @@ def test_a_worker_that_computes_something_else_is_refused():
         best_x(lambda x: jnp.sum(x ** next(powers)), executor=pool)
 
 
+@pytest.mark.slow
 def test_a_callback_gets_the_sweeps_precision_or_is_refused():
     program = f"""
 import jax, numpy as np, cedagp_jax

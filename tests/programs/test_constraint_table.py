@@ -42,6 +42,7 @@ def test_two_sums_that_meet_are_one_equality(tmp_path):
     assert read_problem(tmp_path / "problem.toml", {}).plan.problem.dim == 1
 
 
+@pytest.mark.slow
 def test_the_example_problem_file_mixes_integers_with_both_kinds_of_constraint(tmp_path, capsys):
     folder = shutil.copytree(ROOT / "examples" / "beam", tmp_path / "beam")
     assert blocks("reference/constraints.md", "toml") == [(folder / "problem.toml").read_text()]

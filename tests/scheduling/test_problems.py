@@ -24,6 +24,7 @@ def rows(result):
 
 
 @pytest.mark.real_plus
+@pytest.mark.slow
 def test_plus_finds_the_best_choice_and_its_model_and_plots_speak_of_it(tmp_path):
     fun = Recorded(alloy)
     path = tmp_path / "run.jsonl"

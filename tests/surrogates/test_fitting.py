@@ -58,6 +58,7 @@ def test_learning_rate_scales_the_updates_of_any_optimiser():
     assert not scaled.converged
 
 
+@pytest.mark.slow
 def test_a_converged_adam_fit_has_the_true_derivative_and_a_stopped_one_has_none():
     @jax.jit
     @jax.value_and_grad

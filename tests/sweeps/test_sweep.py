@@ -84,6 +84,7 @@ def test_a_grid_of_25_settings_and_20_seeds_compiles_once():
     np.testing.assert_array_equal(table["fun"][row], alone.fun)
 
 
+@pytest.mark.slow
 def test_ceda_gp_solves_a_moved_function_at_the_papers_settings():
     ackley = BENCHMARKS["ackley"]
     result = sweep(ackley.moved, ackley.bounds(10), seeds=1, per_seed=ackley.shifts([0], 10))
