@@ -120,7 +120,7 @@ def sweep(
         keyed=keyed,
         has_aux=has_aux,
         expensive_constraints=expensive_constraints,
-        residuals=residuals,
+        residuals=bool(residuals),
         log_scale=log_scale,
         integrality=integrality,
     )
