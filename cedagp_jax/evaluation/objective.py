@@ -77,6 +77,11 @@ class Outputs(NamedTuple):
     residuals: bool = False
     has_aux: bool = False
 
+    @classmethod
+    def of(cls, problem: Any) -> "Outputs":
+        """Those of a `Problem`, which is not imported here because it loads JAX."""
+        return cls(problem.outputs, problem.residuals, problem.has_aux)
+
 
 @dataclasses.dataclass(frozen=True)
 class Objective:

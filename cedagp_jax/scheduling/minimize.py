@@ -152,7 +152,7 @@ def minimize(
         call = Keyed(call, plan.seed)
     if problem.keyed or problem.space.tree is not None:  # otherwise a worker need not import JAX
         argument = functools.partial(argument_for, problem.space, problem.keyed)
-    outputs = Outputs(problem.outputs, problem.residuals, problem.has_aux)
+    outputs = Outputs.of(problem)
     most_tasks = min(plan.batch_size or plan.max_evals, plan.max_evals)
     with (
         open_workers(workers, skip, most_tasks, timeout) as pool,

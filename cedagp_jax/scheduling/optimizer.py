@@ -139,7 +139,7 @@ class Optimizer:
         named = None if asked is None else self._rows("asked", self._space.encode("asked", asked))
         if named is not None and len(named) != len(points):
             raise ValueError(f"asked has {len(named)} points, but x has {len(points)}")
-        form = Outputs(problem.outputs, problem.residuals, problem.has_aux), "y must be {}, not"
+        form = Outputs.of(problem), "y must be {}, not"
         answers = zip(trials_for(self._scheduler, points, named), values, strict=True)
         self._scheduler.record(
             [self._marked(as_evaluation(r, value, *form)) for r, value in answers]

@@ -7,7 +7,6 @@ import numpy as np
 
 from cedagp_jax.algorithms import Evaluations
 from cedagp_jax.algorithms.plus.fit.frame import Warp
-from cedagp_jax.algorithms.plus.grid import Grid
 from cedagp_jax.algorithms.plus.settings import Parts
 from cedagp_jax.scheduling.proposer import ProposedPoint
 from cedagp_jax.space.problem import Problem
@@ -29,8 +28,7 @@ def parts_for(problem: Problem, width: int) -> Parts:
     """
     region = problem.region
     cheap = len(region.relaxed_excess(np.full(problem.dim, 0.5)))
-    grid = region.one_hot.grid(region.grid) if region.grid.axes else Grid()
-    return Parts(problem.expensive.sides + cheap, grid, problem.noisy, width)
+    return Parts(problem.expensive.sides + cheap, region.method_grid, problem.noisy, width)
 
 
 class Placement:

@@ -87,6 +87,11 @@ class Region:
         ):
             self.grid = StretchedGrid(self.grid.dim, self.grid.axes, stretches)
 
+    @property
+    def method_grid(self) -> Grid:
+        """`grid` as a method sees it, through `one_hot`. Without integers it is the empty one."""
+        return self.one_hot.grid(self.grid) if self.grid.axes else Grid()
+
     def to_unit(self, x: np.ndarray) -> np.ndarray:
         """Map (..., d) to (..., k)."""
         return np.clip(self.unit_map.position(x), 0.0, 1.0)

@@ -17,7 +17,6 @@ from tqdm import tqdm
 from cedagp_jax.algorithms.choice import CAPABLE_METHOD, MethodOrName, choose, names_a_method
 from cedagp_jax.algorithms.configured import with_settings
 from cedagp_jax.algorithms.contract import name_of
-from cedagp_jax.algorithms.plus.grid import Grid
 from cedagp_jax.algorithms.plus.settings import Parts
 from cedagp_jax.checks import check_count, check_name
 from cedagp_jax.evaluation.objective import Outputs
@@ -265,7 +264,6 @@ def prepare(
     choice.check_support("parts", [need for need in problem.needs() if need != "keyed"])
     with jax.enable_x64(x64):
         algorithm, params = choice.build(region.one_hot.width, options or {})
-    grid = region.one_hot.grid(region.grid) if region.grid.axes else Grid()
     plan = SweepPlan(
         algorithm,
         max_evals=None if max_evals is None else check_count("max_evals", max_evals),
@@ -273,11 +271,11 @@ def prepare(
         vectorize=jax.default_backend() != "cpu" if vectorize is None else vectorize,
         x64=x64,
         one_hot=region.one_hot,
-        parts=Parts(problem.outputs, grid, problem.noisy),
+        parts=Parts(problem.outputs, region.method_grid, problem.noisy),
         fresh_keys=check_count("fresh_keys", fresh_keys, least=2) * problem.keyed,
     )
     assert problem.fun is not None
-    outputs = Outputs(problem.outputs, problem.residuals, problem.has_aux)
+    outputs = Outputs.of(problem)
     objective = JaxObjective(problem.fun, problem.space, outputs, problem.sign)
     return plan, objective, make_domain(problem, x64), jax.device_get(params)
 
