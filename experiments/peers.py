@@ -115,10 +115,41 @@ def pybads(view: View, seed: int) -> None:
     view.recommend(result["x"], result["fval"])
 
 
+def dycors(view: View, seed: int) -> None:
+    """pySOT's, with a cubic RBF. Values above the median are capped, or huge ones would bend it."""
+    from poap.controller import SerialController
+    from pySOT import experimental_design, optimization_problems, strategy, surrogate
+
+    np.random.seed(seed)
+    problem = optimization_problems.OptimizationProblem()
+    problem.dim = dim = len(view.lower)
+    problem.lb, problem.ub = view.lower, view.upper
+    problem.int_var, problem.cont_var = np.array([], int), np.arange(dim)
+    model = surrogate.RBFInterpolant(dim, view.lower, view.upper, surrogate.median_capping)
+    design = experimental_design.SymmetricLatinHypercube(dim, 2 * (dim + 1))
+    controller = SerialController(view)
+    controller.strategy = strategy.DYCORSStrategy(view.meter.left, problem, design, model)
+    controller.run()
+
+
+def optuna_gp(view: View, seed: int) -> None:
+    import optuna
+
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    sampler = optuna.samplers.GPSampler(seed=seed, deterministic_objective=not view.noisy)
+    names = [f"x{at:03}" for at in range(len(view.lower))]
+    optuna.create_study(sampler=sampler).optimize(
+        lambda trial: view(np.array([trial.suggest_float(name, -5, 5) for name in names])),
+        view.meter.left,
+    )
+
+
 PEERS = {
     "IPOP-CMA-ES": restarted(ipop_cma),
     "lq-CMA-ES": restarted(lq_cma),
     "SLSQP": restarted(slsqp),
     "PyBADS": restarted(pybads),
     "COBYQA": restarted(cobyqa),
+    "DYCORS": restarted(dycors),
+    "GP": restarted(optuna_gp),
 }

@@ -22,6 +22,7 @@ import cedagp_jax
 _HERE = Path(__file__).parent
 ROOT = _HERE.parent
 DOCS = ROOT / "docs"
+RECORDED = _HERE / "recorded"
 
 
 def source_digest(*folders: Path) -> str:
@@ -29,14 +30,15 @@ def source_digest(*folders: Path) -> str:
     hashed = hashlib.sha256()
     for folder in folders:
         for path in sorted([*folder.rglob("*.py"), *folder.rglob("*.csv")]):
-            hashed.update(repr((path.relative_to(folder).as_posix(), path.read_bytes())).encode())
+            if RECORDED not in path.parents:
+                name = path.relative_to(folder).as_posix()
+                hashed.update(repr((name, path.read_bytes())).encode())
     return hashed.hexdigest()[:12]
 
 
 RUNS = _HERE / "runs" / source_digest(Path(cedagp_jax.__file__).parent, _HERE)
 _PEERS_RUNS = _HERE / "runs" / "peers"
-_RECORDED = _HERE / "recorded"
-_PACKAGES = {"IPOP-CMA-ES": "cma", "lq-CMA-ES": "cma", "PyBADS": "pybads"}
+_PACKAGES = {"IPOP-CMA-ES": "cma", "lq-CMA-ES": "cma", "PyBADS": "pybads", "DYCORS": "pySOT"}
 _PACKAGES |= dict.fromkeys(["SLSQP", "COBYQA"], "scipy")
 _PACKAGES |= dict.fromkeys(["TPE", "CMA-ES", "GP"], "optuna")
 
@@ -67,7 +69,7 @@ def run_contender(contender: str, suite: str, runs: Runs) -> dict[str, Any]:
     """`run_all`, for one of ours. A peer is not run: it has its recorded runs, if any."""
     if contender not in _PACKAGES:
         return run_all(f"{suite}/{contender}", runs)
-    path = _RECORDED / suite / f"{contender}.jsonl"
+    path = RECORDED / suite / f"{contender}.jsonl"
     lines = path.read_text().splitlines() if path.exists() else []
     return {outcome["run"]: outcome for outcome in map(json.loads, lines)}
 
@@ -82,7 +84,7 @@ def record_peer(peer: str, suite: str, runs: Runs, redo: bool) -> None:
         outcomes = run_contender(peer, suite, {})
         outcomes |= {name: {"run": name, "by": version, **made[name]} for name in made}
         lines = (json.dumps(each, separators=(",", ":")) + "\n" for each in outcomes.values())
-        write_whole(_RECORDED / suite / f"{peer}.jsonl", "".join(lines))
+        write_whole(RECORDED / suite / f"{peer}.jsonl", "".join(lines))
 
 
 @contextlib.contextmanager

@@ -5,7 +5,9 @@ import pytest
 from scipy import signal
 
 from experiments.real import catalogue, scales
-from experiments.real.own import column, iir_filter, lens, transfer, truss, wind_farm
+from experiments.real.sources import wakes
+from experiments.real.sources.boxes import moved
+from experiments.real.sources.own import column, iir_filter, lens, transfer, truss, wind_farm
 
 
 def test_the_column_settles_where_its_steady_gains_say():
@@ -55,7 +57,19 @@ def test_a_quarter_wave_stack_is_the_best_known_mirror():
     assert scales.decades("bragg20", catalogue.problem("bragg20").fun(stack)) == 3
 
 
-@pytest.mark.parametrize("name", catalogue.OWN)
-def test_the_centre_of_the_box_gives_no_head_start(name):
-    problem = catalogue.problem(name)
-    assert scales.decades(name, problem.fun(np.mean(problem.bounds, axis=1))) < 0.1
+def test_the_example_layout_of_sixteen_turbines_has_its_published_energy():
+    rings = [radius * np.exp(2j * np.pi * np.arange(n) / n) for radius, n in [(650, 5), (1300, 10)]]
+    assert wakes.energy(np.concatenate([[0], *rings])) == pytest.approx(366941.57116, rel=1e-7)
+
+
+def test_a_moved_box_keeps_its_widths_and_the_point_to_keep():
+    keep = np.linspace(0, 1, 40)
+    lower, upper = np.transpose(moved([(0, 1)] * 40, keep=keep))
+    assert upper - lower == pytest.approx(1) and np.all(np.abs(lower) >= 0.125)
+    assert np.all((lower <= keep) & (keep <= upper))
+
+
+def test_the_centre_of_a_box_gives_no_head_start():
+    rows = scales.read()
+    assert rows.keys() == catalogue.SOURCES.keys()
+    assert max(scales.decades(name, float(row["centre"])) for name, row in rows.items()) < 0.1

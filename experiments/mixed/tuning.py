@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from cedagp_jax import Choice, Integer, Problem, Real
-from experiments.real.own import truss
+from experiments.real.sources.own import truss
 
 Point = Mapping[str, Any]
 

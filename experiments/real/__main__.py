@@ -1,23 +1,22 @@
 """Rewrite the tables of real problems in docs/results/comparison.md. It resumes where it stopped.
 
-python -m experiments.real --petab FOLDER    (needs the `peers` extra)
+PETAB_MODELS=FOLDER python -m experiments.real tuning    (needs the `peers` and `real` extras)
+python -m experiments.real test
 
-The peers' figures are read from files. To use more cores, start the same command again: the
-processes share our runs.
+The peers' runs are read from experiments/recorded. To use more cores, start the same command
+again: the processes share the runs.
 """
 
 import argparse
-from pathlib import Path
+import os
 
-from experiments.peers import PEERS
-from experiments.real import petab, scales, tables
-from experiments.real.catalogue import MOVED, OWN, PUBLIC, TUNED, UNTUNED, problem
-from experiments.real.runs import Plan, run_peer
+from experiments.contenders import ABLATIONS, OURS
+from experiments.real import catalogue, runs, scales, tables
+from experiments.real.sources import petab
 from experiments.runner import publish
 
-SEEDS = range(101, 121)
+SEEDS = range(101, 111)
 PEER_SEEDS = range(1, 4)
-GROUPS = {"public": PUBLIC, "tuned": TUNED, "untuned": UNTUNED, "own": OWN}
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -25,65 +24,39 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=raw)
     add = parser.add_argument
     mode = parser.add_mutually_exclusive_group().add_argument
-    add("--petab", type=Path, metavar="FOLDER", help="the PEtab benchmark collection's models")
-    add("--seeds", nargs="+", type=int, help="default: 101-120; 101-110 to ablate; 1-3 for peers")
-    add(
-        "--only",
-        nargs="+",
-        choices=[*GROUPS, *PUBLIC, *OWN, *MOVED],
-        metavar="NAME",
-        help=f"only print, for some problems or groups: {', '.join(GROUPS)}",
-    )
+    add("half", choices=catalogue.HALVES)
+    add("--seeds", nargs="+", type=int, help="default: 101-110, or 1-3 for peers")
+    add("--only", nargs="+", choices=catalogue.SOURCES, metavar="NAME", help="print, for these")
     add("--redo", action="store_true", help="with --peers, make their recorded runs again")
-    add("--moved", action="store_true", help="the mirrors, with their boxes moved")
     mode("--ablation", action="store_true", help="our method without each of its parts")
-    runnable = [peer for peer in tables.PEERS if peer in PEERS]
-    mode("--peers", nargs="+", choices=runnable, help="only record their runs, on our own six")
-    mode("--scales", action="store_true", help="only measure both ends of our own six's scores")
-    args = parser.parse_args()
-    for folder in petab.FOLDERS.values():
-        if args.petab and not (args.petab / folder).is_dir():
-            parser.error(f"{args.petab} has no folder {folder}")
-    return args
-
-
-def make_plan(args: argparse.Namespace) -> Plan:
-    if args.only:
-        names = list(dict.fromkeys(name for key in args.only for name in GROUPS.get(key, [key])))
-    elif args.moved:
-        names = list(MOVED)
-    elif args.peers or args.scales:
-        names = list(OWN)
-    else:
-        names = list(PUBLIC if args.ablation else PUBLIC + OWN)
-    if not args.petab and (missing := [name for name in names if name in petab.FOLDERS]):
-        print(f"Left out, since --petab is not given: {', '.join(missing)}")
-        names = [name for name in names if name not in missing]
-    seeds = PEER_SEEDS if args.peers else SEEDS[:10] if args.ablation else SEEDS
-    return Plan(names, args.seeds or seeds, args.petab)
+    mode("--peers", nargs="+", choices=tables.PEERS, help="only record their missing runs")
+    mode("--scales", action="store_true", help="only measure both ends of the scores")
+    return parser.parse_args()
 
 
 def main() -> None:
     args = parse_arguments()
-    plan = make_plan(args)
+    names = args.only or catalogue.names(args.half)
+    if "PETAB_MODELS" not in os.environ and (missing := petab.PROBLEMS.keys() & names):
+        print(f"Left out, since PETAB_MODELS is not set: {', '.join(sorted(missing))}")
+        names = [name for name in names if name not in missing]
     if args.scales:
-        for name in plan.names:
-            scales.measure(name, problem(name, plan.collection))
-        return
+        return scales.measure(names)
     if args.peers:
         for peer in args.peers:
-            run_peer(peer, plan, args.redo)
+            runs.run_peer(peer, names, args.seeds or PEER_SEEDS, args.redo)
         return
-    wanted = {"real": tables.summary, "real-problems": tables.each_problem}
+    others = ABLATIONS if args.ablation else tables.PEERS
+    scores = tables.scored([OURS, *others], names, args.seeds or SEEDS)
     if args.ablation:
-        wanted = {"real-ablation": tables.ablation}
-    elif args.moved:
-        wanted = {"real-moved": tables.moved}
-    for marker, table in wanted.items():
-        if args.only or (args.ablation and args.moved):
-            print(f"\n{table(plan)}")
+        made = {"ablation": tables.ablation(scores)}
+    else:
+        made = {"summary": tables.summary(scores), "problems": tables.each_problem(scores, names)}
+    for kind, table in made.items():
+        if names == catalogue.names(args.half):
+            publish("comparison.md", f"{args.half}-{kind}", table)
         else:
-            publish("comparison.md", marker, table(plan))
+            print(f"\n{table}")
 
 
 if __name__ == "__main__":

@@ -1,65 +1,60 @@
-"""The real problems by name. Each is built when it is first run, since some are slow to load."""
+"""The real problems, split by source into those that we tune on and those that we test on."""
 
 import functools
-from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 
-from experiments.real import mirrors, packaged, petab
-from experiments.real.own import column, iir_filter, lens, transfer, truss, wind_farm
+from experiments.real.sources import (
+    airfoils,
+    cec2011,
+    classic_control,
+    conformers,
+    films,
+    locomotion,
+    machines,
+    mirrors,
+    nist,
+    own,
+    petab,
+    planets,
+    time_series,
+    tunings,
+    volatility,
+    wakes,
+)
 from experiments.suites import Problem
 
 BUDGETS = 100, 200, 500
 
-_MIRRORS = {
-    "bragg20": functools.partial(mirrors.bragg, 10),
-    "bragg40": functools.partial(mirrors.bragg, 20),
-    "chirped16": functools.partial(mirrors.chirped, 16),
+# Every look at the test half is listed in docs/results/comparison.md.
+HALVES: dict[str, tuple[ModuleType, ...]] = {
+    "tuning": (petab, mirrors, cec2011, tunings, classic_control, nist, own),
+    "test": (
+        locomotion,
+        conformers,
+        time_series,
+        volatility,
+        planets,
+        films,
+        airfoils,
+        machines,
+        wakes,
+    ),
 }
-_TUNINGS = {"svr": packaged.svr, "ard_ridge": packaged.ard_ridge}
-_OWN = {
-    "column": column,
-    "lens": lens,
-    "truss": truss,
-    "iir_filter": iir_filter,
-    "transfer": transfer,
-    "wind_farm": wind_farm,
-}
+SOURCES = {name: source for half in HALVES.values() for source in half for name in source.PROBLEMS}
 
-PUBLIC = (*petab.FOLDERS, *_MIRRORS, *packaged.CEC_2011, *_TUNINGS)
-OWN = tuple(_OWN)
-MOVED = {f"{name}_moved": name for name in _MIRRORS}
-# Our method's defaults were chosen on these, and on no other real problem.
-TUNED = (
-    "Boehm",
-    "Bruno",
-    "Perelson",
-    "bragg20",
-    "chirped16",
-    "tersoff_B",
-    "radar_code",
-    "dispatch13",
-    "svr",
-    "fm_sound",
-)
-UNTUNED = tuple(name for name in PUBLIC if name not in TUNED)
+
+def names(half: str) -> list[str]:
+    return [name for name, source in SOURCES.items() if source in HALVES[half]]
 
 
 def budgets(name: str) -> tuple[int, ...]:
-    return BUDGETS[:2] if name in _TUNINGS else BUDGETS
+    """Nobody tunes a model's hyperparameters for 500 evaluations."""
+    return BUDGETS[:2] if SOURCES[name] is tunings else BUDGETS
 
 
 @functools.cache
-def problem(name: str, collection: Path | None = None) -> Problem:
-    """Its errors are its values, and no value ends a run. `collection` has the PEtab models."""
-    if name in petab.FOLDERS:
-        found = petab.fit(collection, name)
-    elif name in packaged.CEC_2011:
-        found = packaged.cec_2011(packaged.CEC_2011[name])
-    elif name in MOVED:
-        found = _MIRRORS[MOVED[name]](moved=True)
-    elif name in OWN:
-        found = Problem(_OWN[name].cost, _OWN[name].BOUNDS)
-    else:
-        found = (_MIRRORS | _TUNINGS)[name]()
-    return found._replace(enough=-np.inf)
+def problem(name: str) -> Problem:
+    """Built when first run, since some are slow to load. No value ends a run."""
+    return SOURCES[name].PROBLEMS[name]()._replace(enough=-np.inf)

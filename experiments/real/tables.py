@@ -5,76 +5,65 @@ from collections.abc import Sequence
 import numpy as np
 
 from experiments.contenders import ABLATIONS, OURS
-from experiments.real.catalogue import BUDGETS, MOVED, OWN, PUBLIC, TUNED, UNTUNED, budgets, problem
-from experiments.real.runs import Plan, Scores, our_scores, peer_scores
-from experiments.real.scales import decades
+from experiments.real import runs, scales
+from experiments.real.catalogue import BUDGETS, SOURCES
 from experiments.runner import markdown
 
-PEERS = "PyBADS", "COBYQA", "DYCORS", "SLSQP", "lq-CMA-ES"
-GROUPS = {"Public": PUBLIC, "Public, tuned on": TUNED, "Public, the rest": UNTUNED, "Our own": OWN}
+PEERS = "PyBADS", "COBYQA", "DYCORS", "lq-CMA-ES", "GP"
+Scores = dict[str, np.ndarray]  # for each contender, (problems, budgets)
 
 
-def _leaders() -> tuple[Scores, dict[tuple[str, int], str]]:
-    """For each problem and budget, the best peer's score and its name."""
-    ranked = sorted((s, peer, key) for peer in PEERS for key, s in peer_scores(peer).items())
-    return {key: score for score, _, key in ranked}, {key: peer for _, peer, key in ranked}
+def scored(contenders: Sequence[str], names: Sequence[str], seeds: Sequence[int]) -> Scores:
+    """A value below a problem's best known one becomes that, whoever found it."""
+    found = {contender: runs.bests(contender, names, seeds) for contender in contenders}
+    for each in found.values():
+        scales.lower({name: np.nanmin(values) for name, values in each.items()})
+    return {contender: runs.scores(each, names) for contender, each in found.items() if each}
 
 
-def _run_to(budget: int, names: Sequence[str]) -> list[str]:
-    return [name for name in names if budget in budgets(name)]
-
-
-def _mean(scores: Scores, names: Sequence[str], budget: int) -> str:
-    """A mean that lacks some of the problems is followed by how many it has."""
-    found = [scores[name, budget] for name in names if (name, budget) in scores]
-    fewer = f" ({len(found)})" if len(found) < len(_run_to(budget, names)) else ""
-    return f"{np.mean(found):.2f}{fewer}" if found else ""
-
-
-def _means(scores: Scores, names: Sequence[str]) -> list[str]:
-    return [_mean(scores, names, budget) for budget in BUDGETS]
-
-
-def summary(plan: Plan) -> str:
-    columns = [our_scores(OURS, plan), *map(peer_scores, PEERS), _leaders()[0]]
+def summary(scores: Scores) -> str:
+    peers = [peer for peer in PEERS if peer in scores]
+    best_on_each = np.fmax.reduce([scores[peer] for peer in peers])
     rows = []
-    for label, group in GROUPS.items():
-        for budget in BUDGETS:
-            if names := _run_to(budget, [name for name in group if name in plan.names]):
-                means = (_mean(scores, names, budget) for scores in columns)
-                rows.append([f"{label} ({len(names)})", budget, *means])
-    return markdown(["Problems", "Evaluations", f"`{OURS}`", *PEERS, "Best peer on each"], rows)
+    for at, budget in enumerate(BUDGETS):
+        means = {name: _mean(table[:, at]) for name, table in scores.items()}
+        leader = max(peers, key=lambda peer: np.nan_to_num(means[peer]))
+        cells = [_cell(mean) for mean in (*means.values(), _mean(best_on_each[:, at]))]
+        rows.append([budget, *cells, _gain(scores[OURS][:, at] - scores[leader][:, at])])
+    header = ["Evaluations", f"`{OURS}`", *peers, "Best peer on each", "Lead over the best peer"]
+    return markdown(header, rows)
 
 
-def each_problem(plan: Plan) -> str:
-    ours = our_scores(OURS, plan)
-    best, leaders = _leaders()
+def each_problem(scores: Scores, names: Sequence[str]) -> str:
     rows = []
-    for name in plan.names:
-        end = name, budgets(name)[-1]
-        peer = ["", "", ""]
-        if end in best:
-            peer = [f"{best[end]:.2f}", leaders[end], f"{ours[end] - best[end]:+.2f}"]
-        size = len(problem(name, plan.collection).bounds)
-        rows.append([f"`{name}`" + "*" * (name in TUNED), size, *_means(ours, [name]), *peer])
-    header = ["Problem (* tuned on)", "Variables", *map(str, BUDGETS)]
-    return markdown([*header, "Best peer at the end", "Which", "Our lead"], rows)
+    for at, name in enumerate(names):
+        ours = scores[OURS][at]
+        end = np.isfinite(ours).sum() - 1
+        peers = {peer: scores[peer][at, end] for peer in PEERS if peer in scores}
+        leader = max(peers, key=lambda peer: np.nan_to_num(peers[peer], nan=-1))
+        source = SOURCES[name].__name__.rpartition(".")[2]
+        size = scales.read()[name]["variables"]
+        rows.append(
+            [f"`{name}`", source, size, *map(_cell, ours), f"{peers[leader]:.2f} ({leader})"]
+        )
+    header = ["Problem", "Source", "Variables", *map(str, BUDGETS), "Best peer at the end"]
+    return markdown(header, rows)
 
 
-def ablation(plan: Plan) -> str:
-    rows = [[name, *_means(our_scores(name, plan), plan.names)] for name in [OURS, *ABLATIONS]]
-    return markdown([f"Variant, on {len(plan.names)} problems", *map(str, BUDGETS)], rows)
+def ablation(scores: Scores) -> str:
+    rows = [[name, *map(_gain, (scores[name] - scores[OURS]).T)] for name in ABLATIONS]
+    return markdown(["Change in the score", *map(str, BUDGETS)], rows)
 
 
-def moved(plan: Plan) -> str:
-    """Each mirror in both boxes, beside what the centre of the box scores by itself."""
-    names = [name for shifted in plan.names for name in (MOVED.get(shifted), shifted) if name]
-    ours = our_scores(OURS, plan._replace(names=names))
-    best = _leaders()[0]
-    rows = []
-    for name in names:
-        mirror = problem(name, plan.collection)
-        centre = decades(name, mirror.fun(np.mean(mirror.bounds, axis=1)))
-        rows.append([f"`{name}`", f"{centre:.2f}", *_means(ours, [name]), *_means(best, [name])])
-    header = [f"{who}, {budget}" for who in ("Ours", "Best peer") for budget in BUDGETS]
-    return markdown(["Mirror", "The centre", *header], rows)
+def _mean(values: np.ndarray) -> float:
+    return np.nan if np.isnan(values).all() else float(np.nanmean(values))
+
+
+def _cell(score: float) -> str:
+    return "" if np.isnan(score) else f"{score:.2f}"
+
+
+def _gain(differences: np.ndarray) -> str:
+    """Their mean, and its standard error over problems."""
+    known = differences[np.isfinite(differences)]
+    return f"{known.mean():+.2f} ± {known.std(ddof=1) / len(known) ** 0.5:.2f}"

@@ -1,16 +1,20 @@
 """Likelihood fits from the PEtab benchmark collection (doi:10.5281/zenodo.8155057, at 4d20850).
 
 This reads as much of PEtab 1 as these five need: normal noise and no pre-equilibration.
+The models keep their own terms, so the variable PETAB_MODELS names the folder that holds them.
 """
 
 import collections
 import csv
+import functools
+import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from experiments.real.sbml import Formula, Model
+from experiments.real.sources.boxes import moved
+from experiments.real.sources.sbml import Formula, Model
 from experiments.suites import Problem
 
 FOLDERS = {
@@ -53,9 +57,9 @@ class Experiment(NamedTuple):
     series: list[Series]
 
 
-def fit(collection: Path, name: str) -> Problem:
+def fit(name: str) -> Problem:
     """The variables are the logarithms of the estimated parameters."""
-    folder = collection / FOLDERS[name]
+    folder = Path(os.environ["PETAB_MODELS"], FOLDERS[name])
     table = _table(folder, "parameters")
     data = _table(folder, "measurementData")
     observables = {row["observableId"]: row for row in _table(folder, "observables")}
@@ -85,7 +89,7 @@ def fit(collection: Path, name: str) -> Problem:
         return total if np.isfinite(total) else np.nan
 
     limits = [(float(row["lowerBound"]), float(row["upperBound"])) for row in free.values()]
-    return Problem(misfit, np.log10(limits).tolist())
+    return Problem(misfit, moved(np.log10(limits), 0.2, np.log10([nominal[key] for key in free])))
 
 
 def _table(folder: Path, kind: str) -> list[Row]:
@@ -120,3 +124,6 @@ def _series(observable: Row, rows: list[Row], times: list[float]) -> Series:
         np.searchsorted(times, [float(row["time"]) for row in rows]),
         np.array([float(row["measurement"]) for row in rows]),
     )
+
+
+PROBLEMS = {name: functools.partial(fit, name) for name in FOLDERS}

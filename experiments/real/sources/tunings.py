@@ -1,31 +1,12 @@
-"""Problems that other packages compute: CEC 2011 by minionpy, and tunings of scikit-learn."""
+"""Hyperparameters of scikit-learn's models, on three folds of its diabetes data."""
 
 import functools
 from typing import Any
 
 import numpy as np
 
+from experiments.real.sources.boxes import moved
 from experiments.suites import Problem
-
-# minionpy's numbers.
-CEC_2011 = {
-    "fm_sound": 1,
-    "lennard_jones10": 2,
-    "tersoff_B": 5,
-    "tersoff_C": 6,
-    "radar_code": 7,
-    "antenna_array": 10,
-    "dispatch6": 13,
-    "dispatch13": 14,
-    "dispatch15": 15,
-}
-
-
-def cec_2011(number: int) -> Problem:
-    from minionpy import CEC2011Functions
-
-    batch = CEC2011Functions(number)
-    return Problem(lambda x: batch([x.tolist()])[0], list(zip(batch.lb, batch.ub, strict=True)))
 
 
 def svr() -> Problem:
@@ -36,7 +17,7 @@ def svr() -> Problem:
         penalty, gamma, epsilon = 10**x
         return _validation_error(SVR(C=penalty, gamma=gamma, epsilon=epsilon), 1.0)
 
-    return Problem(error, [(-2, 2), (-4, 1), (-3, 0)])
+    return Problem(error, moved([(-2, 2), (-4, 1), (-3, 0)], 0.15))
 
 
 def ard_ridge() -> Problem:
@@ -46,7 +27,7 @@ def ard_ridge() -> Problem:
     def error(x: np.ndarray) -> float:
         return _validation_error(KernelRidge(10 ** x[0], kernel="rbf", gamma=1), 10 ** x[1:])
 
-    return Problem(error, [(-4, 1)] + [(-3, 0.5)] * 10)
+    return Problem(error, moved([(-4, 1)] + [(-3, 0.5)] * 10, 0.15))
 
 
 def _validation_error(model: Any, weights: np.ndarray | float) -> float:
@@ -67,3 +48,6 @@ def _diabetes() -> tuple[np.ndarray, np.ndarray, list]:
 
     features, target = map(scale, load_diabetes(return_X_y=True))
     return features, target, list(KFold(3, shuffle=True, random_state=0).split(features))
+
+
+PROBLEMS = {"svr": svr, "ard_ridge": ard_ridge}

@@ -5,12 +5,13 @@ These are nevergrad's `bragg` and `chirped`.
 
 import numpy as np
 
+from experiments.real.sources.boxes import moved
 from experiments.suites import Problem
 
 SUBSTRATE = np.sqrt(3)
 PERMITTIVITY = (2.0, 3.0)
 THICKNESS = (30.0, 180.0)  # nanometres
-SLIDE = 30.0  # the most that leaves no thickness negative
+SLIDE = 0.2  # the most that leaves no thickness negative
 SPECTRUM = np.linspace(500, 800, 50)
 
 
@@ -24,22 +25,25 @@ def unreflected(indices: np.ndarray, depths: np.ndarray, wavelength: np.ndarray 
     return 1 - reflected.sum() / reflected.size
 
 
-def _box(layers: int, moved: bool) -> list[tuple[float, float]]:
-    """A mirror's ideal layers lie near the middle of their range, unless that is `moved`.
-
-    Each range then slides up or down. It keeps its width, and the quarter-wave stack inside it.
-    """
-    slides = moved * np.random.default_rng(layers).choice([-SLIDE, SLIDE], layers)
-    return [(THICKNESS[0] + slide, THICKNESS[1] + slide) for slide in slides]
+def _box(layers: int) -> list[tuple[float, float]]:
+    """Each range keeps its width, and the quarter-wave stack inside it."""
+    return moved([THICKNESS] * layers, SLIDE)
 
 
-def bragg(layers: int, moved: bool = False) -> Problem:
+def bragg(layers: int) -> Problem:
     """At 600 nm. The variables are each layer's permittivity, then its thickness."""
-    bounds = [PERMITTIVITY] * layers + _box(layers, moved)
+    bounds = [PERMITTIVITY] * layers + _box(layers)
     return Problem(lambda x: unreflected(np.sqrt(x[:layers]), x[layers:], 600.0), bounds)
 
 
-def chirped(layers: int, moved: bool = False) -> Problem:
+def chirped(layers: int) -> Problem:
     """Over a spectrum, with two materials in turn. The variables are the thicknesses."""
     indices = np.resize(np.sqrt([3, 2]), layers)
-    return Problem(lambda x: unreflected(indices, x, SPECTRUM), _box(layers, moved))
+    return Problem(lambda x: unreflected(indices, x, SPECTRUM), _box(layers))
+
+
+PROBLEMS = {
+    "bragg20": lambda: bragg(10),
+    "bragg40": lambda: bragg(20),
+    "chirped16": lambda: chirped(16),
+}
