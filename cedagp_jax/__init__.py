@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from cedagp_jax.analysis.compare import compare as compare
     from cedagp_jax.analysis.contenders import share_of_targets as share_of_targets
     from cedagp_jax.analysis.ioh import write_ioh as write_ioh
+    from cedagp_jax.compile_cache import use_compile_cache as use_compile_cache
     from cedagp_jax.learning.learn import Learned as Learned
     from cedagp_jax.learning.learn import learn_settings as learn_settings
     from cedagp_jax.records.tables import read_history as read_history
@@ -72,6 +73,7 @@ _HOMES = {
     "scipy_method": "adapters.scipy",
     "share_of_targets": "analysis.contenders",
     "sweep": "sweeps.sweep",
+    "use_compile_cache": "compile_cache",
     "write_ioh": "analysis.ioh",
 }
 # Without its extra, the sampler must not break `import *` or `help`.

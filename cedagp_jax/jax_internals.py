@@ -64,16 +64,23 @@ def only_raises(callback: Any) -> bool:
     return getattr(function, "__module__", None) == "equinox._errors"
 
 
-def executable_bytes(compiled: Any) -> bytes | None:
+def leaves_the_program(text: str) -> bool:
+    """Whether a StableHLO module calls code that its text does not show, other than LAPACK."""
+    targets = re.findall(rf"custom_call ({_SYMBOL})", text)
+    return not all(target.startswith("@lapack_") for target in targets)
+
+
+def executable_bytes(compiled: Any, with_trees: bool) -> bytes | None:
     """A `compiled` program for `load_executable`; None if JAX cannot serialise it."""
     with contextlib.suppress(ImportError, AttributeError, ValueError, NotImplementedError):
         from jax.experimental import serialize_executable
 
-        return pickle.dumps(serialize_executable.serialize(compiled))
+        code, *trees = serialize_executable.serialize(compiled)
+        return pickle.dumps((code, trees if with_trees else None))
     return None
 
 
-def load_executable(content: bytes) -> Callable[..., Any] | None:
+def load_executable(content: bytes, trees: Any = None) -> Callable[..., Any] | None:
     """The program for the CPU; None if anything is wrong with it, which compiling mends."""
     import jax
 
@@ -81,7 +88,8 @@ def load_executable(content: bytes) -> Callable[..., Any] | None:
         from jax.experimental import serialize_executable
 
         cpu = jax.local_devices(backend="cpu")[:1]
-        code, inputs, outputs = pickle.loads(content)
+        code, stored = pickle.loads(content)
+        inputs, outputs = trees or stored
         return serialize_executable.deserialize_and_load(code, inputs, outputs, cpu[0].client, cpu)
     return None
 

@@ -19,6 +19,7 @@ ORDER = [
     "evolution",
     "algorithms",
     "host",
+    "compile_cache",
     "space",
     "records",
     "uncertainty",

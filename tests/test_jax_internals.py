@@ -6,8 +6,7 @@ from types import SimpleNamespace
 import jax
 import jax.numpy as jnp
 
-from cedagp_jax import jax_internals
-from cedagp_jax.scheduling import compile_cache
+from cedagp_jax import compile_cache, jax_internals
 
 
 def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
@@ -32,7 +31,8 @@ def test_a_callback_that_is_not_recognised_counts_as_computing():
 def test_without_serialised_executables_the_command_compiles(monkeypatch, tmp_path):
     monkeypatch.delattr("jax.experimental.serialize_executable.serialize")
     jitted = jax.jit(lambda power, x: x**power, static_argnums=0)
-    program = compile_cache._program(tmp_path / "power.program", jitted, 2, (jnp.array(3),))
+    file = tmp_path / "power.program"
+    program = compile_cache._program(file, lambda: jitted.lower(2, jnp.array(3)))
     assert program(jnp.array(4)) == 16 and not list(tmp_path.iterdir())
     assert jax_internals.load_executable(b"of another release") is None
 

@@ -16,6 +16,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 from tqdm import tqdm
 
+from cedagp_jax import compile_cache
 from cedagp_jax.evaluation.objective import retried
 from cedagp_jax.evaluation.workers import Workers
 from cedagp_jax.programs import fit_report
@@ -24,7 +25,6 @@ from cedagp_jax.programs.program import Program
 from cedagp_jax.records.checkpoint_format import USUAL_NAME
 from cedagp_jax.records.tables import write_history
 from cedagp_jax.records.trials import Evaluation, Trials
-from cedagp_jax.scheduling import compile_cache
 from cedagp_jax.scheduling.loop import drive
 from cedagp_jax.scheduling.scheduler import Scheduler
 

@@ -46,6 +46,7 @@ def add_parser(subparsers: Any) -> None:
 def _run(args: argparse.Namespace) -> int:
     # Imported here, so that `--help` does not wait for JAX.
     from cedagp_jax.checks import check_count, check_name
+    from cedagp_jax.compile_cache import in_users_cache
     from cedagp_jax.problems import BENCHMARKS
     from cedagp_jax.sweeps.sweep import sweep
 
@@ -63,18 +64,19 @@ def _run(args: argparse.Namespace) -> int:
     if args.moved or args.rotated:
         _check_optima(benchmark, shifts, bounds)
     rotations = benchmark.rotations(seeds, dim) if args.rotated else None
-    result = sweep(
-        benchmark.rotated if args.rotated else benchmark.moved,
-        bounds,
-        args.method,
-        seeds,
-        max_evals=args.max_evals,
-        options=options,
-        per_seed=(shifts, rotations) if args.rotated else shifts,
-        vectorize=args.vectorize,
-        progress=not args.quiet,
-        checkpoint=args.checkpoint,
-    )
+    with in_users_cache():
+        result = sweep(
+            benchmark.rotated if args.rotated else benchmark.moved,
+            bounds,
+            args.method,
+            seeds,
+            max_evals=args.max_evals,
+            options=options,
+            per_seed=(shifts, rotations) if args.rotated else shifts,
+            vectorize=args.vectorize,
+            progress=not args.quiet,
+            checkpoint=args.checkpoint,
+        )
 
     variant = ", moved" * args.moved + ", rotated" * args.rotated
     title = f"{args.function} (d = {dim}{variant}), {args.method}, {len(seeds)} seeds"

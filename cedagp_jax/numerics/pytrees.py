@@ -144,7 +144,7 @@ def _opened(leaf: Any) -> Any:
 
 
 def _by_value(leaf: Any) -> tuple[Any, ...]:
-    if not is_array(leaf):
+    if leaf is None or not is_array(leaf):  # most are None, which is quicker to see
         return type(leaf), leaf  # named tuples of two types can be equal
     numbers = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
     return leaf.dtype, leaf.shape, numbers.tobytes()

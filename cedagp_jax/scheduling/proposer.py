@@ -14,15 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cedagp_jax import compile_cache
 from cedagp_jax.algorithms import Batch, Method
 from cedagp_jax.algorithms.choice import MethodChoice, as_it_computes_now
+from cedagp_jax.algorithms.configured import Configured
 from cedagp_jax.algorithms.contract import can, name_of
+from cedagp_jax.algorithms.plus.grid import with_ranges, without_ranges
 from cedagp_jax.algorithms.plus.proposals import Pending, Phase, Proposal
 from cedagp_jax.algorithms.plus.recommendation import Recommendation
 from cedagp_jax.host import double_on_cpu, one_blas_thread
 from cedagp_jax.jax_internals import compiler_options
 from cedagp_jax.numerics.pytrees import Static, is_key, partition
-from cedagp_jax.scheduling import compile_cache
 
 SHOWN = 64  # pending points that the method sees; the latest ones are those in its way
 # A row of metadata is the point, then the origin, then these fields of its `Proposal`.
@@ -103,12 +105,13 @@ class Proposer:
     """The state of `method`, with `ask` and `tell` on NumPy arrays. `given` goes to its `init`."""
 
     def __init__(self, method: Any, params: Any, seed: int, given: tuple[Any, ...]) -> None:
+        method, ranges = without_ranges(method)
         self._method = method
         self._asynchronous = can(method, "asynchronous")
         self._batch = np.zeros((0, method.dim))
         with _method_context():
-            self._params = jax.jit(pack)(params)
-            self._state = _call(_init, method, jax.random.key(seed), self._params, given)
+            self._numbers = jax.jit(pack)((params, ranges))
+            self._state = _call(_init, method, jax.random.key(seed), self._numbers, given)
 
     def ask(self, pending: Sequence[ProposedPoint]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The needed rows (n,) of the next batch, their points (n, k), and their metadata.
@@ -118,7 +121,7 @@ class Proposer:
         shown = _shown(pending, self._method.dim)
         with _method_context():
             self._state, batch, metadata = _call(
-                _ask, self._method, self._state, shown, self._params
+                _ask, self._method, self._state, shown, self._numbers
             )
             self._batch = np.array(batch.x)
             rows = np.flatnonzero(batch.needed)
@@ -146,7 +149,7 @@ class Proposer:
             needed[point.row] = True
         told = x, needed, y, metadata
         with _method_context():
-            self._state = _call(_tell, self._method, self._state, told, self._params)
+            self._state = _call(_tell, self._method, self._state, told, self._numbers)
 
     @property
     def layout(self) -> str:
@@ -167,7 +170,7 @@ class Proposer:
     def recommend(self) -> Recommendation:
         """Under noise, from the evaluations told so far. Its point is in the unit box."""
         with _method_context():
-            return jax.device_get(_call(_recommend, self._method, self._state, self._params))
+            return jax.device_get(_call(_recommend, self._method, self._state, self._numbers))
 
     def __getstate__(self) -> bytes:
         return cloudpickle.dumps(vars(self))  # optax's optimisers are closures
@@ -177,31 +180,42 @@ class Proposer:
             vars(self).update(pickle.loads(state))
 
 
-def _init(method: Method, key: Array, params: Packed, given: tuple[Any, ...]) -> Packed:
-    return pack(method.init(key, unpack(params), *given))
+def _init(method: Any, key: Array, numbers: Packed, given: tuple[Any, ...]) -> Packed:
+    method, params = _whole(method, numbers)
+    return pack(method.init(key, params, *given))
 
 
-def _ask(method: Any, state: Packed, shown: Array, params: Packed) -> tuple[Packed, Batch, Any]:
+def _ask(method: Any, state: Packed, shown: Array, numbers: Packed) -> tuple[Packed, Batch, Any]:
+    method, params = _whole(method, numbers)
     if not can(method, "asynchronous"):
-        asking, batch = method.ask(unpack(state), unpack(params))
+        asking, batch = method.ask(unpack(state), params)
         return pack(asking), batch, batch.x[:, :0]
-    asking, batch = method.ask(unpack(state), unpack(params), _pending_of(shown))
+    asking, batch = method.ask(unpack(state), params, _pending_of(shown))
     return pack(asking), batch, _metadata_of(asking.proposal)
 
 
-def _tell(method: Method, state: Packed, told: tuple[Array, ...], params: Packed) -> Packed:
+def _tell(method: Any, state: Packed, told: tuple[Array, ...], numbers: Packed) -> Packed:
+    method, params = _whole(method, numbers)
     x, needed, y, metadata = told
     before = unpack(state)
     proposal = [_proposal_of(metadata, before.proposal)] if can(method, "asynchronous") else []
-    return pack(method.tell(before, Batch(x, needed), y, unpack(params), *proposal)[0])
+    return pack(method.tell(before, Batch(x, needed), y, params, *proposal)[0])
 
 
-def _recommend(method: Any, state: Packed, params: Packed) -> Recommendation:
-    return method.recommend(unpack(state), unpack(params))
+def _recommend(method: Any, state: Packed, numbers: Packed) -> Recommendation:
+    method, params = _whole(method, numbers)
+    return method.recommend(unpack(state), params)
+
+
+def _whole(method: Any, numbers: Packed) -> tuple[Any, Any]:
+    """The method with the ranges of its integers, and its params."""
+    params, ranges = unpack(numbers)
+    return with_ranges(method, ranges), params
 
 
 def _call(step: Callable[..., Any], method: Method, *arguments: Any) -> Any:
-    return compile_cache.call(_jit(step), method, *arguments)
+    only_ours = isinstance(method, Configured) and method.fingerprint is None
+    return compile_cache.call(_jit(step), method, *arguments, only_ours=only_ours)
 
 
 @functools.cache

@@ -16,6 +16,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
+from cedagp_jax import compile_cache
 from cedagp_jax.evaluation.cluster import Cluster, dask_executor
 from cedagp_jax.host import one_blas_thread
 from cedagp_jax.jax_internals import compiler_options
@@ -132,7 +133,9 @@ def _compile(
     with jax.enable_x64(plan.x64):
         shared = jax.device_put(shared, copied)
         sample = jax.device_put(sample, sharded)
-        compiled = _jitted(plan, objective, mesh).lower(shared, sample).compile()
+        lowered = _jitted(plan, objective, mesh).lower(shared, sample)
+        on_first_cpu = devices == (jax.local_devices()[0],) and devices[0].platform == "cpu"
+        compiled = compile_cache.compiled(lowered) if on_first_cpu else lowered.compile()
     # A callback is the user's code, which keeps the user's BLAS threads.
     limit = contextlib.nullcontext if objective.callbacks else one_blas_thread
 

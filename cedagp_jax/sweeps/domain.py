@@ -17,13 +17,15 @@ _LARGEST_WHOLE = 2**22  # below it, 32 bits hold a whole number and its half
 class Domain(NamedTuple):
     """The `box`, which reaches half a cell beyond the bounds of any `integers` (d,).
 
-    The codes `start` (d,) of any `x0` lie at the method's point `first` (w,).
+    The codes `start` (d,) of any `x0` lie at the method's point `first` (w,). `ranges` is the
+    table of the method's grid.
     """
 
     box: Box
     integers: Any
     start: Any
     first: Any
+    ranges: Any
 
     def codes(self, point: Array, one_hot: OneHot) -> Array:
         """Map a method's `point` (w,) to (d,)."""
@@ -53,7 +55,8 @@ def make_domain(problem: Problem, x64: bool) -> Domain:
         first = region.one_hot.expand(region.to_unit(start))
     beyond = 0.5 * (integers & (box.lower < box.upper))
     outer = box._replace(lower=box.lower - beyond, upper=box.upper + beyond)
-    return Domain(outer, integers if integers.any() else None, start, first)
+    ranges = region.method_grid.split()[1]
+    return Domain(outer, integers if integers.any() else None, start, first, ranges)
 
 
 def _in_32_bits(box: Box, integers: np.ndarray, names: list[str]) -> Box:

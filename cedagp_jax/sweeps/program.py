@@ -15,6 +15,7 @@ from jax import Array
 from cedagp_jax import limits
 from cedagp_jax.algorithms.choice import as_it_computes_now
 from cedagp_jax.algorithms.contract import can
+from cedagp_jax.algorithms.plus.grid import with_ranges
 from cedagp_jax.algorithms.plus.settings import Parts
 from cedagp_jax.checks import check_shape
 from cedagp_jax.evaluation.arguments import SCORING, SEARCH, fresh_key
@@ -70,9 +71,9 @@ class Outcome(NamedTuple):
 class SweepPlan:
     """What all runs share. Equal plans and objectives share one compiled program.
 
-    The `parts` lack the residuals, which only a trace can count. A keyed objective scores
-    recommendations on so many `fresh_keys`. A `record` counts by its `record_program`: what it
-    computed when it was traced.
+    The `parts` lack the residuals, which only a trace can count, and the ranges of the integers,
+    which are the `Domain`'s. A keyed objective scores recommendations on so many `fresh_keys`.
+    A `record` counts by its `record_program`: what it computed when it was traced.
     """
 
     method: Any
@@ -150,7 +151,7 @@ def one_run(
     numbers: list[Any],
     job: Jobs,
 ) -> Outcome:
-    method = plan.method
+    method = with_ranges(plan.method, domain.ranges)
     params = with_leaves(params, job.settings)
     key = jax.random.key(job.seeds)
     codes = functools.partial(domain.codes, one_hot=plan.one_hot)

@@ -271,7 +271,7 @@ def prepare(
         vectorize=jax.default_backend() != "cpu" if vectorize is None else vectorize,
         x64=x64,
         one_hot=region.one_hot,
-        parts=Parts(problem.outputs, region.method_grid, problem.noisy),
+        parts=Parts(problem.outputs, region.method_grid.split()[0], problem.noisy),
         fresh_keys=check_count("fresh_keys", fresh_keys, least=2) * problem.keyed,
     )
     assert problem.fun is not None

@@ -22,6 +22,18 @@ def test_a_grid_is_paid_for_once_and_ends_the_run(constant, tmp_path):
     assert result.success and result.message == "the grid is exhausted"
 
 
+def test_other_bounds_of_the_integers_need_no_new_compile(caplog):
+    def search(bounds, optimum):
+        fun = Recorded(lambda x: sphere(x - optimum))
+        result = minimize(fun, bounds, max_evals=60, integrality=True, target=sphere(0 * optimum))
+        return result.success
+
+    assert search([(6.5, 12.9), (5, 9)], np.array([8, 6]))
+    with jax.log_compiles():
+        assert search([(-300, 900), (1000, 1040)], np.array([517, 1003]))
+    assert "Compiling" not in caplog.text
+
+
 def test_eight_pending_points_cover_a_grid_without_a_repeat():
     optimizer = Optimizer([(6.5, 12.9), (5, 9)], max_evals=99, integrality=[True, True])
     work(optimizer, 30, [], fun := Recorded(), 8)

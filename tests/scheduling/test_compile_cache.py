@@ -1,4 +1,4 @@
-"""The command's cache of compiled programs changes how soon it starts, and nothing else."""
+"""The cache of compiled programs changes how soon a search starts, and nothing else."""
 
 import functools
 import os
@@ -7,10 +7,11 @@ import sys
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
-from cedagp_jax.scheduling import compile_cache
+from cedagp_jax import compile_cache, make_method, minimize, sweep, use_compile_cache
 
 PROBLEM = """
 command = ["awk", "BEGIN {{ print ({a} - 0.3)^2 + ({b} - {a})^2 }}"]
@@ -19,6 +20,7 @@ method = "eda"
 options = { population = 30, elites = 3 }
 variables = { a = { bounds = [0, 1] }, b = { bounds = [0, 1] } }
 """
+SMALL = {"population": 30, "elites": 3}
 traced = []
 
 
@@ -40,6 +42,7 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     use_jax_cache(None)
     yield tmp_path / "cache" / "programs"
+    use_compile_cache(False)
     use_jax_cache(jax_cache)
 
 
@@ -94,7 +97,7 @@ def test_the_cache_is_bounded(folder, monkeypatch):
     assert len(list(folder.iterdir())) == 2
 
 
-def test_nothing_is_kept_outside_the_command_or_in_a_folder_open_to_others(folder):
+def test_nothing_is_kept_unasked_or_in_a_folder_open_to_others(folder):
     assert compile_cache.call(power, 2, 3.0) == 9 and not folder.exists()
     folder.mkdir(parents=True)
     folder.chmod(0o777)
@@ -103,9 +106,52 @@ def test_nothing_is_kept_outside_the_command_or_in_a_folder_open_to_others(folde
 
 def test_it_gives_way_to_the_cache_of_jax(tmp_path, folder):
     use_jax_cache(str(tmp_path / "jax"))
-    assert as_a_new_process(2, 3.0) == (9, True) and not folder.exists()
+    assert as_a_new_process(2, 3.0) == (9, True) and not list(folder.iterdir())
 
 
 def test_a_cache_that_cannot_be_made_is_done_without(folder):
     folder.parent.write_text("a file")
     assert as_a_new_process(2, 3.0) == (9, True)
+
+
+def test_a_sweep_is_loaded_only_while_its_objective_computes_the_same(folder):
+    def swept(fun):
+        """The least value, and the files, which get a new inode if they are written again."""
+        found = sweep(fun, [(1, 2)], "eda", 1, max_evals=60, options=SMALL).fun.item()
+        return found, {file.name: file.stat().st_ino for file in folder.iterdir()}
+
+    assert use_compile_cache() == folder
+    first, files = swept(lambda x: jnp.sin(x[0]))
+    assert len(files) == 1 and swept(lambda x: jnp.sin(x[0])) == (first, files)
+    assert swept(lambda x: jnp.cos(x[0]))[0] < 0 < first
+
+
+def test_a_program_with_a_callback_is_never_kept(folder):
+    def answer(host):
+        program = jax.jit(lambda x: jax.pure_callback(host, jax.typeof(x), x))
+        return compile_cache.compiled(program.lower(jnp.float32(2)))(jnp.float32(2))
+
+    use_compile_cache()
+    assert [answer(np.negative), answer(np.square)] == [-2, 4] and not list(folder.iterdir())
+
+
+factor = 1.0
+
+
+def scaled_score(mean, std, alpha, beta):
+    return factor * mean
+
+
+@pytest.mark.slow
+@pytest.mark.real_plus
+def test_a_users_part_that_reads_a_changed_global_is_compiled_anew(folder, monkeypatch):
+    def points():
+        compile_cache._programs.clear()
+        method = make_method("eda-rbf", 2, score=scaled_score, **SMALL)
+        return minimize(lambda x: x @ x, [(-1, 2)] * 2, method=method, max_evals=40).xs
+
+    use_compile_cache()
+    first = points()
+    assert np.array_equal(points(), first)
+    monkeypatch.setitem(globals(), "factor", -1.0)
+    assert not np.array_equal(points(), first)

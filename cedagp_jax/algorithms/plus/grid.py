@@ -5,12 +5,13 @@ every choice is equally far from every other, and their order means nothing.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cedagp_jax.algorithms.contract import can
 from cedagp_jax.distributions.adaptive import Gaussian
 
 _LEAST_DEVIATION = 0.6  # in cells, shared out among the integer variables
@@ -22,8 +23,8 @@ class Axis(NamedTuple):
     """A `variable` that takes the whole numbers `low` to `high`; [0, 1] reaches a half beyond."""
 
     variable: int
-    low: float
-    high: float
+    low: float | None
+    high: float | None
     log: bool
 
 
@@ -31,12 +32,14 @@ class Axis(NamedTuple):
 class Grid:
     """The integer `axes` among `dim` variables. Without any, it changes nothing.
 
-    Each of the `categories` is a range of those variables: its flags.
+    Each of the `categories` is a range of those variables: its flags. A `table` takes the place
+    of the axes' own ranges, and may be traced.
     """
 
     dim: int = 0
     axes: tuple[Axis, ...] = ()
     categories: tuple[range, ...] = dataclasses.field(default=(), kw_only=True)
+    table: Any = dataclasses.field(default=None, kw_only=True, compare=False, repr=False)
 
     @property
     def whole(self) -> np.ndarray:
@@ -116,22 +119,52 @@ class Grid:
         return x
 
     def _numbers(self, x: Array) -> Array:
-        low, high, log, start, width = self._table()
+        low, high, start, width = self._table()
+        log = self._logarithmic
         warped = start + x * width
         numbers = jnp.where(log, jnp.exp(jnp.where(log, warped, 0)), warped)
         return jnp.clip(jnp.round(numbers), low, high)
 
     def _to_unit(self, numbers: Array) -> Array:
-        _, _, log, start, width = self._table()
+        _, _, start, width = self._table()
+        log = self._logarithmic
         return (jnp.where(log, jnp.log(jnp.where(log, numbers, 1)), numbers) - start) / width
 
-    def _table(self) -> tuple[np.ndarray, ...]:
-        """Rows (1, d): lowest and highest number, log scale, and where [0, 1] lies on the scale."""
-        low = np.ones(self.dim)
-        high = np.ones(self.dim)
-        log = np.zeros(self.dim, bool)
+    @property
+    def _logarithmic(self) -> np.ndarray:
+        return np.isin(np.arange(self.dim), [axis.variable for axis in self.axes if axis.log])[None]
+
+    def _table(self) -> Any:
+        """Four rows (1, d): the lowest and highest number, and where [0, 1] lies on the scale."""
+        if self.table is not None:
+            return self.table
+        ends = np.ones((2, 1, self.dim))
         for axis in self.axes:
-            low[axis.variable], high[axis.variable], log[axis.variable] = axis[1:]
-        edges = np.array([low - 0.5, high + 0.5])
+            ends[:, 0, axis.variable] = axis.low, axis.high
+        edges = np.array([ends[0] - 0.5, ends[1] + 0.5])
+        log = self._logarithmic
         start, end = np.where(log, np.log(np.where(log, edges, 1)), edges)
-        return tuple(row[None] for row in (low, high, log, start, end - start))
+        return np.array([*ends, start, end - start])
+
+    def split(self) -> tuple["Grid", Any]:
+        """The grid without its ranges, which is the same for all bounds; and any `table`."""
+        if not self.axes:
+            return self, None
+        axes = tuple(axis._replace(low=None, high=None) for axis in self.axes)
+        return dataclasses.replace(self, axes=axes), self._table()
+
+
+def without_ranges(method: Any) -> tuple[Any, Any]:
+    """Any `method`, fit to be compiled once for all bounds of its integers; and those, or None."""
+    if not can(method, "parts"):
+        return method, None
+    grid, table = method.parts.grid.split()
+    return method.with_parts(method.parts._replace(grid=grid)), table
+
+
+def with_ranges(method: Any, table: Any) -> Any:
+    """The inverse of `without_ranges`."""
+    if table is None:
+        return method
+    grid = dataclasses.replace(method.parts.grid, table=table)
+    return method.with_parts(method.parts._replace(grid=grid))

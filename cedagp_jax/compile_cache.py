@@ -1,7 +1,7 @@
-"""Compiled programs kept on disk for the command, so that a repeat neither traces nor compiles.
+"""Compiled programs kept on disk, so that a new process need not compile them again.
 
-JAX's own cache finds a program by its text, and tracing that text takes seconds. Here it is found
-by all that the text depends on, which is sound only while no user's function is part of it.
+A program that holds only our code is found by all that it depends on, which spares tracing too.
+One that holds a user's function is traced, and found by its text, so it can never be stale.
 """
 
 import contextlib
@@ -14,7 +14,6 @@ import platform
 import sys
 import tempfile
 from collections.abc import Callable, Hashable, Iterator
-from contextvars import ContextVar
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -29,47 +28,80 @@ _MOST_FILES = 100
 _LIBRARIES = ("jax", "jaxlib", "numpy", "optax")
 _SEAL = hashlib.sha256().digest_size
 
-_folder: ContextVar[Path | None] = ContextVar("folder", default=None)
+_folder: Path | None = None
 _programs: dict[Hashable, Callable[..., Any]] = {}
+
+
+def use_compile_cache(on: bool = True) -> Path | None:
+    """Keep the programs that `minimize`, `Optimizer` and `sweep` compile, for later processes.
+
+    It holds for this process, and changes no result. Returns the folder, or None if none is used.
+    That is in your cache folder, unless the variable CEDAGP_CACHE_DIR names another.
+    """
+    global _folder
+    _folder = _private_folder() if on else None
+    return _usable_folder()
 
 
 @contextlib.contextmanager
 def in_users_cache() -> Iterator[None]:
-    """Within the block, `call` keeps its programs. Without a usable folder it just compiles."""
-    # A program that came out of JAX's cache is stored without its kernels, so only one is used.
-    token = _folder.set(
-        None if jax.config.values["jax_compilation_cache_dir"] else _private_folder()
-    )
+    """`use_compile_cache`, within the block."""
+    before = _folder is not None
+    use_compile_cache()
     try:
         yield
     finally:
-        _folder.reset(token)
+        use_compile_cache(before)
 
 
-def call(jitted: Callable[..., Any], static: Any, *arguments: Any) -> Any:
-    """`jitted(static, *arguments)`, for a function of this package."""
-    if (folder := _folder.get()) is None:
+def call(jitted: Any, static: Any, *arguments: Any, only_ours: bool = True) -> Any:
+    """`jitted(static, *arguments)`. Unless it is `only_ours`, `static` holds a user's code."""
+    if (folder := _usable_folder()) is None:
         return jitted(static, *arguments)
     leaves, tree = jax.tree.flatten(arguments)
     key = jitted.__name__, static, tree, tuple(map(jax.typeof, leaves))
     if key not in _programs:
-        name = _digest(_surroundings(), jitted.__name__, static, str(key[2:]))
-        _programs[key] = _program(folder / f"{name}.program", jitted, static, arguments)
+        lower = functools.partial(jitted.lower, static, *arguments)
+        if only_ours:
+            _programs[key] = _program(_file(folder, *key[:2], str(key[2:])), lower)
+        else:
+            _programs[key] = compiled(lower())
     return _programs[key](*arguments)
 
 
-def _program(file: Path, jitted: Any, static: Any, arguments: Any) -> Callable[..., Any]:
+def compiled(lowered: Any) -> Callable[..., Any]:
+    """`lowered.compile()`, of any program for one device."""
+    if (folder := _usable_folder()) is None:
+        return lowered.compile()
+    text = lowered.as_text()
+    if jax_internals.leaves_the_program(text):
+        return lowered.compile()
+    return _program(_file(folder, text), lambda: lowered, (lowered.in_tree, lowered.out_tree))
+
+
+def _usable_folder() -> Path | None:
+    # A program that came out of JAX's cache is stored without its kernels, so only one is used.
+    return None if jax.config.jax_compilation_cache_dir else _folder  # type: ignore[attr-defined]
+
+
+def _file(folder: Path, *facts: Any) -> Path:
+    flags = repr(sorted(jax.config.values.items()))
+    return folder / f"{_digest(_surroundings(), flags, *facts)}.program"
+
+
+def _program(file: Path, lower: Callable[[], Any], trees: Any = None) -> Callable[..., Any]:
+    """The `trees` of its inputs and outputs are stored with it, unless they are given."""
     with contextlib.suppress(OSError):
-        if loaded := _load(file):
+        if loaded := _load(file, trees):
             return loaded
-    compiled = jitted.lower(static, *arguments).compile()
+    program = lower().compile()
     with contextlib.suppress(OSError):
-        if content := jax_internals.executable_bytes(compiled):
+        if content := jax_internals.executable_bytes(program, with_trees=trees is None):
             _store(file, content)
-    return compiled
+    return program
 
 
-def _load(file: Path) -> Callable[..., Any] | None:
+def _load(file: Path, trees: Any) -> Callable[..., Any] | None:
     sealed = file.read_bytes()
     if hashlib.sha256(sealed[_SEAL:]).digest() != sealed[:_SEAL]:
         return None
@@ -77,7 +109,7 @@ def _load(file: Path) -> Callable[..., Any] | None:
     jax.jit(linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
     with contextlib.suppress(OSError):
         file.touch()
-    return jax_internals.load_executable(sealed[_SEAL:])
+    return jax_internals.load_executable(sealed[_SEAL:], trees)
 
 
 def _store(file: Path, content: bytes) -> None:
@@ -99,7 +131,8 @@ def _private_folder() -> Path | None:
         status = folder.stat()
     except OSError:
         return None
-    return folder if status.st_uid == os.getuid() and not status.st_mode & 0o022 else None
+    private = os.name == "posix" and status.st_uid == os.getuid() and not status.st_mode & 0o022
+    return folder if private else None
 
 
 def _digest(*facts: Any) -> str:
