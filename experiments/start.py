@@ -1,6 +1,6 @@
 """How long a new process takes for 100 evaluations in ten variables, beside importing JAX.
 
-python -m experiments.start    (two minutes on a quiet machine)
+python -m experiments.start    (three minutes on a quiet machine)
 """
 
 import os
@@ -20,6 +20,7 @@ LIBRARY = """
 from cedagp_jax import minimize
 minimize(lambda x: sum((x - 0.3) ** 2), [(0, 1)] * 10, max_evals=100)
 """
+CACHED = f"import cedagp_jax; cedagp_jax.use_compile_cache(){LIBRARY}"
 COMMAND = "import sys; from cedagp_jax.cli import main; sys.exit(main())"
 
 
@@ -44,9 +45,11 @@ def one_of_each() -> dict[str, float]:
         folder = Path(name)
         (problem := folder / "problem.toml").write_text(problem_file())
         optimize = COMMAND, "optimize", problem, "--quiet", "--output"
+        seconds(folder / "library", CACHED)
         return {
             f"`{IMPORT}`": seconds(folder, IMPORT),
             "`minimize`": seconds(folder, LIBRARY),
+            "`minimize` again, with `use_compile_cache()`": seconds(folder / "library", CACHED),
             "`cedagp optimize`, the first time": seconds(folder, *optimize, folder / "first"),
             "`cedagp optimize`, again": seconds(folder, *optimize, folder / "again"),
         }
