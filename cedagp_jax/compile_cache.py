@@ -37,6 +37,12 @@ def use_compile_cache(on: bool = True) -> Path | None:
 
     It holds for this process, and changes no result. Returns the folder, or None if none is used.
     That is in your cache folder, unless the variable CEDAGP_CACHE_DIR names another.
+
+    Example:
+        >>> from cedagp_jax import use_compile_cache
+        >>> folder = use_compile_cache()
+        >>> use_compile_cache(False) is None
+        True
     """
     global _folder
     _folder = _private_folder() if on else None

@@ -15,8 +15,8 @@ from experiments.real import catalogue, runs, scales, tables
 from experiments.real.sources import petab
 from experiments.runner import publish
 
-SEEDS = range(101, 111)
-PEER_SEEDS = range(1, 4)
+SEEDS = range(101, 106)
+PEER_SEEDS = range(1, 3)
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -25,7 +25,7 @@ def parse_arguments() -> argparse.Namespace:
     add = parser.add_argument
     mode = parser.add_mutually_exclusive_group().add_argument
     add("half", choices=catalogue.HALVES)
-    add("--seeds", nargs="+", type=int, help="default: 101-110, or 1-3 for peers")
+    add("--seeds", nargs="+", type=int, help="default: 101-105, or 1 and 2 for peers")
     add("--only", nargs="+", choices=catalogue.SOURCES, metavar="NAME", help="print, for these")
     add("--redo", action="store_true", help="with --peers, make their recorded runs again")
     mode("--ablation", action="store_true", help="our method without each of its parts")
