@@ -66,7 +66,7 @@ class Configured:
         return dataclasses.replace(self.config, **parts)
 
     def check_in_use(self, setting: str) -> None:
-        """Refuse, or warn of, a `setting` that would have no effect."""
+        """Refuse a `setting` that a part of the user's has left without effect."""
 
     def users_parts(self) -> list[str]:
         """The names of the parts that are not the config's default."""

@@ -9,8 +9,7 @@ from cedagp_jax.numerics import linalg
 
 _PATH_MEMORY = 0.8
 _LARGEST_RESHAPE = 0.3
-LARGEST_STEP = 0.3
-FEW_VARIABLES = 10  # past which a shape takes more points to learn than a training set has
+_LARGEST_STEP = 0.3
 
 
 class Gaussian(NamedTuple):
@@ -85,7 +84,7 @@ def reshape(gaussian: Gaussian, log_growth: Array, stretch: Array) -> Gaussian:
     logs = jnp.clip(logs, -_LARGEST_RESHAPE, _LARGEST_RESHAPE)
     factors = jnp.exp((logs - jnp.mean(logs)) / 2)[None]
     return gaussian._replace(
-        step=jnp.minimum(gaussian.step * jnp.exp(log_growth), LARGEST_STEP),
+        step=jnp.minimum(gaussian.step * jnp.exp(log_growth), _LARGEST_STEP),
         shape=gaussian.shape @ (directions * factors) @ directions.T,
         inverse=(directions / factors) @ directions.T @ gaussian.inverse,
     )

@@ -37,7 +37,7 @@ class Theta(NamedTuple):
 
 
 _RMSPROP = optax.partition(
-    {"shape": fitting.rmsprop(0.2), "noise": fitting.rmsprop(0.6)},
+    {"shape": fitting.rmsprop(0.1), "noise": fitting.rmsprop(0.3)},
     lambda theta: theta._make(["shape", "shape", "noise"]),
 )
 

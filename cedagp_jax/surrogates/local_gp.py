@@ -25,8 +25,7 @@ _START = (0.0, -2.0, -6.0, -1.0, 0.5)
 _LOWEST = (-2.5, -20.0, -20.0, -8.0, 0.0)
 _HIGHEST = (1.5, 4.0, 2.0, 4.0, 2.5)
 _PULL_TO_START = (1.0, 0.02, 0.02, 0.2, 1.0)
-_FINE = 0.2  # the optimiser's step
-_COARSE = 0.8  # and its step in a variance
+_STEP = (0.1, 0.4, 0.6, 0.3, 0.08)
 
 
 class LocalGP(NamedTuple):
@@ -67,7 +66,7 @@ class FitStep(NamedTuple):
 
 
 def first_tuning(optimizer: Optimizer | None, dtype: DTypeLike) -> Tuning:
-    return fitting.start(optimizer or _rmsprop(dtype), jnp.asarray(_START, dtype))
+    return fitting.start(optimizer or _rmsprop(1.0, dtype), jnp.asarray(_START, dtype))
 
 
 def blank(z: Array, outputs: int = 1) -> LocalGP:
@@ -97,10 +96,11 @@ def step(
     kernel: Kernel,
     optimizer: Optimizer | None,
     learning_rate: Array | float,
+    pace: float = 1.0,
 ) -> FitStep:
     """Condition on the `used` (n,) rows of `z` (n, d), and take one step up the likelihood.
 
-    `choose` gives the targets, once K has a factor.
+    `choose` gives the targets, once K has a factor. `pace` scales the default optimiser alone.
     """
     count = jnp.sum(used, dtype=z.dtype)
     start, lowest, highest, pull = jnp.asarray((_START, _LOWEST, _HIGHEST, _PULL_TO_START), z.dtype)
@@ -119,7 +119,7 @@ def step(
     with_slopes = jax.value_and_grad(loss, argnums=(0, 1), has_aux=True)
     (value, gp), (by_theta, by_z) = with_slopes(tuning.theta, z)
     metric = -(z.T @ by_z + by_z.T @ z) / (2 * count)
-    optimizer = optimizer or _rmsprop(z.dtype)
+    optimizer = optimizer or _rmsprop(pace, z.dtype)
     theta, state = fitting.step(
         optimizer, tuning, lambda theta: loss(theta, z)[0], value, by_theta, learning_rate
     )
@@ -190,8 +190,8 @@ def _noisy_covariance(theta: Array, z: Array, used: Array, kernel: Kernel) -> Ar
     return core.with_noise(k, jnp.exp(theta[2]) * _growth(theta, z) ** 2 + rounding, used)
 
 
-def _rmsprop(dtype: DTypeLike) -> Optimizer:
-    return fitting.rmsprop(jnp.asarray([_FINE, _COARSE, _COARSE, _COARSE, _FINE], dtype))
+def _rmsprop(pace: float, dtype: DTypeLike) -> Optimizer:
+    return fitting.rmsprop(pace * jnp.asarray(_STEP, dtype))
 
 
 def _growth(theta: Array, z: Array) -> Array:

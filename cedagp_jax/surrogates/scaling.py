@@ -1,6 +1,5 @@
 """Bringing raw evaluations to the scale that the models expect: standardising and warping."""
 
-import itertools
 from typing import NamedTuple
 
 import jax
@@ -10,7 +9,12 @@ from jax import Array
 _OUTLIER_FACTOR = 1e3
 _JUMP = 100
 # Box-Cox (power, offset). The first is the identity; a power near zero is a logarithm.
-_WARPS = ((1.0, 1.0), *itertools.product((2.0, 0.5, 1e-3), (0.01, 1.0)))
+_WARPS = (
+    (1.0, 1.0),
+    (2.0, 0.01), (2.0, 0.1), (2.0, 1.0), (1.5, 0.01),
+    (0.5, 0.01), (0.5, 0.1), (0.5, 1.0), (0.25, 0.01),
+    (1e-3, 0.1), (1e-3, 1.0), (-1.0, 3.0),
+)  # fmt: skip
 # Where asinh begins to squash a constraint, in typical deviations. The first is the identity.
 _KNEES = (1e6, 10.0, 2.0, 0.4)
 _IDENTITY_BONUS = 2.0  # in nats: a warp has to earn its place

@@ -54,7 +54,7 @@ ACKLEY = BENCHMARKS["ackley"]
 _MOVED_ACKLEY = ACKLEY.moved, ACKLEY.bounds(5), lambda numbers: ACKLEY.shifts(numbers, 5)
 _PLUS = (
     *("first_step", "mean_rate", "cooling_rate", "metric_rate", "path_rate", "follow_rate"),
-    *("persistence_rate", "clarity_gain", "reach", "trust_radius", "allowance", "head_start"),
+    *("persistence_rate", "clarity_gain", "reach", "look_ahead", "allowance", "head_start"),
 )
 _BAD = {"cooling_rate": 0.002, "follow_rate": 0.02, "metric_rate": 0.02, "allowance": 1.0}
 _SMALL = {"population": 60, "elites": 6, "training_size": 50, "interval": 3}

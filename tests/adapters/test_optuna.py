@@ -123,10 +123,8 @@ def test_failures_and_infinities_are_stepped_around():
     assert study.best_value < 1e-4 and 45 < sum(sound) < 70
 
 
-@pytest.mark.parametrize("pruner", [("MedianPruner", 2), ("HyperbandPruner", 1)])
+@pytest.mark.parametrize("pruner", ["MedianPruner", "HyperbandPruner"])
 def test_early_reports_below_all_final_values_do_not_mislead(pruner):
-    kind, earliest = pruner
-
     def rising(trial):
         value = bowl(trial)
         for step in range(9):
@@ -135,7 +133,7 @@ def test_early_reports_below_all_final_values_do_not_mislead(pruner):
                 raise optuna.TrialPruned
         return value
 
-    study = studied(rising, 70, pruner=getattr(optuna.pruners, kind)(earliest), study_name="pruned")
+    study = studied(rising, 70, pruner=getattr(optuna.pruners, pruner)(), study_name="pruned")
     assert len(study.get_trials(states=[TrialState.PRUNED])) > 5 and study.best_value < 1e-3
 
 

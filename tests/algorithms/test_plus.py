@@ -50,10 +50,10 @@ def test_sub_vectors_find_the_few_variables_that_matter_among_many():
 
 
 def test_the_memory_keeps_the_better_twin_and_drops_the_farthest_point():
-    x, y = jnp.array([0.5, 0.9, 0.50005, 0.90005, 0.3, 0.6])[:, None], jnp.array([1, 5, 0, 6, 3, 2])
+    x, y = jnp.array([[0.5], [0.9], [0.51], [0.89], [0.3], [0.6]]), jnp.array([1, 5, 0, 6, 3, 2])
     told = observe(x, y, jnp.ones(6, bool))
-    kept = jax.jit(memory.remember)(nothing_observed(x[0], 3, 0), told)
-    assert sorted(kept.x[:, 0].tolist()) == [0.3, 0.50005, 0.6]
+    kept = jax.jit(memory.remember)(nothing_observed(x[0], 3, 0), told, 0.02)
+    assert sorted(kept.x[:, 0].tolist()) == [0.3, 0.51, 0.6]
 
 
 def test_restarts_leave_the_basin_of_x0():
@@ -117,7 +117,7 @@ def test_the_opening_measures_interaction():
         make_setup(4, PlusConfig(), Parts()),
         np.random.default_rng(0).normal(size=(8, 4)),
     )
-    x = opening.design(setup, gaussian, jnp.asarray(noise))
+    x = opening.design(setup, gaussian, jnp.asarray(noise), jnp.int32(8))
     strata = np.floor(((x[5:] - 0.5) / (0.2 * 3**0.5) + 1) * 3 / 2)
     assert (np.sort(strata, axis=0).T == [0, 1, 2]).all()  # the rest is a Latin hypercube
     assert opening.interaction(jnp.sum(jnp.sin(9 * x), axis=1), 4) < 1e-12
@@ -146,4 +146,4 @@ def test_steady_small_gains_do_not_buy_the_sub_vectors_a_whole_long_run():
         theirs.append(bool(book.credit >= 1))
         book = book._replace(age=jnp.int32(age))
         book = charge(book) if theirs[-1] else book._replace(credit=book.credit + 0.06)
-    assert all(theirs[:500]) and 0 < sum(theirs[500:]) <= 106 + 30
+    assert all(theirs[:500]) and 0 < sum(theirs[500:]) <= 105

@@ -52,7 +52,7 @@ class StudySearch:
         self._partial: dict[tuple[int, ...], dict[bytes, Evaluation]] = {}
         self._heard = len(log.finished)
         method = plan.build(1)[0]
-        self._start(make_setup(method.dim, method.config, method.parts).opening)
+        self._start(make_setup(method.dim, method.config, method.parts).short_opening)
 
     def propose(self, trial: FrozenTrial) -> dict[str, Any] | None:
         """New parameters for `trial`, unless every point has been tried."""

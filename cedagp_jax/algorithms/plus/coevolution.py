@@ -10,13 +10,13 @@ from jax import Array
 
 from cedagp_jax.algorithms.plus import (
     line_search,
+    opening,
     proposals,
     recommendation,
     runs,
     starts,
     stopping,
     sub_vectors,
-    transitions,
     whole_vectors,
 )
 from cedagp_jax.algorithms.plus.buffer import Buffer
@@ -30,13 +30,16 @@ from cedagp_jax.algorithms.plus.settings import PlusParams, PlusSetup
 from cedagp_jax.evolution.population import Population, newborn
 from cedagp_jax.numerics import flow
 
+_LEAST_PATIENCE = 3  # laps over the variables
+
 
 class SearchState(NamedTuple):
     """`best` is the best feasible point of all runs.
 
-    `turn` is the lines' latest, and `repairs` counts the GP fits that failed. Under noise,
-    `incumbent` is what the runs that have ended recommend. With residuals, the run waits while it
-    is the turn of the `fit`. Each run and each turn begins a new `epoch`.
+    `interaction` is what the first opening measured, and `searched` the best value after the
+    lines' last turn, which the current run may be `polishing`. `repairs` counts the GP fits that
+    failed. Under noise, `incumbent` is what the runs that have ended recommend. With residuals,
+    the run waits while it is the turn of the `fit`. Each run and each turn begins a new `epoch`.
     """
 
     key: Array
@@ -45,6 +48,9 @@ class SearchState(NamedTuple):
     run: RunState
     turn: line_search.LineSearch
     best: Population
+    interaction: Array
+    searched: Array
+    polishing: Array
     tally: starts.RestartCounts
     repairs: Array
     incumbent: Recommendation | None
@@ -78,6 +84,9 @@ def init(
         run=run,
         turn=line_search.start(setup, best, draws[0]),
         best=best,
+        interaction=jnp.asarray(jnp.inf, dtype),
+        searched=jnp.asarray(jnp.inf, dtype),
+        polishing=jnp.bool_(False),
         tally=starts.first_tally(),
         repairs=jnp.int32(0),
         incumbent=recommendation.no_recommendation(best.x[0]) if setup.parts.noisy else None,
@@ -171,7 +180,8 @@ def learn(
         turn = optax.tree.where(own, turn, line_search.cut_short(state.turn, outdone))
         run = optax.tree.where(external, runs.adopt(setup, state.run, batch), run)
         kept = kept | external
-    run = optax.tree.where(kept, runs.record(run, told, count), state.run)
+    fine = (phase <= Phase.OPENING) | (phase == Phase.SUB_VECTORS)
+    run = optax.tree.where(kept, runs.record(run, told, count, fine), state.run)
     if state.fit is not None:
         fit = turns.learn(setup, state.fit, proposal, own, news, _to_beat(state), params)
         state = state._replace(fit=fit, epoch=state.epoch + jnp.int32(fit.turn != state.fit.turn))
@@ -189,7 +199,7 @@ def recommend(setup: PlusSetup, state: SearchState, estimate: bool = True) -> Re
         descent = run._replace(memory=run.memory.followed_by(state.fit.descent.archive.seen))
         run = optax.tree.where(state.phase < Phase.DESCENT, run, descent)
     whole = optax.tree.where(
-        run.stage != Stage.COEVOLUTION, runs.begin_whole_vectors(setup, run), run
+        run.stage == Stage.BEFORE, runs.begin_whole_vectors(setup, run), run
     ).whole
     careful = estimate | jnp.isfinite(state.incumbent.value)
     current = recommendation.recommend(
@@ -235,34 +245,66 @@ def _to_beat(state: SearchState) -> Array:
 def _next_phase(
     setup: PlusSetup, state: SearchState, draws: Array, pending: Pending | None, params: PlusParams
 ) -> SearchState:
-    """Take a transition if one applies, and choose the part that proposes next."""
-    first = state.tally.begun == 1
-    now = transitions.Situation(setup, params, state.run, first, state.turn, _to_beat(state))
-    stage = transitions.next_stage(now)
-    run = state.run._replace(stage=stage)
+    """Choose the next phase, and start a run or a turn of the lines if it is time."""
+    best = state.best.y[0]
+    config = setup.config
+    lines = state.phase == Phase.LINES
+    run = runs.advance(setup, state.run, _to_beat(state), params)
+    first = (state.tally.begun == 1) & jnp.isinf(state.searched)
+    interaction = jnp.where(first, opening.interaction(run.opened, setup.dim), state.interaction)
+    over = runs.is_over(setup, run)
 
-    def new_run() -> SearchState:
-        tally = starts.tallied(state.tally, run.whole.cooling, run.allocation.age)
-        tally, plan = starts.restart(tally, draws[0], params)
-        incumbent = recommend(setup, state) if setup.parts.noisy else None
-        begun = runs.start(setup, plan, draws[1:])
-        return state._replace(run=begun, tally=tally, incumbent=incumbent, epoch=state.epoch + 1)
+    # The lines get an early turn if the variables barely interact, and one after a run.
+    # A constraint that binds ties the variables together, and noise hides whether they are tied.
+    ties = jnp.where(run.whole.forecast.binding, jnp.inf, interaction)
+    early = first & (ties < params.weak_interaction) & (not setup.parts.noisy)
+    age = run.allocation.age.astype(best.dtype)
+    early &= (age >= params.head_start * setup.dim) & ~runs.is_opening(setup, run)
+    if setup.parts.constraints:  # only the whole vectors can tell whether one binds
+        early &= run.progress.evaluations > 0
+    # A run that only polished what the lines found leaves them nothing new.
+    news = over & ~state.polishing
+    to_lines = ~lines & (early | news) & (best < state.searched) & config.use_subvectors
+    patience = jnp.clip(4 / ties, _LEAST_PATIENCE, params.patience)
+    back = lines & line_search.finished(setup, state.turn, patience)
+    on_lines = to_lines | (lines & ~back)
 
-    def lines() -> SearchState:
-        turn = line_search.start(setup, state.best, params.first_step * draws[0])
-        searching = run._replace(had_lines=jnp.bool_(True))
-        return state._replace(run=searching, turn=turn, epoch=state.epoch + 1)
+    # The exchange: a better context is the whole vectors' to polish, unless they just did.
+    negligible = over & (state.turn.opened_with - best <= run.whole.spread)
+    polish = back & (best < state.turn.opened_with) & ~negligible
+    restart = over & ~on_lines & config.use_restarts
 
-    on_entering = {
-        Stage.OPENING: new_run,
-        Stage.HEAD_START: lambda: state._replace(run=run),
-        Stage.LINES: lines,
-        Stage.COEVOLUTION: lambda: state._replace(run=runs.begin_whole_vectors(setup, run)),
-    }
-    # Staying takes no more than entering the head start does.
-    entered = jnp.where(stage == state.run.stage, Stage.HEAD_START, stage)
-    after = flow.switch(entered, [on_entering[each] for each in Stage])
-    return after._replace(phase=runs.phase(setup, after.run, pending))
+    state = state._replace(
+        run=run, interaction=interaction, searched=jnp.where(back, best, state.searched)
+    )
+    changes = [
+        lambda: state,
+        lambda: _start_run(setup, state, polish, draws, params),
+        lambda: state._replace(
+            turn=line_search.start(setup, state.best, params.first_step * draws[0])
+        ),
+    ]
+    change = jnp.where(to_lines, 2, jnp.where(polish | restart, 1, 0))
+    state = flow.switch(change, changes[: 2 + config.use_subvectors])
+    due = runs.sub_vectors_due(setup, state.run, proposals.count(pending, Phase.SUB_VECTORS))
+    phase = jnp.where(due, Phase.SUB_VECTORS, Phase.WHOLE_VECTORS)
+    phase = jnp.where(runs.is_opening(setup, state.run), Phase.OPENING, phase)
+    phase = jnp.where(on_lines, Phase.LINES, phase).astype(jnp.int32)
+    return state._replace(phase=phase, epoch=state.epoch + jnp.int32(change > 0))
+
+
+def _start_run(
+    setup: PlusSetup, state: SearchState, polish: Array, draws: Array, params: PlusParams
+) -> SearchState:
+    tally = starts.tallied(state.tally, state.run.whole.cooling, state.run.allocation.age)
+    polishing = tally, starts.polishing(setup, state.best.x[0])
+    tally, plan = optax.tree.where(polish, polishing, starts.restart(tally, draws[0], params))
+    return state._replace(
+        run=runs.start(setup, plan, draws[1:]),
+        polishing=polish,
+        tally=tally,
+        incumbent=recommend(setup, state) if setup.parts.noisy else None,
+    )
 
 
 def _possible(setup: PlusSetup, phases: list[Callable], in_a_fit: Callable) -> list[Callable]:

@@ -21,7 +21,7 @@ from cedagp_jax.numerics import flow, linalg
 _NEWTON_STEPS = 24
 _BARRIER = (0.2, 1e-4)  # μ, at the path's start and end
 _PENALTY = (3.0, 1e3)  # ρ, likewise
-_LENGTHS = (0.0, *(0.6**power for power in range(-1, 10)))
+_LENGTHS = (0.0, 1.5, 1.0, 0.7, 0.5, 0.35, 0.25, 0.12, 0.06, 0.02, 0.005)
 _WALL = 30.0  # the box and the trust region outweigh the modelled constraints
 _MARGIN = 0.5  # standard deviations by which a constraint is predicted to hold
 _ROUNDINGS_WITH_REALS = 4

@@ -10,7 +10,7 @@ from cedagp_jax.distributions.adaptive import Gaussian
 from cedagp_jax.numerics import flow, linalg
 
 _NEWTON_STEPS = 2
-_DAMPINGS = (0.0, *(2.0**power for power in range(-4, 4)))
+_DAMPINGS = (0.0, 0.03, 0.1, 0.3, 0.6, 1.0, 2.0, 5.0, 20.0)
 _FACE_STIFFNESS = 1e4
 
 

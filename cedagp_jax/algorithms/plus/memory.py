@@ -7,6 +7,8 @@ from cedagp_jax.algorithms.plus.observed import Observed
 from cedagp_jax.numerics import flow
 
 RESOLUTION = 1e-4  # in box widths. Finer work is the whole vectors'.
+# The whole vectors converge in a heap of points, which says little about the rest of the box.
+COARSE = 0.02
 
 
 def leader(memory: Observed) -> Observed:
@@ -14,10 +16,10 @@ def leader(memory: Observed) -> Observed:
     return memory.take(jnp.argmin(memory.y)[None])
 
 
-def remember(memory: Observed, told: Observed) -> Observed:
+def remember(memory: Observed, told: Observed, resolution: Array) -> Observed:
     """Add the exact rows of `told`.
 
-    Of two points within `RESOLUTION` the better stays. When full, the farthest from the best goes.
+    Of two points within `resolution` the better stays. When full, the farthest from the best goes.
     """
 
     def add(memory: Observed, row: Array) -> tuple[Observed, None]:
@@ -25,7 +27,7 @@ def remember(memory: Observed, told: Observed) -> Observed:
         apart = _separations(memory, new.x)[0]
         twin = jnp.argmin(apart)
         remote = jnp.sum((memory.x - leader(memory).x) ** 2, axis=1)
-        crowded = apart[twin] < RESOLUTION
+        crowded = apart[twin] < resolution
         slot = jnp.where(crowded, twin, jnp.argmax(jnp.where(memory.exact, remote, jnp.inf)))
         wanted = new.exact[0] & (~crowded | (new.y[0] < memory.y[twin]))
         row = jnp.where(wanted, slot, len(apart))

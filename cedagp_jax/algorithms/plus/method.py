@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from typing import ClassVar, NamedTuple, Self
 
 import jax
@@ -19,7 +18,6 @@ from cedagp_jax.algorithms.plus.observed import observe
 from cedagp_jax.algorithms.plus.proposals import Pending, Phase, Proposal
 from cedagp_jax.algorithms.plus.recommendation import Recommendation
 from cedagp_jax.algorithms.plus.settings import (
-    RETIRED,
     Parts,
     PlusConfig,
     PlusParams,
@@ -92,10 +90,6 @@ class Plus(Configured):
             raise ValueError(f"batch_size is at most {LARGEST_BATCH}, not {self.config.batch_size}")
         if self.parts != Parts() and not self.config.use_gp:
             raise ValueError("constraints, integer variables, noise and residuals need use_gp=True")
-
-    def check_in_use(self, setting: str) -> None:
-        if setting in RETIRED:
-            warnings.warn(f"{setting} no longer has an effect on {self.name}", stacklevel=3)
 
     @property
     def budget(self) -> int:

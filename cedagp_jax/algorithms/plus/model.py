@@ -48,8 +48,9 @@ def refit(
     frame, z = training_frame(gaussian, training)
     gaps = gaps_above_best(training.outputs[:, 0], used)[0]
     choose = functools.partial(local_gp.likeliest_warps, gaps, training.outputs[:, 1:], used)
+    pace = min(2.0, (setup.generation / 2) ** 0.5)
     gp, tuning, metric, sound = local_gp.step(
-        last, z, used, choose, config.kernel, config.optimizer, learning_rate
+        last, z, used, choose, config.kernel, config.optimizer, learning_rate, pace
     )
     fit = Refit(WhitenedGP(gp, frame), tuning, metric, sound)
     return optax.tree.where(sound, fit, no_fit(setup, frame, training))

@@ -13,8 +13,13 @@ _CRAMPED = 0.7  # in steps
 _BLIND_WIDTH = 2  # until a value is known, all that a further point can do is to explore
 
 
-def design(setup: PlusSetup, gaussian: adaptive.Gaussian, noise: Array) -> Array:
-    """Points (opening, d) from standard normal `noise`.
+def size(setup: PlusSetup, shared: Array) -> Array:
+    """The sub-vectors need fewer points to begin with than the whole vectors do."""
+    return jnp.where(shared, setup.short_opening, setup.opening)
+
+
+def design(setup: PlusSetup, gaussian: adaptive.Gaussian, noise: Array, count: Array) -> Array:
+    """Points (opening, d) from standard normal `noise`, of which the first `count` are used.
 
     The first is near the mean rather than on it, since the mean may be a known point. Four are the
     near corners of two rectangles on it. The rest are a Latin hypercube as wide as `gaussian`.
@@ -24,8 +29,10 @@ def design(setup: PlusSetup, gaussian: adaptive.Gaussian, noise: Array) -> Array
     centre = adaptive.sample(gaussian, noise[:1] / 3)
     corners = 2 * _TESTS if d > 1 else 0
     lots = noise[1 : n - corners]
-    ranks = jnp.sum(lots[None] < lots[:, None], axis=1, dtype=noise.dtype)
-    shares = (ranks + (1e3 * lots) % 1) / len(lots)  # far digits are uniform
+    strata = count - 1 - corners
+    used = jnp.arange(len(lots), dtype=strata.dtype) < strata
+    ranks = jnp.sum((lots[None] < lots[:, None]) & used[None, :, None], axis=1, dtype=noise.dtype)
+    shares = (ranks + (1e3 * lots) % 1) / strata.astype(noise.dtype)  # far digits are uniform
     cube = adaptive.sample(gaussian, (2 * shares - 1) * 3**0.5)
     if not corners:
         return jnp.concatenate([centre, cube])

@@ -70,9 +70,9 @@ def recommend(
     def fit(last: tuple) -> tuple:
         _, tuning, left = last
         even = tuning._replace(theta=tuning.theta.at[-1].set(0))
-        # Half the search's steps, since these data stand still.
-        stepped = local_gp.step(even, z, used, lambda _: targets, kernel, optimizer, 0.5)
-        return stepped.gp, stepped.tuning, left - 1
+        return *local_gp.step(even, z, used, lambda _: targets, kernel, optimizer, 1.0)[
+            :2
+        ], left - 1
 
     first = local_gp.blank(z), tuning, jnp.where(careful, _FITTING_STEPS, 1)
     gp = flow.while_loop(lambda last: last[2] > 0, fit, first)[0]

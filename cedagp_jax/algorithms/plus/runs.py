@@ -19,25 +19,27 @@ from cedagp_jax.algorithms.plus import (
     whole_vectors,
 )
 from cedagp_jax.algorithms.plus.observed import Observed, nothing_observed
-from cedagp_jax.algorithms.plus.proposals import Pending, Phase, Proposal
+from cedagp_jax.algorithms.plus.proposals import Pending, Proposal
 from cedagp_jax.algorithms.plus.settings import PlusParams, PlusSetup
 from cedagp_jax.distributions import adaptive
+from cedagp_jax.numerics import flow
+
+_NEW_BASIN = 1e-3  # of the typical gap: a gain on a converged point that is more than polish
 
 
 class Stage(enum.IntEnum):
-    """What a run is at. In their `HEAD_START` the sub-vectors work alone. See `transitions`."""
+    """Whether the whole vectors are yet to begin, at work, or done."""
 
-    OPENING = 0
-    HEAD_START = 1
-    LINES = 2
-    COEVOLUTION = 3
+    BEFORE = 0
+    DURING = 1
+    AFTER = 2
 
 
 class RunState(NamedTuple):
     """`design` holds the opening's points, so many of them `issued`, and `opened` their values.
 
-    `sub` and `whole` are the populations. The latter has a `progress`. `had_lines` says whether
-    the lines have taken their turn.
+    `sub` and `whole` are the populations. The latter has a `progress` and a `stage`, and was last
+    done at the value `mark`.
     """
 
     design: Array
@@ -49,7 +51,7 @@ class RunState(NamedTuple):
     whole: whole_vectors.WholeVectorSearch
     progress: stopping.Progress
     stage: Array
-    had_lines: Array
+    mark: Array
 
     @property
     def best(self) -> Array:
@@ -61,7 +63,7 @@ def start(setup: PlusSetup, plan: starts.RunStart, draws: Array) -> RunState:
     gaussian = adaptive.round_gaussian(plan.mean, jnp.asarray(plan.step))
     dtype = draws.dtype
     shared = jnp.asarray(plan.shared) & (setup.config.use_subvectors and setup.config.use_gp)
-    design = opening.design(setup, gaussian, draws)
+    design = opening.design(setup, gaussian, draws, opening.size(setup, shared))
     unknown = jnp.asarray(jnp.inf, dtype)
     return RunState(
         design=setup.parts.grid.snap(design),
@@ -72,8 +74,8 @@ def start(setup: PlusSetup, plan: starts.RunStart, draws: Array) -> RunState:
         sub=sub_vectors.start(setup, gaussian),
         whole=whole_vectors.start(setup, gaussian, plan.cooling),
         progress=stopping.no_progress(unknown),
-        stage=jnp.int32(Stage.OPENING),
-        had_lines=jnp.bool_(False),
+        stage=jnp.int32(Stage.BEFORE),
+        mark=unknown,
     )
 
 
@@ -89,26 +91,56 @@ def start_among(
     return run._replace(memory=run.memory.followed_by(seen))
 
 
-def phase(setup: PlusSetup, run: RunState, pending: Pending | None) -> Array:
-    """The part that proposes next. In coevolution, `pending` sub-vectors have used up credit."""
-    due = allocation.has_credit(setup, run.allocation, proposals.count(pending, Phase.SUB_VECTORS))
-    in_turn = jnp.where(due & jnp.isfinite(run.best), Phase.SUB_VECTORS, Phase.WHOLE_VECTORS)
-    by_stage = [Phase.OPENING, Phase.SUB_VECTORS, Phase.LINES, in_turn]
-    return jnp.stack([jnp.int32(each) for each in by_stage])[run.stage]
+def is_opening(setup: PlusSetup, run: RunState) -> Array:
+    return run.allocation.age < opening.size(setup, run.allocation.shared)
+
+
+def sub_vectors_due(setup: PlusSetup, run: RunState, pending: Array | int = 0) -> Array:
+    """While they share the run, so many `pending` sub-vectors have used up their credit."""
+    # Only the whole vectors model constraints, so they begin as soon as one is broken.
+    constraints = run.memory.outputs[:, 1:]
+    hindered = jnp.any(jnp.isfinite(constraints) & (constraints > 0))
+    overdue = (run.stage == Stage.BEFORE) & (
+        allocation.head_start_over(setup, run.allocation) | hindered
+    )
+    credit = run.allocation.credit
+    credit -= jnp.where(run.stage == Stage.DURING, pending, 0).astype(credit.dtype)
+    return (credit >= setup.config.batch_size) & jnp.isfinite(run.best) & ~overdue
+
+
+def is_over(setup: PlusSetup, run: RunState) -> Array:
+    return (run.stage == Stage.AFTER) & ~sub_vectors_due(setup, run)
+
+
+def advance(setup: PlusSetup, run: RunState, best: Array, params: PlusParams) -> RunState:
+    """End or begin the whole vectors' work, if it is time. `best` is the value to beat."""
+    behind = run.best > best
+    exact = not setup.parts.noisy
+    unpromising = stopping.unpromising(setup, run.whole, run.progress, behind, run.sub.gap)
+    spent = stopping.spent(setup, run.whole, run.progress, best, params)
+    ends = (run.stage == Stage.DURING) & (spent | (unpromising & run.allocation.shared))
+    last_turn = allocation.last_turn(run.allocation, ~behind & exact)
+    done = run._replace(stage=jnp.int32(Stage.AFTER), mark=run.best, allocation=last_turn)
+    run = optax.tree.where(ends, done, run)
+
+    escaped = (run.stage == Stage.AFTER) & (run.mark - run.best > _NEW_BASIN * run.sub.gap)
+    wanted = (run.stage == Stage.BEFORE) | (escaped & run.allocation.shared & exact)
+    begins = wanted & ~is_opening(setup, run) & ~sub_vectors_due(setup, run)
+    return flow.cond(begins, lambda: begin_whole_vectors(setup, run), lambda: run)
 
 
 def begin_whole_vectors(setup: PlusSetup, run: RunState) -> RunState:
-    """They start at the best point so far, and train on the best remembered ones."""
+    """They start where the sub-vectors have got to, and train on the best remembered points."""
     known = run.memory.take(run.memory.best_first())
     around = sub_vectors.neighbourhood(run.sub, known)
-    searched = (run.sub.moves > 0) | run.had_lines
-    gaussian = optax.tree.where(searched, around, run.whole.gaussian)
+    gaussian = optax.tree.where(run.sub.moves > 0, around, run.whole.gaussian)
     whole = whole_vectors.start(setup, gaussian, run.whole.cooling)
     return run._replace(
         whole=whole_vectors.primed(whole, known.take(slice(None, None, -1))),
         # They start wide, and could not match the sub-vectors' best at once.
-        progress=stopping.no_progress(jnp.where(searched, jnp.inf, run.best)),
+        progress=stopping.no_progress(jnp.where(run.sub.moves > 0, jnp.inf, run.best)),
         allocation=run.allocation._replace(credit=jnp.zeros_like(run.allocation.credit)),
+        stage=jnp.int32(Stage.DURING),
     )
 
 
@@ -122,7 +154,7 @@ def from_design(
     if pending is not None:
         gaussian = run.whole.gaussian
         fillers, cramped = opening.fillers(gaussian, x, run.memory, pending, draws)
-        filling = cramped | (first >= setup.opening)
+        filling = cramped | (first >= opening.size(setup, run.allocation.shared))
         x = jnp.where(filling, setup.parts.grid.snap(fillers), x)
         first = jnp.where(filling, setup.opening, first)
     return run._replace(issued=run.issued + b), proposals.plain(x, first=first)
@@ -139,10 +171,10 @@ def into_sub_vectors(
     setup: PlusSetup, run: RunState, proposal: Proposal, told: Observed, count: Array
 ) -> RunState:
     gains = _gains(run, told)
-    during = run.stage == Stage.COEVOLUTION
+    during = run.stage == Stage.DURING
     followed = whole_vectors.follow(run.whole, told, gains)
     return run._replace(
-        sub=sub_vectors.learn(run.sub, proposal.stride, gains),
+        sub=sub_vectors.learn(run.sub, proposal.stride, gains, count),
         whole=optax.tree.where(during, followed, run.whole),
         allocation=allocation.charged(
             setup, run.allocation, jnp.max(gains), count, run.sub.gap, during
@@ -156,10 +188,11 @@ def into_whole_vectors(
     whole = run.whole._replace(forecast=run.whole.forecast._replace(local=proposal.stride > 0))
     progress = stopping.progressed(setup, run.progress, whole, told)
     gain = jnp.max(_gains(run, told))
+    impatience = stopping.impatience(setup, whole, progress)
     return run._replace(
-        whole=whole_vectors.learn(setup, whole, told, params),
+        whole=whole_vectors.learn(setup, whole, told, impatience, params),
         progress=progress,
-        allocation=allocation.credited(setup, run.allocation, gain, params),
+        allocation=allocation.credited(setup, run.allocation, gain, progress.stalled, params),
     )
 
 
@@ -167,17 +200,17 @@ def adopt(setup: PlusSetup, run: RunState, external: Observed) -> RunState:
     """Follow an external point that gains. If it is far off, the whole vectors restart there."""
     gains = jnp.where(external.y < run.best, 1.0, 0)
     if setup.parts.noisy:  # one value proves nothing
-        gains *= run.stage != Stage.COEVOLUTION
+        gains *= run.stage == Stage.BEFORE
     far = jnp.any((gains > 0) & ~whole_vectors.near(run.whole.gaussian, external.x))
     whole = whole_vectors.follow(run.whole, external, gains)
-    again = far & (run.stage == Stage.COEVOLUTION)
-    return run._replace(whole=whole, stage=jnp.where(again, Stage.HEAD_START, run.stage))
+    return run._replace(whole=whole, stage=jnp.where(far, Stage.BEFORE, run.stage))
 
 
-def record(run: RunState, told: Observed, count: Array) -> RunState:
-    """Remember a generation of `count` points."""
+def record(run: RunState, told: Observed, count: Array, fine: Array) -> RunState:
+    """Remember a generation of `count` points, thinned coarsely unless it is `fine`."""
+    resolution = jnp.where(fine, memory.RESOLUTION, memory.COARSE)
     older = run.allocation._replace(age=run.allocation.age + count)
-    return run._replace(memory=memory.remember(run.memory, told), allocation=older)
+    return run._replace(memory=memory.remember(run.memory, told, resolution), allocation=older)
 
 
 def _gains(run: RunState, told: Observed) -> Array:

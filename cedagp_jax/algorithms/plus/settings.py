@@ -35,16 +35,16 @@ class PlusParams(NamedTuple):
     beta: Array | float = 0.5  # and on σ̂
     first_step: Array | float = 0.2  # a run's first deviation, in box widths
     mean_rate: Array | float = 0.6  # how fast the mean follows the selected candidates
-    cooling_rate: Array | float = 0.045  # how fast the step size falls
+    cooling_rate: Array | float = 0.025  # how fast the step size falls
     metric_rate: Array | float = 0.2  # how fast the shape follows the likelihood
-    path_rate: Array | float = 0.08  # and the way travelled
-    follow_rate: Array | float = 0.3  # how fast the step size follows a successful local step
+    path_rate: Array | float = 0.1  # and the way travelled
+    follow_rate: Array | float = 0.15  # how fast the step size follows a successful local step
     persistence_rate: Array | float = 0.05  # and grows while the mean keeps its direction
     clarity_gain: Array | float = 0.5  # how much a clear GP hastens cooling and following
-    reach: Array | float = 2.0  # the draws' length, in successful local steps
+    reach: Array | float = 2.7  # draws' length in successful local steps, when those are rare
     trust_radius: Array | float = 4.0  # of the local step, in lengths of a typical draw
-    step_pull: Array | float = 0.25  # retired
-    look_ahead: Array | float = 4.0  # retired
+    step_pull: Array | float = 0.25  # the local step's share in where the mean goes
+    look_ahead: Array | float = 4.0  # local steps by which candidates lead, when all succeed
     weak_interaction: Array | float = 0.01  # below it the lines get an early turn
     head_start: Array | float = 4.0  # evaluations per variable before that turn
     patience: Array | float = 30.0  # the most laps that a turn goes on without gain
@@ -57,7 +57,6 @@ class PlusParams(NamedTuple):
 
 
 PlusParamsWithParts = with_room_for_parts(PlusParams)
-RETIRED = "step_pull", "look_ahead"  # still accepted, since programs may name them
 PRESETS: dict[str, dict[str, Any]] = {"default": {}}
 
 
@@ -79,7 +78,8 @@ class PlusSetup(NamedTuple):
     """All that is static: the problem, the `config` and the sizes.
 
     They count the points in the whole vectors' `generation`, `training` set and `candidates`, in a
-    run's `opening` and `memory`, and in the `archive` of a fit's descent.
+    run's `opening`, which is short if the sub-vectors follow it, and in its `memory`; and in
+    the `archive` of a fit's descent.
     """
 
     dim: int
@@ -89,19 +89,15 @@ class PlusSetup(NamedTuple):
     training: int
     candidates: int
     opening: int
+    short_opening: int
     memory: int
     archive: int
-
-    @property
-    def horizon(self) -> int:
-        """The evaluations over which gains are averaged, and for which one is awaited."""
-        return 2 * (self.dim + self.config.batch_size + 2)
 
 
 def make_setup(dim: int, config: PlusConfig, parts: Parts) -> PlusSetup:
     # In many variables one point teaches little and a refit costs much, so refits are spaced out.
     generation = _round_up(max(2, 1 + dim // 5), config.batch_size)
-    opening = _round_up(max(8, dim // 2 + 1), config.batch_size)
+    opening, short = (_round_up(max(8, n), config.batch_size) for n in (dim + 2, dim // 2 + 1))
     # Only many points average noise out.
     training = config.training_size if parts.noisy else min(config.training_size, ample(dim))
     training = max(training, opening, 2 * generation)
@@ -111,13 +107,13 @@ def make_setup(dim: int, config: PlusConfig, parts: Parts) -> PlusSetup:
     # Enough for a full quadratic, where that is affordable.
     archive = max(3 * dim + 8, min(dim + (dim + 1) * (dim + 2) // 2, 72))
     archive = max(archive * (1 + parts.noisy), dim + 2 * config.batch_size)
-    sizes = generation, training, candidates, opening, memory, archive
+    sizes = generation, training, candidates, opening, short, memory, archive
     return PlusSetup(dim, config, parts, *sizes)
 
 
 def ample(dim: int) -> int:
     """The training points beyond which, with exact values, older ones do more harm than good."""
-    return max(13 * (dim + 1), dim**2)
+    return max(14 + 13 * dim, dim**2)
 
 
 def _round_up(count: int, multiple: int) -> int:

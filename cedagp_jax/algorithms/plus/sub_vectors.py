@@ -24,42 +24,55 @@ from cedagp_jax.surrogates.scaling import gaps_above_best, lower_quantile
 
 _CANDIDATES = 192
 _LEAST_PER_POINT = 24
-_MOVE_LENGTHS = (0.01, 0.5)  # in box widths
+_NEAR_STEPS = (0.003, 0.15)  # in box widths
+_FAR_STEPS = (0.1, 0.4)  # in box widths
+_FAR_VARIABLES = 2
 _FIRST_FIT = 10  # steps
-_KNEE = 1 / 3  # the share of the gaps that count as they are, rather than by their logarithm
+_KNEE = 0.35  # the quantile of the gaps above which they count by their logarithm
+_PESSIMISM = 0.7  # the quantile of the values that is expected far from all points
+_NEAR_DOUBT = 0.6  # a factor on σ̂, so that near moves stay near
+_FAIR_GAIN = 0.03  # of the typical gap
 _LEAST_CELLS = 0.7  # the least step of an integer variable
-HANDOVER_STEPS = (0.03, 0.2)  # a narrower start would keep the whole vectors in a ripple
+_HANDOVER_STEPS = (0.04, 0.2)  # a narrower start would keep the whole vectors in a ripple
 
 
 class Move(enum.IntEnum):
-    DRAW = 0
-    STEP = 1
-    SWITCH = 2  # to another choice of one category
+    NEAR = 0
+    FAR = 1
+    STEP = 2
+    SWITCH = 3  # to another choice of one category
 
 
-_CYCLE = (Move.DRAW, Move.STEP)
+_WHILE_GAINING = (Move.NEAR, Move.STEP, Move.FAR, Move.STEP)
+_WHILE_IDLE = (Move.FAR, Move.STEP, Move.FAR, Move.NEAR)
 # The GP is too sure of the best point's choices to leave them unless it must.
-_WITH_CATEGORIES = (Move.SWITCH, Move.STEP, Move.SWITCH, Move.DRAW)
+_WITH_CATEGORIES = (
+    (Move.SWITCH, Move.STEP, Move.NEAR, Move.SWITCH, Move.STEP, Move.FAR),
+    (Move.SWITCH, Move.STEP, Move.SWITCH, Move.FAR, Move.SWITCH, Move.SWITCH),
+)
 
 
 class SubVectorSearch(NamedTuple):
     """The GP's `tuning`, and the trust `radius` of its steps.
 
-    `moves` counts the points proposed, and `gap` is the typical one above the best value.
+    `moves` counts the points proposed, and `idle` those since one gained a fair part of the
+    typical `gap` between remembered values and the best.
     """
 
     tuning: Tuning
     radius: Array
     moves: Array
+    idle: Array
     gap: Array
 
 
 def start(setup: PlusSetup, gaussian: adaptive.Gaussian) -> SubVectorSearch:
     d = len(gaussian.mean)
     zero = jnp.zeros_like(gaussian.step)
-    radius = gaussian.step * d**0.5 / 2
+    radius = 0.7 * gaussian.step * d**0.5
+    none = jnp.int32(0)
     tuning = axis_gp.first_tuning(setup.config.optimizer, d, zero.dtype)
-    return SubVectorSearch(tuning, radius, jnp.int32(0), zero)
+    return SubVectorSearch(tuning, radius, none, none, zero)
 
 
 def propose(
@@ -81,6 +94,7 @@ def propose(
         groups = _candidates(setup, context, kinds, key)
         rows = groups.reshape(-1, setup.dim)
         mean, std = (part.reshape(b, -1) for part in axis_gp.predict(gp, rows))
+        std = jnp.where(_bold(kinds)[:, None], std, _NEAR_DOUBT * std)
         merits = log_expected_improvement(mean, std, targets[jnp.argmin(known.y)])
         # A face of the box can undo a move, and a grid can lead back to any known point.
         stale = memory.holds(known if setup.parts.grid.axes else memory.leader(known), rows)
@@ -102,31 +116,38 @@ def propose(
     return search._replace(tuning=tuning, moves=search.moves + b, gap=gap), proposal
 
 
-def learn(search: SubVectorSearch, stride: Array, gains: Array) -> SubVectorSearch:
-    """Take a batch's `gains` (b,) over the run's best. A step of that `stride` is first."""
-    widest = adaptive.LARGEST_STEP * len(search.tuning.theta.lengths) ** 0.5
+def learn(search: SubVectorSearch, stride: Array, gains: Array, count: Array) -> SubVectorSearch:
+    """Take `count` points' `gains` (b,) over the run's best. A step of that `stride` is first."""
+    widest = 0.3 * len(search.tuning.theta.lengths) ** 0.5
     grown = jnp.maximum(search.radius, 2 * stride)
     judged = jnp.clip(
         jnp.where(gains[0] > 0, grown, 0.7 * search.radius), memory.RESOLUTION, widest
     )
-    return search._replace(radius=jnp.where(stride > 0, judged, search.radius))
+    radius = jnp.where(stride > 0, judged, search.radius)
+    idle = jnp.where(jnp.max(gains) > _FAIR_GAIN * search.gap, 0, search.idle + count)
+    return search._replace(radius=radius, idle=idle)
 
 
 def neighbourhood(search: SubVectorSearch, ranked: Observed) -> adaptive.Gaussian:
     """A Gaussian on the first `ranked` point, shaped by the GP's lengths, as wide as the next."""
     best, _, used = ranked.take(slice(2 * ranked.x.shape[1] + 2))
-    # In many variables the lengths are partly noise, which the whole vectors would have to unlearn.
-    belief = min(1, adaptive.FEW_VARIABLES / best.shape[1])
-    scales = _of_unit_volume(jnp.exp(belief * search.tuning.theta.lengths))
+    scales = _even_scales(jnp.exp(search.tuning.theta.lengths))
     squares = jnp.mean(((best[1:] - best[:1]) / scales[None]) ** 2, axis=1)
-    step = jnp.clip(jnp.nan_to_num(jnp.mean(squares, where=used[1:])) ** 0.5, *HANDOVER_STEPS)
+    step = jnp.clip(jnp.nan_to_num(jnp.mean(squares, where=used[1:])) ** 0.5, *_HANDOVER_STEPS)
     return adaptive.upright_gaussian(best[0], step, scales)
 
 
 def _kinds(setup: PlusSetup, search: SubVectorSearch) -> Array:
     """The next batch's moves (b,)."""
-    cycle = jnp.asarray(_WITH_CATEGORIES if setup.parts.grid.categories else _CYCLE)
+    grid = setup.parts.grid
+    cycles = jnp.asarray(_WITH_CATEGORIES if grid.categories else (_WHILE_GAINING, _WHILE_IDLE))
+    idle = search.idle > 12 + 3 * (setup.dim - grid.extra_flags)
+    cycle = jnp.where(idle, cycles[1], cycles[0])
     return cycle[(search.moves + jnp.arange(setup.config.batch_size, dtype=jnp.int32)) % len(cycle)]
+
+
+def _bold(kinds: Array) -> Array:
+    return (kinds == Move.FAR) | (kinds == Move.SWITCH)
 
 
 def _targets(known: Observed) -> tuple[Array, Array]:
@@ -135,8 +156,7 @@ def _targets(known: Observed) -> tuple[Array, Array]:
     values = jnp.where(feasible, known.outputs[:, 0], jnp.inf)
     gaps, knee = gaps_above_best(values, known.exact, _KNEE)
     logs = jnp.log1p(gaps)
-    # Far from all points, the GP expects a poor value.
-    return logs - lower_quantile(logs, known.exact, 1 - _KNEE), knee
+    return logs - lower_quantile(logs, known.exact, _PESSIMISM), knee
 
 
 def _refit(
@@ -158,7 +178,7 @@ def _refit(
 def _candidates(setup: PlusSetup, context: Array, kinds: Array, key: Array) -> Array:
     """A group of candidates for each of the (b,) `kinds` of move: (b, p, d).
 
-    Each draws its share of the variables and its length evenly on a log scale.
+    Each draws its share of the variables and its step size evenly on a log scale.
     """
     (b,) = kinds.shape
     d = setup.dim
@@ -167,12 +187,13 @@ def _candidates(setup: PlusSetup, context: Array, kinds: Array, key: Array) -> A
     size = max(_CANDIDATES // b, _LEAST_PER_POINT)
     draws = jax.random.uniform(key, (b, size, 2 * d + 2), dtype, jnp.finfo(dtype).eps)
     lots, quantiles, how_many, how_far = jnp.split(draws, [d, 2 * d, 2 * d + 1], axis=2)
+    far = kinds[:, None, None] == Move.FAR
     lots = grid.per_category(lots)
     n = d - grid.extra_flags
-    share = n ** (how_many - 1)
+    share = jnp.where(far, min(_FAR_VARIABLES, n), n).astype(dtype) ** how_many / n
     moving = lots <= jnp.maximum(share, jnp.min(lots, axis=2, keepdims=True))
-    low, high = _MOVE_LENGTHS
-    steps = low * (high / low) ** how_far / jnp.sqrt(n * share)
+    low, high = (jnp.where(far, _FAR_STEPS[end], _NEAR_STEPS[end]).astype(dtype) for end in (0, 1))
+    steps = low * (high / low) ** how_far
     if grid.axes:
         steps = jnp.maximum(steps, _LEAST_CELLS * grid.cells(context)[None, None])
     logistic = jnp.log(quantiles / (1 - quantiles)) * 3**0.5 / jnp.pi  # of unit variance
@@ -193,10 +214,10 @@ def _step(
     It is sought in the stretched box, where a plateau is short.
     """
     stretch = gp.stretch
-    lengths = stretch.lengths(context)
+    lengths = gp.stretch.lengths(context)
     grid = setup.parts.grid
     spans = stretch.spans[None]
-    scales = _of_unit_volume(lengths) / lengths / spans[0]
+    scales = _even_scales(lengths) / lengths / spans[0]
     here = jnp.clip(stretch.apply(context[None]) / spans, 0, 1)[0]
     here = jnp.where(context >= 1, 1, here)
     frame = adaptive.upright_gaussian(here, jnp.asarray(len(here) ** -0.5), scales)
@@ -209,6 +230,7 @@ def _step(
     return grid.snap(x[None])[0], jnp.linalg.norm(frame.whiten(there[None]))
 
 
-def _of_unit_volume(lengths: Array) -> Array:
-    """The `lengths` (d,), scaled so that their product is 1."""
-    return lengths / jnp.exp(jnp.mean(jnp.log(lengths)))
+def _even_scales(lengths: Array) -> Array:
+    """Scales (d,) halfway between the box's and the GP's `lengths`, whose product is 1."""
+    logs = jnp.log(lengths) / 2
+    return jnp.exp(logs - jnp.mean(logs))

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from cedagp_jax.algorithms.plus import feasible_step, local_step, model, noise, proposals
@@ -23,7 +24,8 @@ _NEAR = 3.0  # in lengths of a typical draw
 class WholeVectorSearch(NamedTuple):
     """`training` holds the latest points, newest last, and the GP sees a `window` of them.
 
-    `cooling` multiplies the cooling rate, and `spread` is the typical gap between recent values.
+    `cooling` multiplies the cooling rate, `success` is the local step's running success rate and
+    `credit` its claim on the next generation. `spread` is the typical gap between recent values.
     """
 
     gaussian: adaptive.Gaussian
@@ -31,6 +33,8 @@ class WholeVectorSearch(NamedTuple):
     tuning: Tuning
     forecast: Forecast
     cooling: Array
+    success: Array
+    credit: Array
     spread: Array
     window: Array
 
@@ -51,6 +55,8 @@ def start(
         tuning=local_gp.first_tuning(setup.config.optimizer, zero.dtype),
         forecast=no_forecast(gaussian.mean),
         cooling=jnp.asarray(cooling, zero.dtype),
+        success=zero + 0.5,
+        credit=zero,
         spread=zero + jnp.inf,
         window=zero + (ample(setup.dim) if setup.parts.noisy else setup.training),
     )
@@ -64,8 +70,13 @@ def primed(search: WholeVectorSearch, known: Observed) -> WholeVectorSearch:
 
 def follow(search: WholeVectorSearch, told: Observed, gains: Array) -> WholeVectorSearch:
     """The exchange: move to a sub-vector that `gains` (b,), and train on those that are near."""
-    mean = jnp.where(jnp.max(gains) > 0, told.x[jnp.argmax(gains)], search.gaussian.mean)
-    gaussian = search.gaussian._replace(mean=mean)
+    gaussian = search.gaussian
+    winner = told.x[jnp.argmax(gains)]
+    jump = jnp.linalg.norm(gaussian.whiten(winner[None])) / _NEAR
+    # After a long jump the old points say less, and the new place needs a wider look.
+    step = jnp.minimum(gaussian.step * jnp.maximum(1, jump) ** 0.3, jnp.maximum(gaussian.step, 0.2))
+    moved = gaussian._replace(mean=winner, step=step)
+    gaussian = optax.tree.where(jnp.max(gains) > 0, moved, gaussian)
     training = search.training.followed_by(told._replace(exact=told.exact & near(gaussian, told.x)))
     return search._replace(gaussian=gaussian, training=training)
 
@@ -82,7 +93,7 @@ def propose(
     pending: Pending | None,
     params: PlusParams,
 ) -> tuple[WholeVectorSearch, Array, Array]:
-    """Refit the GP and choose a generation (g, d), local step first. Also: was the fit sound?"""
+    """Refit the GP and choose a generation (g, d). Also says whether the fit was sound."""
     if setup.parts.noisy:
         fit, wild = noise.refit(setup, search.tuning, search.gaussian, search.trained_on, params)
         kept = search.training.exact & ~wild
@@ -107,39 +118,57 @@ def propose(
     fitted, tuning, metric, sound = fit
     search = search._replace(tuning=tuning)
     step = _local_step(setup, search, fitted, draws, params)
-    candidates = grid.snap(adaptive.sample(gaussian, draws))
+    # Along a valley, the next fit needs points where the search is going, not where it was.
+    trusted = noise.trusted(search.forecast.signal) if setup.parts.noisy else True
+    steered = setup.config.use_local_step & trusted
+    lead = jnp.where(steered, params.look_ahead, 0) * search.success**2
+    ahead = gaussian._replace(mean=gaussian.mean + lead * (step.x - gaussian.mean))
+    candidates = grid.snap(adaptive.sample(ahead, draws))
     means, stds = model.predict(setup, fitted, candidates)
     merits = means[0] + step.prices @ jnp.maximum(means[1:], 0)
-    taken = proposals.crowded(pending, candidates, gaussian.mean, gaussian.inverse)
+    taken = proposals.crowded(pending, candidates, ahead.mean, gaussian.inverse)
     scores = jnp.where(taken, jnp.inf, _scores(setup, merits, stds[0], params))
     points = _winners(candidates, scores, setup.generation)
     clarity = local_gp.clarity(fitted.gp, means[0], stds[0])
     signal = local_gp.clarity(fitted.gp, means[0], 0 * stds[0])
     centre = _selected_centre(candidates, merits)
-    local = _is_new(search, step.x, pending) & setup.config.use_local_step
-    if setup.parts.noisy:
-        local &= noise.trusted(signal)
-    forecast = Forecast(centre, metric, clarity, signal, local, step.binding)
-    points = points.at[0].set(jnp.where(local, step.x, points[0]))
-    return search._replace(forecast=forecast), points, sound
+    search = search._replace(
+        forecast=Forecast(centre, metric, clarity, signal, jnp.bool_(False), step.binding)
+    )
+    if setup.config.use_local_step:
+        search, points = _with_local_step(search, points, step.x, pending, params)
+    return search, points, sound
 
 
 def learn(
-    setup: PlusSetup, search: WholeVectorSearch, told: Observed, params: PlusParams
+    setup: PlusSetup,
+    search: WholeVectorSearch,
+    told: Observed,
+    impatience: Array,
+    params: PlusParams,
 ) -> WholeVectorSearch:
-    """Adapt the Gaussian to a generation's exact values, and train on them from now on."""
+    """Adapt the Gaussian to a generation's exact values, and train on them from now on.
+
+    `impatience` hastens cooling, and discounts a persistent path, which has led nowhere.
+    """
     forecast = search.forecast
-    cooling = search.cooling
+    cooling = search.cooling * (1 + impatience)
+    persistence = jnp.maximum(1 - impatience, 0)
     improved = forecast.local & search.training.beaten_by(told)[0]
     if setup.parts.noisy:
+        improved &= noise.trusted(forecast.signal)
         cooling *= noise.cooling(forecast.signal)
-        persistence = noise.persistence(forecast.signal) * params.persistence_rate
-        params = params._replace(persistence_rate=persistence)
+        persistence *= noise.persistence(forecast.signal)
         search = search._replace(window=noise.window(setup, search.window, forecast.signal))
-    gaussian = adapt(search.gaussian, forecast, told.x, improved, cooling, params)
+    judged = forecast.local & told.exact[0]
+    success = search.success + jnp.where(
+        judged, 0.1 * (jnp.where(improved, 1, 0) - search.success), 0
+    )
+    params = params._replace(persistence_rate=persistence * params.persistence_rate)
+    gaussian = adapt(search.gaussian, forecast, told.x, improved, success, cooling, params)
     gaussian = setup.parts.grid.keep_moving(gaussian)
     training = search.training.followed_by(told)
-    return search._replace(gaussian=gaussian, training=training)
+    return search._replace(gaussian=gaussian, success=success, training=training)
 
 
 def _local_step(
@@ -171,11 +200,18 @@ def _local_step(
     return flow.cond(feasible_step.blocked(setup, fitted, nearby), within_limits, lambda: free)
 
 
-def _is_new(search: WholeVectorSearch, x: Array, pending: Pending | None) -> Array:
-    """Whether the point (d,) is no training point, and clear of those that are `pending`."""
+def _with_local_step(
+    search: WholeVectorSearch, points: Array, x: Array, pending: Pending | None, params: PlusParams
+) -> tuple[WholeVectorSearch, Array]:
+    """Put the local step `x` first, as often as its record earns and if it is a new point."""
+    credit = jnp.minimum(search.credit + jnp.minimum(search.success * len(points), 1), 2)
     known = jnp.any(jnp.all(search.training.x == x[None], axis=1) & search.training.exact)
-    gaussian = search.gaussian
-    return ~known & ~proposals.crowded(pending, x[None], gaussian.mean, gaussian.inverse)[0]
+    known |= proposals.crowded(pending, x[None], search.gaussian.mean, search.gaussian.inverse)[0]
+    local = (credit >= 1) & ~known
+    centre = search.forecast.centre + params.step_pull * (x - search.forecast.centre)
+    forecast = search.forecast._replace(local=local, centre=centre)
+    search = search._replace(credit=credit - jnp.where(local, 1, 0), forecast=forecast)
+    return search, points.at[0].set(jnp.where(local, x, points[0]))
 
 
 def _scores(setup: PlusSetup, mean: Array, std: Array, params: PlusParams) -> Array:
