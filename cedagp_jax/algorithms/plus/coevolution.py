@@ -17,6 +17,7 @@ from cedagp_jax.algorithms.plus import (
     starts,
     stopping,
     sub_vectors,
+    transitions,
     whole_vectors,
 )
 from cedagp_jax.algorithms.plus.buffer import Buffer
@@ -27,10 +28,9 @@ from cedagp_jax.algorithms.plus.proposals import Pending, Phase, Proposal
 from cedagp_jax.algorithms.plus.recommendation import Recommendation
 from cedagp_jax.algorithms.plus.runs import RunState, Stage
 from cedagp_jax.algorithms.plus.settings import PlusParams, PlusSetup
+from cedagp_jax.algorithms.plus.transitions import Activity
 from cedagp_jax.evolution.population import Population, newborn
 from cedagp_jax.numerics import flow
-
-_LEAST_PATIENCE = 3  # laps over the variables
 
 
 class SearchState(NamedTuple):
@@ -199,7 +199,7 @@ def recommend(setup: PlusSetup, state: SearchState, estimate: bool = True) -> Re
         descent = run._replace(memory=run.memory.followed_by(state.fit.descent.archive.seen))
         run = optax.tree.where(state.phase < Phase.DESCENT, run, descent)
     whole = optax.tree.where(
-        run.stage == Stage.BEFORE, runs.begin_whole_vectors(setup, run), run
+        run.stage == Stage.HEAD_START, runs.begin_whole_vectors(setup, run), run
     ).whole
     careful = estimate | jnp.isfinite(state.incumbent.value)
     current = recommendation.recommend(
@@ -245,51 +245,35 @@ def _to_beat(state: SearchState) -> Array:
 def _next_phase(
     setup: PlusSetup, state: SearchState, draws: Array, pending: Pending | None, params: PlusParams
 ) -> SearchState:
-    """Choose the next phase, and start a run or a turn of the lines if it is time."""
+    """Follow both tables of `transitions`, and choose the part that proposes next."""
     best = state.best.y[0]
-    config = setup.config
-    lines = state.phase == Phase.LINES
-    run = runs.advance(setup, state.run, _to_beat(state), params)
     first = (state.tally.begun == 1) & jnp.isinf(state.searched)
-    interaction = jnp.where(first, opening.interaction(run.opened, setup.dim), state.interaction)
-    over = runs.is_over(setup, run)
+    measured = opening.interaction(state.run.opened, setup.dim)
+    state = state._replace(interaction=jnp.where(first, measured, state.interaction))
+    facts = state.run, state.turn, state.interaction, state.searched, state.polishing
+    now = transitions.Situation(setup, params, *facts, best, _to_beat(state), first)
 
-    # The lines get an early turn if the variables barely interact, and one after a run.
-    # A constraint that binds ties the variables together, and noise hides whether they are tied.
-    ties = jnp.where(run.whole.forecast.binding, jnp.inf, interaction)
-    early = first & (ties < params.weak_interaction) & (not setup.parts.noisy)
-    age = run.allocation.age.astype(best.dtype)
-    early &= (age >= params.head_start * setup.dim) & ~runs.is_opening(setup, run)
-    if setup.parts.constraints:  # only the whole vectors can tell whether one binds
-        early &= run.progress.evaluations > 0
-    # A run that only polished what the lines found leaves them nothing new.
-    news = over & ~state.polishing
-    to_lines = ~lines & (early | news) & (best < state.searched) & config.use_subvectors
-    patience = jnp.clip(4 / ties, _LEAST_PATIENCE, params.patience)
-    back = lines & line_search.finished(setup, state.turn, patience)
-    on_lines = to_lines | (lines & ~back)
+    stage = transitions.follow(transitions.OF_A_RUN, state.run.stage, now)
+    run = runs.enter(setup, state.run, stage, now.to_beat)
+    before = jnp.where(state.phase == Phase.LINES, jnp.int32(Activity.LINES), Activity.RUN)
+    after = transitions.follow(transitions.OF_THE_SEARCH, before, now._replace(run=run))
+    left_the_lines = (before == Activity.LINES) & (after != Activity.LINES)
+    state = state._replace(run=run, searched=jnp.where(left_the_lines, best, state.searched))
 
-    # The exchange: a better context is the whole vectors' to polish, unless they just did.
-    negligible = over & (state.turn.opened_with - best <= run.whole.spread)
-    polish = back & (best < state.turn.opened_with) & ~negligible
-    restart = over & ~on_lines & config.use_restarts
-
-    state = state._replace(
-        run=run, interaction=interaction, searched=jnp.where(back, best, state.searched)
-    )
     changes = [
         lambda: state,
-        lambda: _start_run(setup, state, polish, draws, params),
+        lambda: _start_run(setup, state, after == Activity.POLISHING_RUN, draws, params),
         lambda: state._replace(
             turn=line_search.start(setup, state.best, params.first_step * draws[0])
         ),
     ]
-    change = jnp.where(to_lines, 2, jnp.where(polish | restart, 1, 0))
-    state = flow.switch(change, changes[: 2 + config.use_subvectors])
+    to_lines = (before != Activity.LINES) & (after == Activity.LINES)
+    change = jnp.where(to_lines, 2, jnp.where(after >= Activity.POLISHING_RUN, 1, 0))
+    state = flow.switch(change, changes[: 2 + setup.config.use_subvectors])
     due = runs.sub_vectors_due(setup, state.run, proposals.count(pending, Phase.SUB_VECTORS))
     phase = jnp.where(due, Phase.SUB_VECTORS, Phase.WHOLE_VECTORS)
     phase = jnp.where(runs.is_opening(setup, state.run), Phase.OPENING, phase)
-    phase = jnp.where(on_lines, Phase.LINES, phase).astype(jnp.int32)
+    phase = jnp.where(after == Activity.LINES, Phase.LINES, phase).astype(jnp.int32)
     return state._replace(phase=phase, epoch=state.epoch + jnp.int32(change > 0))
 
 

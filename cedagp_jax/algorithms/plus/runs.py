@@ -24,22 +24,20 @@ from cedagp_jax.algorithms.plus.settings import PlusParams, PlusSetup
 from cedagp_jax.distributions import adaptive
 from cedagp_jax.numerics import flow
 
-_NEW_BASIN = 1e-3  # of the typical gap: a gain on a converged point that is more than polish
-
 
 class Stage(enum.IntEnum):
-    """Whether the whole vectors are yet to begin, at work, or done."""
+    """The sub-vectors work alone before and after `COEVOLUTION`. `transitions` has the rules."""
 
-    BEFORE = 0
-    DURING = 1
-    AFTER = 2
+    HEAD_START = 0
+    COEVOLUTION = 1
+    LAST_TURN = 2
 
 
 class RunState(NamedTuple):
     """`design` holds the opening's points, so many of them `issued`, and `opened` their values.
 
-    `sub` and `whole` are the populations. The latter has a `progress` and a `stage`, and was last
-    done at the value `mark`.
+    `sub` and `whole` are the populations. The latter has a `progress`, and its last coevolution
+    ended at the value `mark`.
     """
 
     design: Array
@@ -74,7 +72,7 @@ def start(setup: PlusSetup, plan: starts.RunStart, draws: Array) -> RunState:
         sub=sub_vectors.start(setup, gaussian),
         whole=whole_vectors.start(setup, gaussian, plan.cooling),
         progress=stopping.no_progress(unknown),
-        stage=jnp.int32(Stage.BEFORE),
+        stage=jnp.int32(Stage.HEAD_START),
         mark=unknown,
     )
 
@@ -100,32 +98,25 @@ def sub_vectors_due(setup: PlusSetup, run: RunState, pending: Array | int = 0) -
     # Only the whole vectors model constraints, so they begin as soon as one is broken.
     constraints = run.memory.outputs[:, 1:]
     hindered = jnp.any(jnp.isfinite(constraints) & (constraints > 0))
-    overdue = (run.stage == Stage.BEFORE) & (
+    overdue = (run.stage == Stage.HEAD_START) & (
         allocation.head_start_over(setup, run.allocation) | hindered
     )
     credit = run.allocation.credit
-    credit -= jnp.where(run.stage == Stage.DURING, pending, 0).astype(credit.dtype)
+    credit -= jnp.where(run.stage == Stage.COEVOLUTION, pending, 0).astype(credit.dtype)
     return (credit >= setup.config.batch_size) & jnp.isfinite(run.best) & ~overdue
 
 
 def is_over(setup: PlusSetup, run: RunState) -> Array:
-    return (run.stage == Stage.AFTER) & ~sub_vectors_due(setup, run)
+    return (run.stage == Stage.LAST_TURN) & ~sub_vectors_due(setup, run)
 
 
-def advance(setup: PlusSetup, run: RunState, best: Array, params: PlusParams) -> RunState:
-    """End or begin the whole vectors' work, if it is time. `best` is the value to beat."""
-    behind = run.best > best
-    exact = not setup.parts.noisy
-    unpromising = stopping.unpromising(setup, run.whole, run.progress, behind, run.sub.gap)
-    spent = stopping.spent(setup, run.whole, run.progress, best, params)
-    ends = (run.stage == Stage.DURING) & (spent | (unpromising & run.allocation.shared))
-    last_turn = allocation.last_turn(run.allocation, ~behind & exact)
-    done = run._replace(stage=jnp.int32(Stage.AFTER), mark=run.best, allocation=last_turn)
-    run = optax.tree.where(ends, done, run)
-
-    escaped = (run.stage == Stage.AFTER) & (run.mark - run.best > _NEW_BASIN * run.sub.gap)
-    wanted = (run.stage == Stage.BEFORE) | (escaped & run.allocation.shared & exact)
-    begins = wanted & ~is_opening(setup, run) & ~sub_vectors_due(setup, run)
+def enter(setup: PlusSetup, run: RunState, stage: Array, best: Array) -> RunState:
+    """The run at `stage`, which may be the one that it is at. `best` is the value to beat."""
+    changes = stage != run.stage
+    last_turn = allocation.last_turn(run.allocation, ~(run.best > best) & (not setup.parts.noisy))
+    done = run._replace(stage=stage, mark=run.best, allocation=last_turn)
+    run = optax.tree.where(changes & (stage == Stage.LAST_TURN), done, run)
+    begins = changes & (stage == Stage.COEVOLUTION)
     return flow.cond(begins, lambda: begin_whole_vectors(setup, run), lambda: run)
 
 
@@ -140,7 +131,7 @@ def begin_whole_vectors(setup: PlusSetup, run: RunState) -> RunState:
         # They start wide, and could not match the sub-vectors' best at once.
         progress=stopping.no_progress(jnp.where(run.sub.moves > 0, jnp.inf, run.best)),
         allocation=run.allocation._replace(credit=jnp.zeros_like(run.allocation.credit)),
-        stage=jnp.int32(Stage.DURING),
+        stage=jnp.int32(Stage.COEVOLUTION),
     )
 
 
@@ -171,7 +162,7 @@ def into_sub_vectors(
     setup: PlusSetup, run: RunState, proposal: Proposal, told: Observed, count: Array
 ) -> RunState:
     gains = _gains(run, told)
-    during = run.stage == Stage.DURING
+    during = run.stage == Stage.COEVOLUTION
     followed = whole_vectors.follow(run.whole, told, gains)
     return run._replace(
         sub=sub_vectors.learn(run.sub, proposal.stride, gains, count),
@@ -200,10 +191,10 @@ def adopt(setup: PlusSetup, run: RunState, external: Observed) -> RunState:
     """Follow an external point that gains. If it is far off, the whole vectors restart there."""
     gains = jnp.where(external.y < run.best, 1.0, 0)
     if setup.parts.noisy:  # one value proves nothing
-        gains *= run.stage == Stage.BEFORE
+        gains *= run.stage == Stage.HEAD_START
     far = jnp.any((gains > 0) & ~whole_vectors.near(run.whole.gaussian, external.x))
     whole = whole_vectors.follow(run.whole, external, gains)
-    return run._replace(whole=whole, stage=jnp.where(far, Stage.BEFORE, run.stage))
+    return run._replace(whole=whole, stage=jnp.where(far, Stage.HEAD_START, run.stage))
 
 
 def record(run: RunState, told: Observed, count: Array, fine: Array) -> RunState:
