@@ -1,7 +1,7 @@
-"""Rewrite the tables of real problems in docs/results/comparison.md. It resumes where it stopped.
+"""Score our method on the real problems. It resumes, and needs the `peers` and `real` extras.
 
-PETAB_MODELS=FOLDER python -m experiments.real tuning    (needs the `peers` and `real` extras)
-python -m experiments.real test
+PETAB_MODELS=FOLDER python -m experiments.real tuning    (prints the tables)
+python -m experiments.real test                          (rewrites docs/results/comparison.md)
 
 The peers' runs are read from experiments/recorded. To use more cores, start the same command
 again: the processes share the runs.
@@ -31,7 +31,10 @@ def parse_arguments() -> argparse.Namespace:
     mode("--ablation", action="store_true", help="our method without each of its parts")
     mode("--peers", nargs="+", choices=tables.PEERS, help="only record their missing runs")
     mode("--scales", action="store_true", help="only measure both ends of the scores")
-    return parser.parse_args()
+    args = parser.parse_args()
+    if args.ablation and args.half == "test":
+        parser.error("an ablation is for the tuning half")
+    return args
 
 
 def main() -> None:
@@ -53,8 +56,8 @@ def main() -> None:
     else:
         made = {"summary": tables.summary(scores), "problems": tables.each_problem(scores, names)}
     for kind, table in made.items():
-        if names == catalogue.names(args.half):
-            publish("comparison.md", f"{args.half}-{kind}", table)
+        if names == catalogue.names("test"):
+            publish("comparison.md", f"test-{kind}", table)
         else:
             print(f"\n{table}")
 
