@@ -34,7 +34,7 @@ def test_an_edit_of_the_package_or_an_experiment_forgets_our_runs_alone(tmp_path
 
 def test_a_peer_is_read_from_its_record_and_run_only_to_add_to_that(tmp_path, monkeypatch):
     monkeypatch.setattr(runner, "RUNS", tmp_path / "runs")
-    monkeypatch.setattr(runner, "_RECORDED", tmp_path / "recorded")
+    monkeypatch.setattr(runner, "RECORDED", tmp_path / "recorded")
     runs = {"a": lambda: {"best": 1}, "b": lambda: {"best": 2}}
     assert runner.run_contender("SLSQP", "suite", runs) == {}
     runner.record_peer("SLSQP", "suite", {"a": lambda: {"best": 7}}, redo=False)
