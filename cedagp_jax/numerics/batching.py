@@ -29,10 +29,12 @@ def looped(function: Callable[..., T]) -> Callable[..., T]:
             return call(*(shared if row is None else row for row, shared in pairs))
 
         rows = [array if differs else None for array, differs in zip(arrays, batched, strict=True)]
-        results = jax.lax.platform_dependent(
-            cpu=lambda: jax.lax.map(functools.partial(member, wrapped), rows),
-            default=lambda: jax.vmap(functools.partial(member, function))(rows),
-        )
+        loop = functools.partial(jax.lax.map, functools.partial(member, wrapped))
+        if jax.default_backend() == "cpu":  # tracing the batch too would take as long again
+            results = loop(rows)
+        else:
+            batch = jax.vmap(functools.partial(member, function))
+            results = jax.lax.platform_dependent(rows, cpu=loop, default=batch)
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped

@@ -79,9 +79,11 @@ def test_no_lapack_call_of_a_users_part_or_method_is_batched():
         assert found and not any(found)
 
 
-def test_accelerators_keep_their_batched_kernels():
+def test_accelerators_keep_their_batched_kernels(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
     matrices = jnp.ones((7, 3, 3))
     assert batched_factorisations(jax.vmap(linalg.cholesky), matrices, platform="tpu") == [True]
+    assert batched_factorisations(jax.vmap(linalg.cholesky), matrices) == [False]
     assert batched_factorisations(jax.vmap(jnp.linalg.cholesky), matrices) == [True]
 
 
