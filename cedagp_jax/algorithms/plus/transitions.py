@@ -16,6 +16,7 @@ from cedagp_jax.algorithms.plus.settings import PlusParams, PlusSetup
 
 _NEW_BASIN = 1e-3  # of the typical gap: a gain on a converged point that is more than polish
 _LEAST_PATIENCE = 3  # laps over the variables
+_MANY_VARIABLES = 20
 
 
 class Activity(enum.IntEnum):
@@ -50,7 +51,10 @@ Transition = tuple[enum.IntEnum, Callable[[Situation], Array], enum.IntEnum]
 
 
 def handed_over(now: Situation) -> Array:
-    return ~runs.is_opening(now.setup, now.run) & ~runs.sub_vectors_due(now.setup, now.run)
+    done = ~runs.sub_vectors_due(now.setup, now.run)
+    if now.setup.dim > _MANY_VARIABLES:
+        done |= (now.run.stage == Stage.HEAD_START) & _due_for_the_lines(now)
+    return ~runs.is_opening(now.setup, now.run) & done
 
 
 def spent(now: Situation) -> Array:
@@ -71,15 +75,13 @@ def escaped(now: Situation) -> Array:
 
 
 def separable(now: Situation) -> Array:
-    """Noise hides whether the variables interact."""
+    """In many variables the whole vectors come first, or the lines would stop in a far ripple."""
     setup = now.setup
-    run = now.run
-    weak = now.first & (_ties(now) < now.params.weak_interaction) & (not setup.parts.noisy)
-    age = run.allocation.age.astype(now.best.dtype)
-    ready = (age >= now.params.head_start * setup.dim) & ~runs.is_opening(setup, run)
+    tried = now.run.progress.evaluations.astype(now.best.dtype)
+    ready = tried >= now.params.head_start * (setup.dim - _MANY_VARIABLES)
     if setup.parts.constraints:  # only the whole vectors can tell whether one binds
-        ready &= run.progress.evaluations > 0
-    return weak & ready & _new_to_the_lines(now)
+        ready &= tried > 0
+    return _due_for_the_lines(now) & ready & ~runs.is_opening(setup, now.run)
 
 
 def over_with_a_new_best(now: Situation) -> Array:
@@ -134,6 +136,13 @@ def follow(table: Sequence[Transition], current: Array, now: Situation) -> Array
 def _ties(now: Situation) -> Array:
     """How much the variables interact. A constraint that binds ties them together."""
     return jnp.where(now.run.whole.forecast.binding, jnp.inf, now.interaction)
+
+
+def _due_for_the_lines(now: Situation) -> Array:
+    """Noise hides whether the variables interact."""
+    weak = now.first & (_ties(now) < now.params.weak_interaction) & (not now.setup.parts.noisy)
+    age = now.run.allocation.age.astype(now.best.dtype)
+    return weak & (age >= now.params.head_start * now.setup.dim) & _new_to_the_lines(now)
 
 
 def _new_to_the_lines(now: Situation) -> Array:
