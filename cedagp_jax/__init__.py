@@ -25,8 +25,12 @@ if TYPE_CHECKING:
     from cedagp_jax.analysis.contenders import share_of_targets as share_of_targets
     from cedagp_jax.analysis.ioh import write_ioh as write_ioh
     from cedagp_jax.compile_cache import use_compile_cache as use_compile_cache
-    from cedagp_jax.learning.learn import Learned as Learned
     from cedagp_jax.learning.learn import learn_settings as learn_settings
+    from cedagp_jax.learning.learned import Learned as Learned
+    from cedagp_jax.learning.learned import load_learned as load_learned
+    from cedagp_jax.learning.prior import learn_prior as learn_prior
+    from cedagp_jax.records.prior import Prior as Prior
+    from cedagp_jax.records.prior import load_prior as load_prior
     from cedagp_jax.records.tables import read_history as read_history
     from cedagp_jax.scheduling.minimize import minimize as minimize
     from cedagp_jax.scheduling.optimizer import Optimizer as Optimizer
@@ -49,12 +53,13 @@ _HOMES = {
     "GaussianMixture": "algorithms.paper.parts",
     "GaussianProcess": "algorithms.paper.parts",
     "Integer": "space.variables",
-    "Learned": "learning.learn",
+    "Learned": "learning.learned",
     "METHODS": "algorithms",
     "Method": "algorithms.contract",
     "MinimizeResult": "scheduling.result",
     "Optimizer": "scheduling.optimizer",
     "OptunaSampler": "adapters.optuna.sampler",
+    "Prior": "records.prior",
     "Problem": "space.problem",
     "RBFNetwork": "algorithms.paper.parts",
     "Real": "space.variables",
@@ -64,7 +69,10 @@ _HOMES = {
     "check_method": "algorithms.checking",
     "compare": "analysis.compare",
     "from_evosax": "adapters.evosax",
+    "learn_prior": "learning.prior",
     "learn_settings": "learning.learn",
+    "load_learned": "learning.learned",
+    "load_prior": "records.prior",
     "load_sweep": "sweeps.result",
     "make_method": "algorithms",
     "minimize": "scheduling.minimize",

@@ -25,20 +25,38 @@ SMALL = {
     "noise_floor": 1e-4,
     "preset": "plain",
 }
-HORIZONS = (1, 2, 4, 8, 16, 24)
+HORIZONS = (1, 2, 4, 8, 16)
+# α acts only through its ratio to β, and `learning_rate` not at all.
+SETTINGS = (
+    "anchoring",
+    "shrinkage",
+    "beta",
+    "temperature",
+    "length_pull",
+    "scale_pull",
+    "noise_floor",
+)
+SEEDS = 100
+WIDE = 0.25
+CLEAR = 3  # standard errors
 QUADRIC = BENCHMARKS["quadric"]
 
 
-def outcomes(anchoring: jax.Array, seed: int, shift: jax.Array) -> jax.Array:
-    """The mean log10 of each generation's exact values, in a relaxed run: (generations,)."""
+def outcomes(logs: jax.Array, seed: int, shift: jax.Array) -> jax.Array:
+    """The mean log10 of the exact values at the `HORIZONS` of a relaxed run.
+
+    The `SETTINGS` are exp(`logs`) times the preset's.
+    """
     method, params = make_method("ceda-gp", DIM, generations=max(HORIZONS), relaxed=True, **SMALL)
+    factors = zip(SETTINGS, jnp.exp(logs), strict=True)
+    params = params._replace(**{name: getattr(params, name) * factor for name, factor in factors})
 
     def fun(unit: jax.Array) -> jax.Array:
         return QUADRIC.moved(QUADRIC.half_width * (2 * unit - 1), shift)
 
-    result = run(method, params._replace(anchoring=anchoring), fun, jax.random.key(seed))
+    result = run(method, params, fun, jax.random.key(seed))
     totals = jnp.cumsum(jnp.log10(result.ys))[result.spent - 1]
-    return jnp.diff(totals) / jnp.diff(result.spent)
+    return (jnp.diff(totals) / jnp.diff(result.spent))[np.array(HORIZONS) - 1]
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -46,32 +64,34 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def horizon() -> list[list[str]]:
-    """The derivative with respect to `anchoring`, beside a wide difference over the same seeds."""
-    instances = list(enumerate(QUADRIC.shifts(range(100), DIM)))
+    """Each setting's derivative, beside a wide difference over the same seeds."""
+    instances = list(enumerate(QUADRIC.shifts(range(SEEDS), DIM)))
 
-    @compiled
-    def along(anchoring: jax.Array, instance: Any) -> Any:
-        return jax.jvp(lambda a: outcomes(a, *instance), (anchoring,), (1.0,))
+    def over_seeds(function: Callable[..., Any], logs: np.ndarray) -> np.ndarray:
+        return np.array([function(logs, *instance) for instance in instances])
 
-    def at(offset: float) -> np.ndarray:
-        return np.array([along(1 + offset, instance) for instance in instances])
-
-    slopes = at(0.0)[:, 1]
-    differences = (at(0.25)[:, 0] - at(-0.25)[:, 0]) / 0.5
-    return [
-        [
-            str(g),
-            *(
-                f"{v[:, g - 1].mean():.3g} ± {v[:, g - 1].std() / 10:.2g}"
-                for v in (slopes, differences)
-            ),
+    def cells(slopes: np.ndarray) -> list[str]:
+        means = np.nanmean(slopes, axis=0)
+        errors = np.nanstd(slopes, axis=0) / np.isfinite(slopes).sum(axis=0) ** 0.5
+        return [
+            ("**{}**" if abs(mean) > CLEAR * error else "{}").format(f"{mean:.2g} ± {error:.1g}")
+            for mean, error in zip(means, errors, strict=True)
         ]
-        for g in HORIZONS
-    ]
+
+    gradients = over_seeds(compiled(jax.jacfwd(outcomes)), np.zeros(len(SETTINGS)))
+    values = compiled(outcomes)
+    rows = []
+    for name, step, slopes in zip(SETTINGS, WIDE * np.eye(len(SETTINGS)), gradients.T, strict=True):
+        differences = (over_seeds(values, step) - over_seeds(values, -step)) / (2 * WIDE)
+        rows += [
+            [f"`{name}`", "gradient", *cells(slopes.T)],
+            ["", "difference", *cells(differences)],
+        ]
+    return rows
 
 
 def main() -> None:
-    header = ["Generations", "Mean gradient", "Mean wide difference"]
+    header = ["Setting", "Mean", *(f"Generation {g}" for g in HORIZONS)]
     publish("features.md", "horizon", markdown(header, run_one("gradients/horizon", horizon)))
 
 

@@ -3,6 +3,7 @@
 python -m experiments.start    (three minutes on a quiet machine)
 """
 
+import argparse
 import os
 import statistics
 import subprocess
@@ -56,7 +57,9 @@ def one_of_each() -> dict[str, float]:
 
 
 def main() -> None:
-    rounds = [one_of_each() for _ in range(REPEATS)]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=REPEATS)
+    rounds = [one_of_each() for _ in range(parser.parse_args().repeats)]
     medians = {name: statistics.median(each[name] for each in rounds) for name in rounds[0]}
     unit = medians[f"`{IMPORT}`"]
     rows = [[name, f"{taken:.1f} s", f"{taken / unit:.1f}"] for name, taken in medians.items()]

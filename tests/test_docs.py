@@ -38,6 +38,9 @@ CLAIMS = {
         result.x["metal"] == "titanium" and abs(np.median(runs.x["gain"]) - 0.7) < 0.15
     ),
     "how-to/gradients": lambda others, learned, **_: others.fun.mean() < learned.before.mean() / 10,
+    "how-to/priors": lambda led, plain, slopes, **_: (
+        led.fun < plain.fun / 10 and slopes.kernel.variance[1] != 0
+    ),
     "how-to/parts": lambda runs, result, adapted, **_: (
         runs.fun.shape == (2, 2) and result.fun < 0.01 and np.median(adapted.fun) < 1e-8
     ),

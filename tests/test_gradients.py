@@ -95,3 +95,19 @@ def test_the_search_with_a_gp_has_finite_gradients_where_points_fail():
     for seed in range(6):
         slopes, failed = gradient(params, jax.random.key(seed))
         assert failed and np.isfinite(slopes).all() and slopes.anchoring != 0
+
+
+@pytest.mark.slow
+def test_plus_passes_the_objectives_own_derivative_and_refuses_one_in_its_settings():
+    method, params = make_method("ceda-gp-plus", 2)
+
+    def least(height, params):
+        def fun(x):
+            return (x[0] - 0.3) ** 2 + (x[1] - height) ** 2 + height * x[0]
+
+        return jnp.min(run(method, params, fun, jax.random.key(0), 60).ys)
+
+    # The minimum is 0.3 h − h² / 4.
+    assert jax.jit(jax.grad(least))(0.2, params) == pytest.approx(0.2, abs=1e-5)
+    with pytest.raises(ValueError, match="no derivative in its settings.*learn_settings"):
+        jax.grad(jax.jit(least), argnums=1)(0.2, params)

@@ -5,9 +5,6 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-
 from cedagp_jax.algorithms import configured
 from cedagp_jax.algorithms.contract import Batch, Evaluations, Method
 from cedagp_jax.algorithms.paper import settings as paper_settings
@@ -17,13 +14,7 @@ from cedagp_jax.algorithms.paper.settings import Recipe
 from cedagp_jax.algorithms.parts import PARTS
 from cedagp_jax.algorithms.plus import settings as plus_settings
 from cedagp_jax.algorithms.plus.method import Plus
-from cedagp_jax.checks import (
-    check_choice,
-    check_continuous,
-    check_count,
-    check_hashable,
-    check_name,
-)
+from cedagp_jax.checks import check_choice, check_continuous, check_count, check_name
 
 __all__ = ["METHODS", "Batch", "Evaluations", "Method", "make_method", "setting_names"]
 
@@ -89,18 +80,9 @@ def make_method(name: str, dim: int, /, **settings: Any) -> tuple[Method, Any]:
         check_name("setting", setting, valid)
     parts = {key: part for key in PARTS if (part := settings.pop(key, None)) is not None}
     method, params = _assemble(name, check_count("dim", dim), settings)
-
-    statics = {}
-    numbers = {}
-    for key, part in parts.items():
-        statics[key], numbers[key] = configured.split(key, part, method.sizes)
-        if key not in ("kernel", "score"):  # `run` takes those two unhashed; a driver checks them
-            check_hashable(key, statics[key])
-    method = dataclasses.replace(method, config=dataclasses.replace(method.config, **statics))
-    for setting in (*settings, *parts):
+    method, params = configured.with_parts(method, params, parts)
+    for setting in settings:
         method.check_in_use(setting)
-    as_float = functools.partial(jnp.asarray, dtype=jnp.result_type(float))
-    params = jax.tree.map(as_float, method.with_numbers(params, numbers))
     return method, configured.with_settings(method, params, inside_parts)
 
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from cedagp_jax import algorithms
 from cedagp_jax.algorithms import checking
-from cedagp_jax.algorithms.configured import Configured, with_settings
+from cedagp_jax.algorithms.configured import Configured, with_parts, with_settings
 from cedagp_jax.algorithms.contract import Batch, Evaluations, Method, name_of
 from cedagp_jax.checks import check_hashable
 from cedagp_jax.numerics import pytrees
@@ -76,7 +76,7 @@ class MethodChoice:
     def build(self, dim: int, options: Mapping[str, Any]) -> tuple[Any, Any]:
         """The method for `dim` variables, and its params in JAX's default float type.
 
-        The `options` of a pair can only be its continuous settings.
+        The `options` of a pair can only be its continuous settings, and a prior.
         """
         if self.pair is None:
             return algorithms.make_method(self.name, dim, **options)
@@ -87,6 +87,11 @@ class MethodChoice:
                 f"but the problem has {dim} to search"
             )
         params = pytrees.as_arrays(jax.tree.map(_as_written, params), jax.numpy.result_type(float))
+        options = dict(options)
+        if (prior := options.pop("prior", None)) is not None:
+            if not isinstance(method, Configured):
+                raise ValueError(f"method {self.name!r} takes no prior; {CAPABLE_METHOD!r} does")
+            method, params = with_parts(method, params, {"prior": prior})
         return method, with_settings(method, params, options)
 
     def check_support(self, capability: str, needs: Sequence[str]) -> None:

@@ -16,13 +16,13 @@ import jax
 import jax.numpy as jnp
 
 from cedagp_jax.algorithms.parts import PARTS, Sizes, call_once
-from cedagp_jax.checks import check_continuous, check_name, is_number
+from cedagp_jax.checks import check_continuous, check_hashable, check_name, is_number
 from cedagp_jax.numerics import flow, pytrees
 from cedagp_jax.numerics.batching import guarded
 from cedagp_jax.numerics.pytrees import Static
 
 _ARGUMENTS = {"kernel": 2, "score": 4}  # that the search passes, ahead of any keywords
-_WITH_NUMBERS = ("kernel", "score", "surrogate", "distribution")
+_WITH_NUMBERS = ("kernel", "score", "surrogate", "distribution", "prior")
 _ONE_RUN = "a run takes one value of each setting: vmap it over several"
 
 
@@ -93,6 +93,22 @@ class Configured:
         """`params`, with the `numbers` of some parts. Without any they keep their plain class."""
         numbers = {name: tree for name, tree in numbers.items() if tree is not None}
         return self.part_params(**params._asdict() | numbers) if numbers else params
+
+
+def with_parts(method: Any, params: Any, parts: Mapping[str, Any]) -> tuple[Any, Any]:
+    """One of our methods and its params, with the user's `parts`, which are checked."""
+    statics = {}
+    numbers = {}
+    for key, part in parts.items():
+        own = getattr(part, "gp", part) if key == "prior" else part
+        statics[key], numbers[key] = split(key, own, method.sizes)
+        if key not in ("kernel", "score"):  # `run` takes those two unhashed; a driver checks them
+            check_hashable(key, statics[key])
+    method = dataclasses.replace(method, config=dataclasses.replace(method.config, **statics))
+    for key in parts:
+        method.check_in_use(key)
+    as_float = functools.partial(jnp.asarray, dtype=jnp.result_type(float))
+    return method, jax.tree.map(as_float, method.with_numbers(params, numbers))
 
 
 def split(name: str, part: Any, sizes: Sizes) -> tuple[Any, Any]:

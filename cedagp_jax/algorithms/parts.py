@@ -1,7 +1,8 @@
 """The parts of a method that a user can hand in, and what each must do.
 
 A kernel and a score are functions, and an optimizer is optax's. A surrogate and a distribution are
-objects with three pure functions each. docs/how-to/parts.md has examples.
+objects with three pure functions each, and a prior is a `PriorGP`.
+docs/how-to/parts.md has examples.
 """
 
 import inspect
@@ -15,7 +16,7 @@ from jax import Array
 from cedagp_jax.checks import check_functions, check_optimizer, check_shape, check_unchanged
 from cedagp_jax.numerics.batching import guarded
 from cedagp_jax.numerics.pytrees import Filtered, as_arrays
-from cedagp_jax.surrogates import fitting
+from cedagp_jax.surrogates import fitting, prior_gp
 
 
 class Surrogate(Protocol):
@@ -146,6 +147,15 @@ def _call_distribution(distribution: Any, sizes: Sizes) -> Any:
     return first, state, check_shape("the draws from sample", draws, (sizes.asked, sizes.dim))
 
 
+def _call_prior(prior: Any, sizes: Sizes) -> Any:
+    if not isinstance(prior, prior_gp.PriorGP):
+        raise ValueError("it must come from learn_prior or load_prior")
+    if (dim := prior.optima.shape[1]) != sizes.dim:
+        raise ValueError(f"it was learned for {dim} variables, not {sizes.dim}")
+    x = _points(sizes.asked, sizes.dim)
+    return prior_gp.embed(prior, x, prior_gp.Warp.LINEAR, prior_gp.Adjustment())
+
+
 def _points(count: int, dim: int) -> Array:
     return jnp.arange(count * dim, dtype=jnp.result_type(float)).reshape(count, dim)
 
@@ -156,5 +166,6 @@ _CALLS: dict[str, Callable[[Any, Sizes], Any]] = {
     "surrogate": _call_surrogate,
     "distribution": _call_distribution,
     "optimizer": _call_optimizer,
+    "prior": _call_prior,
 }
 PARTS = tuple(_CALLS)

@@ -4,7 +4,6 @@ The gradient is antithetic: it comes from runs at opposite perturbations of the 
 common random numbers. It needs no relaxed form, and sees discrete choices that a derivative misses.
 """
 
-import dataclasses
 import itertools
 import math
 import warnings
@@ -16,12 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from numpy.typing import DTypeLike
-from tqdm import trange
+from tqdm import tqdm
 
 from cedagp_jax.algorithms import DEFAULT_METHOD
 from cedagp_jax.algorithms.choice import MethodOrName, names_a_method
 from cedagp_jax.checks import check_count, check_optimizer
 from cedagp_jax.learning.coordinates import as_options, make_coordinates
+from cedagp_jax.learning.learned import Learned
 from cedagp_jax.limits import check_sweep_size
 from cedagp_jax.space.problem import Problem, as_problem
 from cedagp_jax.sweeps.chunks import run_chunks
@@ -33,42 +33,11 @@ from cedagp_jax.sweeps.run import warn_of_random_search
 from cedagp_jax.sweeps.sweep import count_rows, prepare, take_rows, usual_chunk, varying
 
 _WIDTH = 0.5  # of a perturbation: a factor of 1.65 in most settings
+_FIRST_WIDTH = 3.0  # for one setting. Several share it, down to the usual width.
+_WIDE_SHARE = 0.75  # of the steps
 _FIRST_RATE = 0.35
 _LAST_RATE = 0.1
 GROUP = 4  # runs that share a problem and a seed: two opposite pairs
-
-
-@dataclasses.dataclass(frozen=True)
-class Learned:
-    """`options` are the start's with the learned settings, for `sweep` and `minimize`.
-
-    `curve` (steps,) is the median best value of each step's runs, and `path` has each setting
-    (steps + 1,) from its start on. `before` and `after` (runs,) are best values with the start's
-    and the learned options, pair by pair on the same problem and a fresh seed; +inf if all failed.
-    """
-
-    options: dict[str, Any]
-    curve: np.ndarray
-    path: dict[str, np.ndarray]
-    before: np.ndarray
-    after: np.ndarray
-
-    def table(self) -> dict[str, np.ndarray]:
-        """The `path` with one row per step and setting, as columns for `pandas.DataFrame`.
-
-        `median_fun` is the `curve` at that step, and NaN after the last update.
-        """
-        count = len(self.curve) + 1
-        return {
-            "step": np.tile(np.arange(count), len(self.path)),
-            "setting": np.repeat(list(self.path), count),
-            "value": np.concatenate(list(self.path.values())),
-            "median_fun": np.tile(np.append(self.curve, np.nan), len(self.path)),
-        }
-
-    def __repr__(self) -> str:
-        medians = f"{np.median(self.before):.3g} before and {np.median(self.after):.3g} after"
-        return f"Learned({', '.join(self.path)}: median fun {medians})"
 
 
 def learn_settings(
@@ -152,16 +121,17 @@ def learn_settings(
     sizes = []
     curve: list[float] = []
     memory = optimizer.init(jnp.asarray(path[0]))
-    for _ in trange(steps, unit="step", disable=not progress):
+    for width in tqdm(_widths(steps, len(coordinates.names)), unit="step", disable=not progress):
         signs = perturbations(generator, runs // GROUP, len(coordinates.names))
-        members, best = search(path[-1] + _WIDTH * signs)
+        members, best = search(path[-1] + width * signs)
         if not curve and np.isinf(best).all():
             raise ValueError(f"fun gave no finite value in {runs} whole runs")
         curve.append(np.median(best))
         losses = np.array(list(map(records.decades, members, best)))
         sizes.append(np.mean(losses**2))
         # In units of the losses' recent deviation, one rate suits every family.
-        slope = antithetic_gradient(losses / (np.sqrt(np.mean(sizes[-5:])) or 1), signs, _WIDTH)
+        slope = antithetic_gradient(losses / (np.sqrt(np.mean(sizes[-5:])) or 1), signs, width)
+        slope *= (width / _WIDTH) ** 2  # the natural gradient: steps are as wide as the nudges
         update, memory = optimizer.update(jnp.asarray(slope), memory, jnp.asarray(path[-1]))
         path.append(np.maximum(path[-1] + np.asarray(update), coordinates.floors))
         if not np.isfinite(path[-1]).all():
@@ -181,6 +151,13 @@ def learn_settings(
     )
     medians, before, after = (problem.sign * np.array(each) for each in (curve, before, after))
     return Learned(options, medians, coordinates.values(np.array(path)), before, after)
+
+
+def _widths(steps: int, settings: int) -> np.ndarray:
+    """Wide at first, to see beyond a plateau. Many wide nudges at once would wreck every run."""
+    first = max(_FIRST_WIDTH / settings**0.75, _WIDTH)
+    left = np.maximum(1 - np.arange(steps) / (_WIDE_SHARE * steps), 0)
+    return _WIDTH + (first - _WIDTH) * left
 
 
 def _shuffled(generator: np.random.Generator, count: int) -> Iterator[int]:

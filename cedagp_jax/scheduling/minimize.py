@@ -18,6 +18,7 @@ from cedagp_jax.evaluation.cluster import Cluster, holds_futures
 from cedagp_jax.evaluation.objective import Objective, Outputs, TimeLimit
 from cedagp_jax.evaluation.worker_jax import OnWorker
 from cedagp_jax.evaluation.workers import callers_precision, open_workers
+from cedagp_jax.records.prior import Prior
 from cedagp_jax.scheduling.loop import StopRules, drive
 from cedagp_jax.scheduling.plan import make_plan
 from cedagp_jax.scheduling.result import MinimizeResult
@@ -59,6 +60,7 @@ def minimize(
     warm_start: tuple[Any, ...] | None = None,
     batch_size: int | None = None,
     options: Mapping[str, Any] | None = None,
+    prior: Prior | None = None,
 ) -> MinimizeResult:
     """Minimise `fun(x, *args)` within `bounds`, in at most `max_evals` evaluations.
 
@@ -95,6 +97,7 @@ def minimize(
         batch_size: Points a round, or under way at once if `asynchronous`. By default one per
             worker, up to 256. The paper's methods size their own batches.
         options: The method's other settings.
+        prior: What `learn_prior` has learned from earlier runs within the same bounds.
 
     Returns:
         The best observed `x` and `fun`, `nfev`, `nfail`, `success`, `message`, and the history
@@ -144,6 +147,7 @@ def minimize(
         batch_size=batch_size,
         options=options,
         asynchronous=asynchronous,
+        prior=prior,
     )
     args = args if isinstance(args, tuple) else (args,)
     call: Any = problem.fun

@@ -16,6 +16,7 @@ from cedagp_jax.algorithms import DEFAULT_METHOD
 from cedagp_jax.algorithms.choice import CAPABLE_METHOD, MethodOrName
 from cedagp_jax.checks import check_count
 from cedagp_jax.evaluation.objective import Outputs, as_evaluation
+from cedagp_jax.records.prior import Prior
 from cedagp_jax.records.trials import Evaluation, Trial
 from cedagp_jax.scheduling.plan import make_plan
 from cedagp_jax.scheduling.result import MinimizeResult
@@ -68,6 +69,7 @@ class Optimizer:
         warm_start: tuple[Any, ...] | None = None,
         batch_size: int | None = None,
         options: Mapping[str, Any] | None = None,
+        prior: Prior | None = None,
     ) -> None:
         fun, bounds = (bounds, None) if isinstance(bounds, Problem) else (None, bounds)
         problem = as_problem(
@@ -93,6 +95,7 @@ class Optimizer:
             warm_start=warm_start,
             batch_size=batch_size,
             options=options,
+            prior=prior,
         )
         self._scheduler = Scheduler(plan, checkpoint)
 

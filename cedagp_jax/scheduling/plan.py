@@ -6,6 +6,7 @@ import reprlib
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from cedagp_jax import limits
@@ -13,6 +14,9 @@ from cedagp_jax.algorithms import DEFAULT_METHOD
 from cedagp_jax.algorithms.choice import MethodChoice, MethodOrName, choose, describe
 from cedagp_jax.algorithms.plus.settings import Parts
 from cedagp_jax.checks import as_floats, check_choice, check_count
+from cedagp_jax.numerics.pytrees import is_array
+from cedagp_jax.numerics.snapshot import digest
+from cedagp_jax.records.prior import Prior, with_prior
 from cedagp_jax.records.trials import Evaluation, Trial, Trials, sum_of_squares
 from cedagp_jax.scheduling.placement import padded_width, parts_for
 from cedagp_jax.scheduling.proposer import build_method
@@ -83,6 +87,9 @@ class Plan:
         bounds = self.problem.box
         settings = describe(*self.choice.pair) if self.choice.pair else {}
         settings.pop("batch_size", None)  # it may change
+        options = dict(self.options)
+        if "prior" in options:
+            options["prior"] = digest(*filter(is_array, jax.tree.leaves(options["prior"])))
         space = self.problem.space.as_json()
         return {
             **({"space": space} if space else {}),
@@ -90,7 +97,7 @@ class Plan:
             "log_scale": bounds.log.tolist(),
             "method": self.choice.name,
             "seed": self.seed,
-            "options": json.loads(json.dumps(settings | dict(self.options), default=_describe)),
+            "options": json.loads(json.dumps(settings | options, default=_describe)),
             **self.problem.identity(),
         }
 
@@ -108,11 +115,12 @@ def make_plan(
     batch_size: int | None = None,
     options: Mapping[str, Any] | None = None,
     asynchronous: bool = False,
+    prior: Prior | None = None,
 ) -> Plan:
     """Check these arguments of `minimize`, and that the method can search `problem`."""
     if not isinstance(options, Mapping | None):
         raise ValueError(f"options must map the method's settings to values, not {options!r}")
-    options = dict(options or {})
+    options = with_prior(options or {}, prior, problem)
     batch_size = options.pop("batch_size", batch_size)
     choice = choose(method)
     if batch_size is None and choice.pair and getattr(choice.pair[0], "batch_size", 1) > 1:

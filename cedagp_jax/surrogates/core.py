@@ -61,6 +61,14 @@ def factorise(
     return Factor(factor.whitener, factor.log_determinant + of_mean, basis[: len(k)], root)
 
 
+def with_a_level(factor: Factor) -> Factor:
+    """The factor of a GP with an unknown constant mean. Unlike `features`, it keeps derivatives."""
+    ones = jnp.sum(factor.whitener, axis=1, keepdims=True)
+    length = jnp.linalg.norm(ones)
+    log_determinant = factor.log_determinant + 2 * jnp.log(length)
+    return Factor(factor.whitener, log_determinant, ones / length, jnp.reshape(1 / length, (1, 1)))
+
+
 def from_whitener(whitener: Array) -> Factor:
     """The factor whose L⁻¹ (n, n) is known."""
     return Factor(whitener, -2 * jnp.sum(jnp.log(linalg.diagonal(whitener))))

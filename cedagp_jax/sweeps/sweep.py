@@ -22,6 +22,7 @@ from cedagp_jax.checks import check_count, check_name
 from cedagp_jax.evaluation.objective import Outputs
 from cedagp_jax.limits import MAX_RUNS, MAX_VARIABLES, check_limit, check_sweep_size
 from cedagp_jax.numerics.pytrees import is_key
+from cedagp_jax.records.prior import Prior, with_prior
 from cedagp_jax.records.sweep_checkpoint import SweepCheckpoint, claimed
 from cedagp_jax.records.tree_arrays import tree_arrays
 from cedagp_jax.space.problem import Problem, as_problem
@@ -69,6 +70,7 @@ def sweep(
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     record: Callable[[Any], Any] | None = None,
+    prior: Prior | None = None,
 ) -> SweepResult:
     """Minimise `fun` once for every seed and every point of a grid of settings.
 
@@ -80,7 +82,7 @@ def sweep(
             `bounds`. A value that is not finite is a failure.
         bounds: (low, high) for each variable, or a pytree of variables.
         method: one of `METHODS`, or a pair (method, params). By default "ceda-gp", and
-            "ceda-gp-plus" with noise, keys, integers, choices, constraints or residuals.
+            "ceda-gp-plus" with noise, keys, integers, choices, constraints, residuals or a prior.
         seeds: a count, or the seeds themselves.
         max_evals: exact evaluations per run; by default the method's own budget.
         options: the method's settings, such as `{"beta": -0.3}` or `{"preset": "literal"}`.
@@ -96,6 +98,7 @@ def sweep(
         progress: whether to show a bar.
         checkpoint: a folder that keeps each finished run, so that the same call goes on from there.
         record: a JAX function of the method's state, whose result after each round is `recorded`.
+        prior: what `learn_prior` has learned from earlier runs within the same bounds.
 
     Example:
         >>> from cedagp_jax import sweep
@@ -124,7 +127,7 @@ def sweep(
         integrality=integrality,
     )
     if method is None:
-        method = CAPABLE_METHOD if problem.used() else _USUAL_METHOD
+        method = CAPABLE_METHOD if problem.used() or prior is not None else _USUAL_METHOD
     if not (record is None or callable(record)):
         raise ValueError(f"record must be a function of the method's state, not {record!r}")
     seed_list = _seed_list(seeds)
@@ -137,6 +140,7 @@ def sweep(
         dtype=dtype,
         vectorize=vectorize,
         fresh_keys=fresh_keys,
+        prior=prior,
     )
     axes, params = _grid_axes(grid or {}, plan, params)
     total = len(seed_list) * math.prod(map(len, axes.values()))
@@ -252,6 +256,7 @@ def prepare(
     dtype: DTypeLike,
     vectorize: bool | None,
     fresh_keys: int = 32,
+    prior: Prior | None = None,
 ) -> tuple[SweepPlan, JaxObjective, Domain, Any]:
     """From these arguments of `sweep`, all that `trace` takes but the jobs."""
     _check_compilable(problem)
@@ -262,8 +267,9 @@ def prepare(
     choice = choose(method)
     # Any method can take a keyed objective, since its answer is scored afresh.
     choice.check_support("parts", [need for need in problem.needs() if need != "keyed"])
+    options = with_prior(options or {}, prior, problem)
     with jax.enable_x64(x64):
-        algorithm, params = choice.build(region.one_hot.width, options or {})
+        algorithm, params = choice.build(region.one_hot.width, options)
     plan = SweepPlan(
         algorithm,
         max_evals=None if max_evals is None else check_count("max_evals", max_evals),

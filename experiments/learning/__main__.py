@@ -1,20 +1,20 @@
-"""Rewrite the tables and the plot of docs/results/features.md.
+"""Rewrite the tables of docs/results/features.md.
 
-python -m experiments.learning
+python -m experiments.learning [--only paper]
 """
 
+import argparse
 import functools
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
-from matplotlib.figure import Figure
 
 from cedagp_jax import learn_settings
 from experiments.learning import estimators, random_search
-from experiments.learning.families import CASES, FLOOR, Case
-from experiments.runner import DOCS, markdown, publish, run_all
+from experiments.learning.families import CASES, Case
+from experiments.runner import markdown, publish, run_all
 
 TRAINING = range(1000, 1040)
 HELD_OUT = range(2000, 2200)
@@ -22,9 +22,9 @@ RUNS = 42 * 24  # what `learn_settings` spends by default
 REPEATS = range(1, 4)
 
 
-def tested(case: Case, options: Mapping[str, Any], curve: Any = ()) -> dict[str, Any]:
+def tested(case: Case, options: Mapping[str, Any]) -> dict[str, Any]:
     decades = case.decades(options, HELD_OUT).tolist()
-    return {"options": dict(options), "decades": decades, "curve": list(curve)}
+    return {"options": dict(options), "decades": decades}
 
 
 def learned(case: Case, start: Mapping[str, float], seed: int = 0) -> dict[str, Any]:
@@ -38,7 +38,7 @@ def learned(case: Case, start: Mapping[str, float], seed: int = 0) -> dict[str, 
         max_evals=case.max_evals,
         seed=seed,
     )
-    return tested(case, found.options, found.curve)
+    return tested(case, found.options)
 
 
 def raced(case: Case, seed: int = 0) -> dict[str, Any]:
@@ -105,21 +105,19 @@ def repeats() -> str:
     return markdown(["Family", *ways, "Learned over random"], rows)
 
 
-def draw(results: Mapping[str, Mapping[str, Any]]) -> None:
-    figure = Figure((12, 3.4), layout="constrained")
-    for ax, (family, found) in zip(figure.subplots(1, len(results)), results.items(), strict=True):
-        for name in ("Learned", "Learned from the bad start"):
-            ax.semilogy(np.maximum(found[name]["curve"], FLOOR), label=name)
-        ax.axhline(10 ** np.median(found["Defaults"]["decades"]), color="grey", label="Defaults")
-        ax.set(title=family.replace("`", ""), xlabel="step", ylabel="median error of its runs")
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=3)
-    figure.savefig(DOCS / "figures" / "learning.png", dpi=80)
-
-
 def main() -> None:
-    results = {name: contenders(index, CASES[name]) for index, name in enumerate(CASES)}
-    publish("features.md", "learned", table(results))
-    draw(results)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["paper"], help="the table of the paper's methods")
+    only = parser.parse_args().only
+    for kind in [only] if only else ["plus", "paper"]:
+        results = {
+            name: contenders(index, case)
+            for index, (name, case) in enumerate(CASES.items())
+            if (case.method == "ceda-gp-plus") == (kind == "plus")
+        }
+        publish("features.md", f"learned-{kind}", table(results))
+    if only:
+        return
     publish("features.md", "repeats", repeats())
     with jax.enable_x64(True):
         found = run_all("learning", {"estimators": estimators.table})

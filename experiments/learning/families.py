@@ -50,6 +50,15 @@ def decay_members(numbers: Sequence[int]) -> tuple[np.ndarray, ...]:
     return tuple(map(np.array, zip(*rows, strict=True)))
 
 
+def ellipsoid(x: jax.Array, centre: jax.Array) -> jax.Array:
+    """Of condition 1,000."""
+    return jnp.logspace(0, 3, len(x)) @ (x - centre) ** 2
+
+
+def centres(numbers: Sequence[int]) -> np.ndarray:
+    return np.array([np.random.default_rng(number).uniform(-4, 4, 5) for number in numbers])
+
+
 ACKLEY = BENCHMARKS["ackley"]
 _MOVED_ACKLEY = ACKLEY.moved, ACKLEY.bounds(5), lambda numbers: ACKLEY.shifts(numbers, 5)
 _PLUS = (
@@ -68,5 +77,15 @@ CASES = {
         ("beta", "anchoring", "shrinkage", "length_pull"),
         {"beta": 3.0, "anchoring": 0.1, "shrinkage": 1.0},
         _SMALL,
+    ),
+    "Ellipsoid, `eda`": Case(
+        ellipsoid,
+        [(-5, 5)] * 5,
+        centres,
+        60 + 25 * 54,
+        "eda",
+        ("anchoring", "shrinkage"),
+        {"anchoring": 0.05, "shrinkage": 0.5},
+        {"population": 60, "elites": 6},
     ),
 }

@@ -1,10 +1,12 @@
-"""Rewrite the table of docs/results/speed.md. Run it on a quiet Linux machine. It resumes.
+"""Rewrite the tables of docs/results/speed.md. Run it on a quiet Linux machine. It resumes.
 
-python -m experiments.speed      (needs the `peers` extra)
+python -m experiments.speed [TABLE]     (needs the `peers` extra)
 """
 
+import argparse
 import os
 import platform
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import jax
@@ -16,13 +18,13 @@ from experiments.speed import parts, sweeps
 MEASURES = (
     sweeps.compiled_runs,
     sweeps.compiling,
-    sweeps.under_vmap,
     sweeps.beside_numpy,
     sweeps.beside_evosax,
     parts.gp_fits,
     parts.mixture_fits,
     parts.own_time,
 )
+TABLES = {"speed": MEASURES, "vmap": (sweeps.under_vmap,)}
 
 
 def hardware() -> str:
@@ -38,9 +40,9 @@ def duration(time: float) -> str:
     return f"{time:.3g} s" if time >= 1 else f"{1000 * time:.3g} ms"
 
 
-def main() -> None:
+def rewrite(marker: str, measures: Sequence[Callable[[], list[parts.Row]]]) -> None:
     lines = []
-    for measure in MEASURES:
+    for measure in measures:
         for row in map(parts.Row._make, run_one(f"speed/{measure.__name__}", measure)):
             ratio = row.theirs / row.ours
             verdict = f"{ratio:.2f}× as fast" if ratio >= 1 else f"{1 / ratio:.2f}× the time"
@@ -49,7 +51,15 @@ def main() -> None:
             )
             print(lines[-1], flush=True)
     table = markdown(["Work", "Time", "Beside", "Its time", "Ratio", "Note"], lines)
-    publish("speed.md", "speed", f"{hardware()}\n\n{table}")
+    publish("speed.md", marker, f"{hardware()}\n\n{table}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table", nargs="?", choices=TABLES)
+    only = parser.parse_args().table
+    for marker in [only] if only else TABLES:
+        rewrite(marker, TABLES[marker])
 
 
 if __name__ == "__main__":

@@ -95,7 +95,7 @@ def compiling() -> list[Row]:
 
 def under_vmap() -> list[Row]:
     rows = []
-    for method, repeats in ("ceda-gp", 2), (OURS, 1):
+    for method, repeats in ("ceda-gp", 1), (OURS, 3):
         paths = [
             cold("sweep", seeds=TWENTY, method=method, vectorize=vectorize)
             for vectorize in [True, False] * repeats

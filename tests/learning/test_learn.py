@@ -1,5 +1,6 @@
 """`learn_settings`: it learns, its options are taken everywhere, and its parts are right."""
 
+import dataclasses
 import functools
 
 import jax
@@ -8,11 +9,11 @@ import numpy as np
 import optax
 import pytest
 
-from cedagp_jax import learn_settings, make_method, minimize, run, sweep
+from cedagp_jax import Learned, learn_settings, load_learned, make_method, minimize, run, sweep
 from cedagp_jax.learning import learn
 from cedagp_jax.learning.coordinates import make_coordinates
 from cedagp_jax.learning.learn import Records
-from cedagp_jax.surrogates.kernels import squared_distances
+from cedagp_jax.surrogates.kernels import squared_distances, whole_and_parts
 from cedagp_jax.sweeps import chunks
 
 pytestmark = pytest.mark.slow
@@ -151,3 +152,37 @@ def test_coordinates_start_at_the_start_and_keep_settings_legal():
     start, low = np.array(list(coordinates.values(coordinates.start - [[0], [99]]).values())).T
     np.testing.assert_allclose(start, [-0.4, 0, 2.7])
     assert low[0] < -1 and low[1] == 0 and low[2] > 0
+
+
+def test_wide_first_steps_leave_a_plateau():
+    def ellipsoid(x, centre):
+        return jnp.logspace(0, 3, 4) @ (x - centre) ** 2
+
+    usual = {"population": 60, "elites": 6, "generations": 25}
+    start = usual | {"anchoring": 0.05, "shrinkage": 0.5}
+    given = {"per_seed": MEMBERS[:10], "settings": ["anchoring", "shrinkage"], "options": start}
+    learned = learn_settings(ellipsoid, BOX, "eda", **given).options
+    bad, good, found = (decades("eda", None, o, ellipsoid) for o in (start, usual, learned))
+    assert bad > good + 4 and found < good + 0.5
+
+
+def test_what_is_learned_is_saved_with_the_keywords_of_its_parts(tmp_path):
+    def score(mean, std, alpha, beta, lure):
+        return mean - lure * std
+
+    parts = {
+        "kernel": functools.partial(whole_and_parts, share=0.4),
+        "score": functools.partial(score, lure=0.1),
+    }
+    plain = {"beta": 0.1 + 0.2, "population": np.int64(20), "preset": "plain", "exchange": False}
+    ends = np.array([np.inf, 1.0])
+    learned = Learned(plain | parts, ends[1:], {"score.lure": np.array([1, 0.1])}, ends, -ends)
+    learned.save(file := tmp_path / "learned.npz")
+    with pytest.raises(ValueError, match="your own score"):
+        load_learned(file)
+    loaded = load_learned(file, {"score": score})
+    for name, part in parts.items():
+        found = loaded.options.pop(name)
+        assert (found.func, found.keywords) == (part.func, part.keywords)
+    assert loaded.options == plain and loaded.options["exchange"] is False
+    np.testing.assert_equal(dataclasses.astuple(loaded)[1:], dataclasses.astuple(learned)[1:])

@@ -28,7 +28,7 @@ class PaperMethod(Setup):
 
     @full_precision
     def init(self, key: Array, params: Params, known: Evaluations | None = None) -> State:
-        """Both populations start uniformly in the box."""
+        """Both populations start uniformly in the box, unless a prior knows better."""
         return first_state(self._setup(params), key, params, known)
 
     @full_precision
@@ -91,6 +91,8 @@ class PaperMethod(Setup):
         return schedule.rounds(self, max_evals)
 
     def check_in_use(self, setting: str) -> None:
+        if setting == "prior" and not self.has_surrogate:
+            raise ValueError(f"{self.name} has no surrogate to give a prior to: use 'eda-gp'")
         for name, ours in ("surrogate", GaussianProcess), ("distribution", GaussianMixture):
             if name in self.users_parts() and setting in ours._fields and setting != "relaxed":
                 raise ValueError(

@@ -11,6 +11,7 @@ from cedagp_jax.evolution.selection import Score, equation_1
 from cedagp_jax.evolution.subvectors import Decomposition
 from cedagp_jax.surrogates.fitting import Optimizer
 from cedagp_jax.surrogates.kernels import Kernel, squared_exponential, whole_and_parts
+from cedagp_jax.surrogates.prior_gp import PriorGP
 
 _USUAL_TRAINING_SIZE = 270
 _LARGEST_POPULATION = 1_000_000
@@ -46,6 +47,7 @@ class Config:
     exchange: bool = True
     context: Literal["best", "own"] = "best"
     tolerance: float = 0.5
+    prior: PriorGP | None = None
 
     @property
     def selected(self) -> int:

@@ -9,15 +9,18 @@ from jax import Array
 
 from cedagp_jax.algorithms.contract import Evaluations, check_known
 from cedagp_jax.algorithms.paper import schedule, sub_vectors, surrogate, whole_vectors
-from cedagp_jax.algorithms.paper.settings import Params, Setup
+from cedagp_jax.algorithms.paper.settings import Config, Params, Setup
 from cedagp_jax.algorithms.paper.surrogate import no_prediction
+from cedagp_jax.distributions.adaptive import reflect
 from cedagp_jax.evolution import control
 from cedagp_jax.evolution.population import Population, join, newborn
 from cedagp_jax.evolution.selection import truncate
 from cedagp_jax.numerics import flow
 from cedagp_jax.surrogates.gp import Prediction
+from cedagp_jax.surrogates.prior_gp import PriorGP
 
 T = TypeVar("T")
+_MOVE = 0.05  # in box widths
 
 
 class State(NamedTuple):
@@ -73,7 +76,8 @@ def first_state(setup: Setup, key: Array, params: Params, known: Evaluations | N
     config = setup.config
     dtype = jnp.result_type(params.alpha)
     key, draw, for_surrogate = jax.random.split(key, 3)
-    pending = newborn(jax.random.uniform(draw, (setup.rows, setup.dim), dtype))
+    x = jax.random.uniform(draw, (setup.rows, setup.dim), dtype)
+    pending = newborn(x if config.prior is None else _led_by(config.prior, x, config))
     if known is not None:
         check_known(known, setup.dim)
         x = jnp.asarray(known.x, dtype)
@@ -86,9 +90,9 @@ def first_state(setup: Setup, key: Array, params: Params, known: Evaluations | N
     first = pending.x[: config.population if config.relaxed else config.selected]
     model = first_model = None
     if config.surrogate is not None:
-        model = surrogate.blank(config.surrogate, for_surrogate, training)
+        model = surrogate.blank(config, for_surrogate, training)
         if config.training_size == "rebuild":
-            first_model = surrogate.blank(config.surrogate, for_surrogate, pending)
+            first_model = surrogate.blank(config, for_surrogate, pending)
     return State(
         key=key,
         generation=jnp.int32(0),
@@ -106,6 +110,20 @@ def first_state(setup: Setup, key: Array, params: Params, known: Evaluations | N
         first_model=first_model,
         builds=jnp.int32(0),
     )
+
+
+def _led_by(prior: PriorGP, uniform: Array, config: Config) -> Array:
+    """Each population begins with the earlier optima, and moves from them. The rest stays uniform.
+
+    They are as many as truncation selects, so a right prior decides the first selection alone.
+    """
+    rows = jnp.arange(len(uniform))
+    population, place = jnp.divmod(rows, config.population)
+    number = population * config.selected + place
+    moves = _MOVE * (2 * uniform - 1) @ prior.shape.T
+    moves = jnp.where((number < len(prior.optima))[:, None], 0, moves)
+    near = reflect(prior.optima[number % len(prior.optima)] + moves)
+    return jnp.where((place < config.selected)[:, None], near, uniform)
 
 
 class Diagnostics(NamedTuple):

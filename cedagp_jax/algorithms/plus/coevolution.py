@@ -1,7 +1,7 @@
-"""Which part proposes the next generation: a run, the line searches, or a fit's descent."""
+"""Which part proposes the next generation: a prior, a run, the lines, or a fit's descent."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 from cedagp_jax.algorithms.plus import (
     line_search,
     opening,
+    prior_search,
     proposals,
     recommendation,
     runs,
@@ -23,7 +24,7 @@ from cedagp_jax.algorithms.plus import (
 from cedagp_jax.algorithms.plus.buffer import Buffer
 from cedagp_jax.algorithms.plus.fit import turns
 from cedagp_jax.algorithms.plus.fit.frame import Warp
-from cedagp_jax.algorithms.plus.observed import Observed
+from cedagp_jax.algorithms.plus.observed import Observed, nothing_observed
 from cedagp_jax.algorithms.plus.proposals import Pending, Phase, Proposal
 from cedagp_jax.algorithms.plus.recommendation import Recommendation
 from cedagp_jax.algorithms.plus.runs import RunState, Stage
@@ -40,6 +41,7 @@ class SearchState(NamedTuple):
     lines' last turn, which the current run may be `polishing`. `repairs` counts the GP fits that
     failed. Under noise, `incumbent` is what the runs that have ended recommend. With residuals,
     the run waits while it is the turn of the `fit`. Each run and each turn begins a new `epoch`.
+    With a prior, `lead` is its part of the first run.
     """
 
     key: Array
@@ -55,6 +57,7 @@ class SearchState(NamedTuple):
     repairs: Array
     incumbent: Recommendation | None
     fit: turns.FitState | None
+    lead: prior_search.PriorSearch | None
 
 
 def init(
@@ -77,6 +80,11 @@ def init(
     if setup.parts.residuals:
         pairs = None if known is None or residuals is None else (known, residuals)
         fit = turns.start(setup, best.x[0], pairs, warp, draws, params)
+    lead = None
+    if setup.config.prior is not None:
+        lead = prior_search.start(setup, dtype)
+        run = run._replace(stage=jnp.int32(Stage.PRIOR))
+        fit = fit and fit._replace(turn=jnp.int32(turns.FitTurn.EXPLORATION))  # no descent yet
     return SearchState(
         key=key,
         phase=jnp.int32(Phase.OPENING),
@@ -91,6 +99,7 @@ def init(
         repairs=jnp.int32(0),
         incumbent=recommendation.no_recommendation(best.x[0]) if setup.parts.noisy else None,
         fit=fit,
+        lead=lead,
     )
 
 
@@ -98,12 +107,17 @@ def propose(
     setup: PlusSetup, state: SearchState, pending: Pending | None, params: PlusParams
 ) -> tuple[SearchState, Proposal]:
     """The next generation, with points (g, d). Only the first `size` of them count."""
-    key, draw, other = jax.random.split(state.key, 3)
+    unspent = state.key
+    key, draw, other = jax.random.split(unspent, 3)
     draws = _draws(setup, draw, state.best.x.dtype)
     b = setup.config.batch_size
     choose = _next_phase if state.fit is None else _take_turns
     state = choose(setup, state._replace(key=key), draws, pending, params)
     run = state.run
+    if state.lead is not None:
+        # The key waits too, so that the run after a wrong prior is the one without any.
+        phase = jnp.where(run.stage == Stage.PRIOR, Phase.PRIOR, state.phase)
+        state = state._replace(phase=phase, key=flow.choose(phase == Phase.PRIOR, unspent, key))
     half = draws[: setup.candidates // 2]
 
     def padded(proposal: Proposal) -> Proposal:
@@ -134,8 +148,13 @@ def propose(
         fit, proposal = turns.propose(setup, state.fit, other)
         return state._replace(fit=fit), padded(proposal)
 
+    def from_prior() -> tuple[SearchState, Proposal]:
+        assert state.lead is not None
+        lead, proposal = prior_search.propose(setup, state.lead, run.memory, other, pending, params)
+        return state._replace(lead=lead), padded(proposal)
+
     phases = [from_design, from_whole_vectors, from_lines, from_sub_vectors]
-    state, proposal = flow.switch(state.phase, _possible(setup, phases, from_fit))
+    state, proposal = _switch(setup, state.phase, phases, from_fit, from_prior)
     return state, proposal._replace(phase=state.phase, epoch=state.epoch)
 
 
@@ -170,7 +189,7 @@ def learn(
         lambda: (run, line_search.learn(setup, state.turn, proposal, batch.population, count)),
         lambda: (runs.into_sub_vectors(setup, run, proposal, batch, count), state.turn),
     ]
-    run, turn = flow.switch(phase, _possible(setup, phases, lambda: (run, state.turn)))
+    run, turn = _switch(setup, phase, phases, *[lambda: (state.run, state.turn)] * 2)
     kept = own & (phase < Phase.DESCENT)
     if not in_order:
         best = state.best.y[0]
@@ -182,6 +201,13 @@ def learn(
         kept = kept | external
     fine = (phase <= Phase.OPENING) | (phase == Phase.SUB_VECTORS)
     run = optax.tree.where(kept, runs.record(run, told, count, fine), state.run)
+    if state.lead is not None:
+        led = own & (phase == Phase.PRIOR)
+        lead = prior_search.learn(state.lead, state.run.memory, batch, count)
+        state = state._replace(lead=optax.tree.where(led, lead, state.lead))
+        # The run grows no older, so that it can still open as it would without the prior.
+        run = optax.tree.where(led, runs.record(run, told, 0 * count, led), run)
+        own &= ~led
     if state.fit is not None:
         fit = turns.learn(setup, state.fit, proposal, own, news, _to_beat(state), params)
         state = state._replace(fit=fit, epoch=state.epoch + jnp.int32(fit.turn != state.fit.turn))
@@ -197,9 +223,10 @@ def recommend(setup: PlusSetup, state: SearchState, estimate: bool = True) -> Re
     run = state.run
     if state.fit is not None:
         descent = run._replace(memory=run.memory.followed_by(state.fit.descent.archive.seen))
-        run = optax.tree.where(state.phase < Phase.DESCENT, run, descent)
+        fitting = (state.phase == Phase.DESCENT) | (state.phase == Phase.EXPLORATION)
+        run = optax.tree.where(fitting, descent, run)
     whole = optax.tree.where(
-        run.stage == Stage.HEAD_START, runs.begin_whole_vectors(setup, run), run
+        run.stage <= Stage.HEAD_START, runs.begin_whole_vectors(setup, run), run
     ).whole
     careful = estimate | jnp.isfinite(state.incumbent.value)
     current = recommendation.recommend(
@@ -213,6 +240,8 @@ def _take_turns(
     setup: PlusSetup, state: SearchState, draws: Array, pending: Pending | None, params: PlusParams
 ) -> SearchState:
     """`_next_phase` in a fit. Exploration takes over whenever a run ends or must wait."""
+    if state.lead is not None:
+        state = _before_a_descent(setup, state, draws)
     assert state.fit is not None
     before = state.fit.turn
     fit, rough = turns.descend(setup, state.fit, _to_beat(state), draws, pending, params)
@@ -237,6 +266,17 @@ def _take_turns(
     return state._replace(phase=phase, epoch=epoch, fit=fit._replace(turn=turn, explored=explored))
 
 
+def _before_a_descent(setup: PlusSetup, state: SearchState, draws: Array) -> SearchState:
+    """In a fit a prior only chooses among its optima, since a descent is quicker from there."""
+    assert state.fit is not None and state.lead is not None
+    chosen = (state.run.stage == Stage.PRIOR) & (state.lead.moves >= prior_search.OPTIMA_FIRST)
+    fit = turns.to_exploration(setup, state.fit, draws)._replace(fresh=jnp.bool_(False))
+    return state._replace(
+        run=state.run._replace(stage=jnp.where(chosen, Stage.HEAD_START, state.run.stage)),
+        fit=optax.tree.where(chosen, fit, state.fit),
+    )
+
+
 def _to_beat(state: SearchState) -> Array:
     """Under noise, the best value may be luck."""
     return state.best.y[0] if state.incumbent is None else state.incumbent.value
@@ -251,10 +291,11 @@ def _next_phase(
     measured = opening.interaction(state.run.opened, setup.dim)
     state = state._replace(interaction=jnp.where(first, measured, state.interaction))
     facts = state.run, state.turn, state.interaction, state.searched, state.polishing
-    now = transitions.Situation(setup, params, *facts, best, _to_beat(state), first)
+    now = transitions.Situation(setup, params, *facts, best, _to_beat(state), first, state.lead)
 
     stage = transitions.follow(transitions.OF_A_RUN, state.run.stage, now)
-    run = runs.enter(setup, state.run, stage, now.to_beat)
+    run = state.run if state.lead is None else _after_the_prior(setup, state.run, state.lead, stage)
+    run = runs.enter(setup, run, stage, now.to_beat)
     before = jnp.where(state.phase == Phase.LINES, jnp.int32(Activity.LINES), Activity.RUN)
     after = transitions.follow(transitions.OF_THE_SEARCH, before, now._replace(run=run))
     left_the_lines = (before == Activity.LINES) & (after != Activity.LINES)
@@ -277,6 +318,24 @@ def _next_phase(
     return state._replace(phase=phase, epoch=state.epoch + jnp.int32(change > 0))
 
 
+def _after_the_prior(
+    setup: PlusSetup, run: RunState, lead: prior_search.PriorSearch, stage: Array
+) -> RunState:
+    """If the `run` leaves the prior for that `stage`, what it goes on with.
+
+    A wrong prior's points would draw it astray, so they go, unless the user's are among them.
+    """
+    assert setup.config.prior is not None
+    leaves = run.stage == Stage.PRIOR
+    gaussian = prior_search.neighbourhood(setup.config.prior, run.memory)
+    nothing = nothing_observed(run.whole.gaussian.mean, setup.memory, setup.parts.constraints)
+    all_its_own = jnp.sum(run.memory.exact, dtype=jnp.int32) <= lead.told
+    forgets = leaves & (stage == Stage.HEAD_START) & all_its_own
+    run = run._replace(memory=optax.tree.where(forgets, nothing, run.memory))
+    outgrown = leaves & (stage == Stage.COEVOLUTION)
+    return optax.tree.where(outgrown, runs.without_an_opening(setup, run, gaussian), run)
+
+
 def _start_run(
     setup: PlusSetup, state: SearchState, polish: Array, draws: Array, params: PlusParams
 ) -> SearchState:
@@ -291,10 +350,17 @@ def _start_run(
     )
 
 
-def _possible(setup: PlusSetup, phases: list[Callable], in_a_fit: Callable) -> list[Callable]:
-    """The `phases` that can occur, so that the others are not compiled."""
-    kept = phases[: 2 + setup.config.use_subvectors * (1 + setup.config.use_gp)]
-    return [*kept, in_a_fit] if setup.parts.residuals else kept
+def _switch(
+    setup: PlusSetup, phase: Array, phases: list[Callable], in_a_fit: Callable, led: Callable
+) -> Any:
+    """Call the branch of that `phase`. Those that cannot occur are not compiled."""
+    branches = phases[: 2 + setup.config.use_subvectors * (1 + setup.config.use_gp)]
+    branches += [in_a_fit] * bool(setup.parts.residuals)
+    if setup.config.prior is not None:
+        last = len(branches) - 1
+        phase = jnp.where(phase == Phase.PRIOR, last + 1, jnp.minimum(phase, last))
+        branches.append(led)
+    return flow.switch(phase, branches)
 
 
 def _draws(setup: PlusSetup, key: Array, dtype: jnp.dtype) -> Array:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jax.typing import DTypeLike
 
 from cedagp_jax.algorithms.configured import Configured
@@ -57,7 +58,7 @@ class PlusDiagnostics(NamedTuple):
     """One round of `ceda-gp-plus`.
 
     `phase`: 0 for a run's opening, 1 for the whole vectors, 2 for the lines, 3 for sub-vectors;
-    in a fit, 4 for a descent and 5 for exploration.
+    in a fit, 4 for a descent and 5 for exploration; and 6 while a prior leads.
     `spread`: root-mean-square deviation of the whole vectors' Gaussian, in box widths.
     `runs`: runs begun so far. `repairs`: failed GP fits so far.
     """
@@ -74,6 +75,7 @@ class Plus(Configured):
 
     `tell` trains on `batch.x`, so a driver may move a point before it is evaluated. One that asks
     again before it tells keeps each `state.proposal` for `tell`, and shows `ask` what is `pending`.
+    Its points have no derivative, so that of a run's values is the objective's own at those points.
     """
 
     config: PlusConfig
@@ -88,6 +90,8 @@ class Plus(Configured):
             raise ValueError(f"ceda-gp-plus takes at most {LARGEST_DIM} variables, not {self.dim}")
         if self.config.batch_size > LARGEST_BATCH:
             raise ValueError(f"batch_size is at most {LARGEST_BATCH}, not {self.config.batch_size}")
+        if self.config.prior is not None and not self.config.use_gp:
+            raise ValueError("a prior needs use_gp=True")
         if self.parts != Parts() and not self.config.use_gp:
             raise ValueError("constraints, integer variables, noise and residuals need use_gp=True")
 
@@ -107,7 +111,9 @@ class Plus(Configured):
         warp: Warp | None = None,
     ) -> PlusState:
         """A fit does better for knowing the `warp` from the unit box to the user's parameters."""
+        _refuse_derivatives(params)
         setup = self._setup(params)
+        known = jax.lax.stop_gradient(known)
         seen = residuals = None
         if known is not None and len(known.y):
             check_known(known, self.dim, self.parts.constraints + self.parts.residuals)
@@ -128,6 +134,7 @@ class Plus(Configured):
         self, state: PlusState, params: PlusParams, pending: Pending | None = None
     ) -> tuple[PlusState, Batch]:
         """The next batch, which keeps away from the `pending` points."""
+        _refuse_derivatives(params)
         setup = self._setup(params)
         b = self.config.batch_size
 
@@ -169,6 +176,8 @@ class Plus(Configured):
         A point that nobody asked for comes with `proposals.plain`.
         """
         check_values(batch, y, self.parts.constraints + self.parts.residuals)
+        _refuse_derivatives(params)
+        batch, y = jax.lax.stop_gradient((batch, y))
         setup = self._setup(params)
         in_order = proposal is None
         proposal = state.proposal if proposal is None else proposal
@@ -241,3 +250,19 @@ class Plus(Configured):
 
     def _setup(self, params: PlusParams) -> PlusSetup:
         return make_setup(self.dim, self.bound_config(params), self.parts)
+
+
+def _refuse_derivatives(params: PlusParams) -> None:
+    """The search's choices are discrete, so a derivative in its settings would mislead."""
+
+    def refuse(primals: tuple, tangents: tuple) -> tuple:
+        if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents)):
+            raise ValueError(
+                "ceda-gp-plus has no derivative in its settings or its prior: use learn_settings, "
+                "learn_prior, or one of the paper's methods with relaxed=True"
+            )
+        return primals[0], tangents[0]
+
+    same = jax.custom_jvp(lambda params: params)
+    same.defjvp(refuse, symbolic_zeros=True)
+    same(params)

@@ -24,6 +24,7 @@ class Phase(enum.IntEnum):
     SUB_VECTORS = 3
     DESCENT = 4
     EXPLORATION = 5
+    PRIOR = 6
 
 
 class Proposal(NamedTuple):

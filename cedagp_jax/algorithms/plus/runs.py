@@ -26,8 +26,12 @@ from cedagp_jax.numerics import flow
 
 
 class Stage(enum.IntEnum):
-    """The sub-vectors work alone before and after `COEVOLUTION`. `transitions` has the rules."""
+    """The sub-vectors work alone before and after `COEVOLUTION`. `transitions` has the rules.
 
+    Any `PRIOR` leads the first run, whose opening waits.
+    """
+
+    PRIOR = -1
     HEAD_START = 0
     COEVOLUTION = 1
     LAST_TURN = 2
@@ -114,10 +118,12 @@ def enter(setup: PlusSetup, run: RunState, stage: Array, best: Array) -> RunStat
     """The run at `stage`, which may be the one that it is at. `best` is the value to beat."""
     changes = stage != run.stage
     last_turn = allocation.last_turn(run.allocation, ~(run.best > best) & (not setup.parts.noisy))
-    done = run._replace(stage=stage, mark=run.best, allocation=last_turn)
+    done = run._replace(mark=run.best, allocation=last_turn)
     run = optax.tree.where(changes & (stage == Stage.LAST_TURN), done, run)
     begins = changes & (stage == Stage.COEVOLUTION)
-    return flow.cond(begins, lambda: begin_whole_vectors(setup, run), lambda: run)
+    return flow.cond(
+        begins, lambda: begin_whole_vectors(setup, run), lambda: run._replace(stage=stage)
+    )
 
 
 def begin_whole_vectors(setup: PlusSetup, run: RunState) -> RunState:
@@ -133,6 +139,12 @@ def begin_whole_vectors(setup: PlusSetup, run: RunState) -> RunState:
         allocation=run.allocation._replace(credit=jnp.zeros_like(run.allocation.credit)),
         stage=jnp.int32(Stage.COEVOLUTION),
     )
+
+
+def without_an_opening(setup: PlusSetup, run: RunState, gaussian: adaptive.Gaussian) -> RunState:
+    """For whole vectors that are to begin with that `gaussian`, and the points in the memory."""
+    opened = run.allocation._replace(age=jnp.maximum(run.allocation.age, setup.opening))
+    return run._replace(whole=run.whole._replace(gaussian=gaussian), allocation=opened)
 
 
 def from_design(
@@ -191,10 +203,11 @@ def adopt(setup: PlusSetup, run: RunState, external: Observed) -> RunState:
     """Follow an external point that gains. If it is far off, the whole vectors restart there."""
     gains = jnp.where(external.y < run.best, 1.0, 0)
     if setup.parts.noisy:  # one value proves nothing
-        gains *= run.stage == Stage.HEAD_START
+        gains *= run.stage <= Stage.HEAD_START
     far = jnp.any((gains > 0) & ~whole_vectors.near(run.whole.gaussian, external.x))
     whole = whole_vectors.follow(run.whole, external, gains)
-    return run._replace(whole=whole, stage=jnp.where(far, Stage.HEAD_START, run.stage))
+    stage = jnp.where(far, jnp.minimum(run.stage, Stage.HEAD_START), run.stage)
+    return run._replace(whole=whole, stage=stage)
 
 
 def record(run: RunState, told: Observed, count: Array, fine: Array) -> RunState:

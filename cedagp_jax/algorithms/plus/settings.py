@@ -11,6 +11,7 @@ from cedagp_jax.algorithms.plus.grid import Grid
 from cedagp_jax.evolution.selection import Score, equation_1
 from cedagp_jax.surrogates.fitting import Optimizer
 from cedagp_jax.surrogates.kernels import Kernel, matern72
+from cedagp_jax.surrogates.prior_gp import PriorGP
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +27,7 @@ class PlusConfig:
     kernel: Kernel = matern72
     score: Score = equation_1
     optimizer: Optimizer | None = None
+    prior: PriorGP | None = None
 
 
 class PlusParams(NamedTuple):

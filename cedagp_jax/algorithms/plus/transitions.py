@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from cedagp_jax.algorithms.plus import line_search, runs, stopping
+from cedagp_jax.algorithms.plus import line_search, prior_search, runs, stopping
 from cedagp_jax.algorithms.plus.runs import RunState, Stage
 from cedagp_jax.algorithms.plus.settings import PlusParams, PlusSetup
 
@@ -32,7 +32,7 @@ class Situation(NamedTuple):
     """What the conditions look at. The fields from `run` to `polishing` are the search's.
 
     `best` is the best value and `to_beat` what it is really worth. The search is at its `first`
-    run until that ends, or the lines have had a turn.
+    run until that ends, or the lines have had a turn. `lead` is that of any prior.
     """
 
     setup: PlusSetup
@@ -45,9 +45,20 @@ class Situation(NamedTuple):
     best: Array
     to_beat: Array
     first: Array
+    lead: prior_search.PriorSearch | None
 
 
 Transition = tuple[enum.IntEnum, Callable[[Situation], Array], enum.IntEnum]
+
+
+def contradicted(now: Situation) -> Array:
+    if now.lead is None:
+        return jnp.bool_(False)
+    return prior_search.contradicted(now.setup, now.lead, now.run.best)
+
+
+def outgrown(now: Situation) -> Array:
+    return jnp.bool_(False) if now.lead is None else prior_search.outgrown(now.setup, now.lead)
 
 
 def handed_over(now: Situation) -> Array:
@@ -110,6 +121,8 @@ def finished_and_over(now: Situation) -> Array:
 
 
 OF_A_RUN: Sequence[Transition] = (
+    (Stage.PRIOR, contradicted, Stage.HEAD_START),
+    (Stage.PRIOR, outgrown, Stage.COEVOLUTION),
     (Stage.HEAD_START, handed_over, Stage.COEVOLUTION),
     (Stage.COEVOLUTION, spent, Stage.LAST_TURN),
     (Stage.COEVOLUTION, unpromising, Stage.LAST_TURN),
