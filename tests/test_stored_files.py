@@ -12,9 +12,18 @@ import numpy as np
 import pytest
 from support import FIXTURES, Recorded, assert_same_history, changed
 
-from cedagp_jax import SweepResult, load_sweep, minimize, read_history, sweep
+from cedagp_jax import (
+    SweepResult,
+    load_learned,
+    load_prior,
+    load_sweep,
+    minimize,
+    read_history,
+    sweep,
+)
 from cedagp_jax.cli import main
 from cedagp_jax.scheduling.proposer import Proposer
+from cedagp_jax.surrogates import prior_gp
 
 STORED = FIXTURES / "4bb19db"
 CALLS = {
@@ -134,6 +143,27 @@ def test_pickled_sweeps_of_the_release_load():
     np.testing.assert_equal(paper.fun, paper.ys.min(axis=1))
     assert paper.diagnostics.rebuilt.shape == paper.spent.shape
     assert plus.diagnostics.runs.shape == plus.spent.shape
+
+
+@pytest.mark.parametrize(("warp", "mean"), [(0, -0.0544476883237075), (1, -0.012752377126870051)])
+def test_a_prior_of_format_1_predicts_as_it_did(warp, mean):
+    prior = load_prior(FIXTURES / "prior_v1.npz")
+    assert repr(prior) == "Prior(2 variables, held-out loss -2.00, -2.13 without it)"
+    x, y = np.array([[0.1, 0.2], [0.5, 0.4], [0.9, 0.3], [0.3, 0.8]]), np.array([1.0, 0, 4, 3])
+    posterior = prior_gp.condition(prior.gp, x, y, warp=warp)
+    predicted = prior_gp.predict(prior.gp, posterior, np.array([[0.4, 0.4]]))
+    np.testing.assert_allclose(predicted.mean, [mean])
+
+
+def test_learned_settings_of_format_1_open_whole():
+    learned = load_learned(FIXTURES / "learned_v1.npz")
+    options = dict(learned.options)
+    kernel = options.pop("kernel")
+    assert options == {"population": 30, "beta": -0.25}
+    assert (kernel.func.__name__, kernel.keywords) == ("whole_and_parts", {"share": 0.5})
+    np.testing.assert_equal(dict(learned.path), {"beta": [0.3, -0.25]})
+    np.testing.assert_equal(learned.curve, [3])
+    np.testing.assert_equal([learned.before, learned.after], [[2, np.inf], [1, 1.5]])
 
 
 def layout(value):

@@ -153,7 +153,7 @@ def _call_prior(prior: Any, sizes: Sizes) -> Any:
     if (dim := prior.optima.shape[1]) != sizes.dim:
         raise ValueError(f"it was learned for {dim} variables, not {sizes.dim}")
     x = _points(sizes.asked, sizes.dim)
-    return prior_gp.embed(prior, x, prior_gp.Warp.LINEAR, prior_gp.Adjustment())
+    return prior_gp.embed(prior, x, prior_gp.OutputWarp.LINEAR, prior_gp.Adjustment())
 
 
 def _points(count: int, dim: int) -> Array:

@@ -60,7 +60,8 @@ def learn_prior(
         maximize: Whether high values are good in pairs and CSV files. Other runs know.
         steps: Updates of the weights.
         held_out: The share of the runs that a trial training leaves out, to report its loss on
-            them. The prior itself learns from all. 0 skips that trial, and halves the time.
+            them. The prior itself learns from all. 0 skips that trial and halves the time, but
+            a search is then slower to tell that the prior is wrong.
         network: Any pytree that can be called on a point (d,) of the unit box, such as an Equinox
             module. It gives three numbers and then any features, as one vector.
         optimizer: One of optax's, in place of AdamW.
@@ -102,6 +103,8 @@ def learn_prior(
         if len(unseen):
             with_it, without = training.judge(training.run(data.take(seen))[0], data.take(unseen))
         gp, curve = training.run(data)
+        if with_it is not None:
+            gp = gp._replace(promise=jnp.fmax(without - with_it, 0))
         return Prior(jax.device_get(gp), curve, with_it, without, variables)
 
 
@@ -147,7 +150,9 @@ class _Training:
         """`likelihood_loss` on these runs, with the `gp` and without."""
 
         def both(x: Array, y: Array, used: Array) -> Array:
-            plain = jnp.stack([prior_gp.plain_loss(x, y, used, warp) for warp in prior_gp.Warp])
+            plain = jnp.stack(
+                [prior_gp.plain_loss(x, y, used, warp) for warp in prior_gp.OutputWarp]
+            )
             return jnp.stack([prior_gp.likelihood_loss(gp, x, y, used), plain.mean() / used.sum()])
 
         losses = jax.jit(jax.vmap(both))(*self._sample(data, _RUNS * _STRETCH))
@@ -197,6 +202,8 @@ def _first_gp(
     moves = _JITTER * generator.normal(size=(_OPTIMA - len(optima), dim)) @ shape.T
     more = np.clip(np.resize(optima, moves.shape) + moves, 0, 1)
     gp = PriorGP(network, kernel, jnp.vstack([optima, more]), jnp.asarray(shape))
+    if earlier is not None:
+        gp = gp._replace(promise=earlier.promise)
     return pytrees.as_arrays(gp, float)
 
 

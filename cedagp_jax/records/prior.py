@@ -103,7 +103,8 @@ def with_prior(options: Mapping[str, Any], prior: Any, problem: Problem) -> dict
         return options
     if not isinstance(prior, Prior):
         raise ValueError(f"prior must come from learn_prior or load_prior: {reprlib.repr(prior)}")
-    learned, given = json.loads(prior.variables), json.loads(variables_of(problem))
+    learned = json.loads(prior.variables)
+    given = json.loads(variables_of(problem))
     if len(learned) != len(given):
         raise ValueError(f"the prior was learned for {len(learned)} variables, not {len(given)}")
     for old, new in zip(learned, given, strict=True):
@@ -125,7 +126,8 @@ def _rebuilt(path: Path, header: Any, arrays: Mapping[str, Any], network: Any) -
         )
     _check_alike(path, network, weights)
     kernel = KernelWeights(*(arrays[f"gp.kernel.{name}"] for name in KernelWeights._fields))
-    gp = PriorGP(with_leaves(network, weights), kernel, arrays["gp.optima"], arrays["gp.shape"])
+    facts = (arrays[f"gp.{name}"] for name in PriorGP._fields[2:])
+    gp = PriorGP(with_leaves(network, weights), kernel, *facts)
     held_out, plain = map(arrays.get, ("held_out_loss", "plain_loss"))
     return Prior(gp, arrays["curve"], held_out, plain, json.dumps(header["variables"]))
 

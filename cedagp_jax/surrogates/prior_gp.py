@@ -4,7 +4,7 @@
     cov g = φ(x)ᵀ W φ(x′) + v M52(|z(x) − z(x′)|) + noise,    z = (Ax, φ(x)) / λ
 
 The network gives the mean m, the scale s and the features φ. A run has its own best value y*, unit
-δ and level b, so neither its scale nor its offset matters. There is one such GP for each `Warp` w.
+δ and level b, so neither its scale nor its offset matters. Each `OutputWarp` w has its own GP.
 """
 
 import enum
@@ -31,7 +31,7 @@ _NOISE_FLOOR = 1e-5
 _PLAIN_LENGTH = 0.3  # in diagonals of the box
 
 
-class Warp(enum.IntEnum):
+class OutputWarp(enum.IntEnum):
     """w(u) = u suits smooth sums of squares. log(1 + u), with s = 1, suits cliffs and walls."""
 
     LINEAR = 0
@@ -68,13 +68,15 @@ class PriorGP(NamedTuple):
     """The `network` and the `kernel`'s weights, and where the earlier runs ended.
 
     `optima` (a, d) are their best points, the most typical first. Their good points lay about
-    those with the covariance `shape` (d, d) times its transpose, up to a factor.
+    those with the covariance `shape` (d, d) times its transpose, up to a factor. `promise` is by
+    how much its loss per point was below a plain GP's on runs that it had not seen, or 0.
     """
 
     network: Callable[[Array], Array]
     kernel: KernelWeights
     optima: Array
     shape: Array
+    promise: Array | float = 0.0
 
 
 class Adjustment(NamedTuple):
@@ -96,7 +98,7 @@ class Embedding(NamedTuple):
     noise: Array
 
 
-class Posterior(NamedTuple):
+class RunPosterior(NamedTuple):
     """Given a run's `known` points. `loss` is minus Eq. 6, for values whose range is 1.
 
     `best` is y*, `unit` the likeliest δ and `level` the likeliest b. `variance` multiplies Eq. 10.
@@ -115,7 +117,9 @@ class Posterior(NamedTuple):
 
     def unwarp(self, warped: Array) -> Array:
         """From the units of `predict` to those of the values."""
-        return self.best + self.unit * jnp.where(self.warp == Warp.LOG, jnp.expm1(warped), warped)
+        return self.best + self.unit * jnp.where(
+            self.warp == OutputWarp.LOG, jnp.expm1(warped), warped
+        )
 
 
 def perceptron(key: Array, dim: int) -> Perceptron:
@@ -132,7 +136,7 @@ def perceptron(key: Array, dim: int) -> Perceptron:
 def first_kernel(dim: int, features: int) -> KernelWeights:
     lengths = jnp.concatenate([jnp.full(dim, -0.7), jnp.ones(features)])
     one = KernelWeights(jnp.eye(dim), -jnp.ones(features), lengths, jnp.zeros(()), jnp.array(-4.0))
-    return jax.tree.map(lambda leaf: jnp.stack([leaf] * len(Warp)), one)
+    return jax.tree.map(lambda leaf: jnp.stack([leaf] * len(OutputWarp)), one)
 
 
 @shapes(x="n d", y="n")
@@ -142,16 +146,16 @@ def condition(
     x: Array,
     y: Array,
     used: Array | None = None,
-    warp: Array | int = Warp.LOG,
+    warp: Array | int = OutputWarp.LOG,
     adjustment: Adjustment = Adjustment(),  # noqa: B008
-) -> Posterior:
+) -> RunPosterior:
     """Given the values `y` (n,) at the `used` rows of `x` (n, d). A failure counts as the worst."""
     return _condition(embed(prior, x, warp, adjustment), x, y, used, warp, adjustment)
 
 
 @shapes(x="m d")
 @full_precision
-def predict(prior: PriorGP, posterior: Posterior, x: Array) -> Prediction:
+def predict(prior: PriorGP, posterior: RunPosterior, x: Array) -> Prediction:
     """Eq. 9 and 10 at points (m, d), in warped units, in which the run's best value is 0."""
     new = embed(prior, x, posterior.warp, posterior.adjustment)
     cross = _covariance(posterior.known, new)
@@ -164,12 +168,14 @@ def predict(prior: PriorGP, posterior: Posterior, x: Array) -> Prediction:
 
 def likelihood_loss(prior: PriorGP, x: Array, y: Array, used: Array) -> Array:
     """Minus Eq. 6 for each `used` point of one run, averaged over the warps."""
-    losses = jax.vmap(lambda warp: condition(prior, x, y, used, warp).loss)(jnp.arange(len(Warp)))
+    losses = jax.vmap(lambda warp: condition(prior, x, y, used, warp).loss)(
+        jnp.arange(len(OutputWarp))
+    )
     return jnp.mean(losses) / jnp.sum(used, dtype=x.dtype)
 
 
 def plain_loss(x: Array, y: Array, used: Array, warp: Array | int) -> Array:
-    """`Posterior.loss` of a GP that has learned nothing: a flat mean and a round Matérn kernel."""
+    """The `loss` of a GP that has learned nothing: a flat mean and a round Matérn kernel."""
     ones = jnp.ones_like(x[:, 0])
     z = x / (_PLAIN_LENGTH * x.shape[1] ** 0.5)
     plain = Embedding(0 * ones, ones, x[:, :0], z, 10 * _NOISE_FLOOR * ones)
@@ -182,9 +188,9 @@ def embed(prior: PriorGP, x: Array, warp: Array | int, adjustment: Adjustment) -
     linear, logarithmic, log_scale = outputs[:, :HEADS].T
     features = outputs[:, HEADS:]
     own = jax.tree.map(lambda rows: jnp.asarray(rows)[warp], prior.kernel)
-    scale = jnp.where(warp == Warp.LOG, 1, jnp.exp(log_scale))
+    scale = jnp.where(warp == OutputWarp.LOG, 1, jnp.exp(log_scale))
     z = jnp.concatenate([x @ own.mixing, features], axis=1)
-    mean = jnp.where(warp == Warp.LOG, logarithmic, linear + scale)
+    mean = jnp.where(warp == OutputWarp.LOG, logarithmic, linear + scale)
     slopes = jnp.exp(own.slopes + adjustment.slopes / 2)
     return Embedding(
         mean=mean,
@@ -206,7 +212,7 @@ def _condition(
     used: Array | None,
     warp: Array | int,
     adjustment: Adjustment,
-) -> Posterior:
+) -> RunPosterior:
     """K does not depend on δ, so one factor serves the whole grid of units."""
     used = jnp.ones(len(x), bool) if used is None else used
     others = jnp.sum(used, dtype=x.dtype) - 1  # one value goes into b
@@ -216,9 +222,11 @@ def _condition(
     widest = jnp.where(jnp.max(gaps) > 0, jnp.max(gaps), 1)
     units = jnp.logspace(*_UNITS, dtype=x.dtype)
     ratios = (gaps / widest)[:, None] / units[None]
-    warped = jnp.where(warp == Warp.LOG, jnp.log1p(ratios), ratios)
+    warped = jnp.where(warp == OutputWarp.LOG, jnp.log1p(ratios), ratios)
     # The warp's slope, without which a wider δ would always seem likelier.
-    log_slopes = -others * jnp.log(units) - jnp.where(warp == Warp.LOG, jnp.sum(warped, axis=0), 0)
+    log_slopes = -others * jnp.log(units) - jnp.where(
+        warp == OutputWarp.LOG, jnp.sum(warped, axis=0), 0
+    )
 
     signal = _covariance(known, known)
     jitter = 100 * jnp.finfo(x.dtype).eps * jnp.diagonal(signal)
@@ -230,7 +238,7 @@ def _condition(
         log_slopes - (log_determinant + (_DEGREES + others) * jnp.log1p(misfits / _DEGREES)) / 2
     )
     likeliest = jnp.argmax(likelihoods)
-    return Posterior(
+    return RunPosterior(
         loss=jnp.log(len(units)) - jax.nn.logsumexp(likelihoods),
         known=known,
         factor=factor,

@@ -71,7 +71,7 @@ def learned(name: str, count: int = EARLIER, loss: str | None = None) -> tuple[P
     """The prior from so many runs, trained further on any `loss`, and the seconds that it took."""
     file = RUNS / "priors" / f"{name}-{count}-{loss}.npz"
     runs = earlier_runs(name)[:count]
-    how: dict[str, Any] = {} if count == EARLIER else {"held_out": 0}
+    how: dict[str, Any] = {}
     if loss:
         how = {"start": learned(name)[0], "loss": LOSSES[loss], "optimizer": optax.adam(1e-4)}
         how |= {"steps": 1000, "held_out": 0}

@@ -6,7 +6,7 @@ from jax import Array
 
 from cedagp_jax.evolution.selection import log_expected_improvement
 from cedagp_jax.surrogates import prior_gp
-from cedagp_jax.surrogates.prior_gp import PriorGP, Warp
+from cedagp_jax.surrogates.prior_gp import OutputWarp, PriorGP
 
 KNOWN = 8
 STEPS = 3
@@ -23,7 +23,7 @@ def ranking_loss(gp: PriorGP, x: Array, y: Array, used: Array) -> Array:
         margins = (mean[:, None] - mean[None]) / jnp.hypot(std[:, None], std[None])
         return jnp.sum(jax.nn.softplus(-margins), where=pairs) / jnp.maximum(jnp.sum(pairs), 1)
 
-    return jnp.mean(jax.vmap(under)(jnp.arange(len(Warp))))
+    return jnp.mean(jax.vmap(under)(jnp.arange(len(OutputWarp))))
 
 
 def regret_loss(gp: PriorGP, x: Array, y: Array, used: Array) -> Array:
@@ -39,4 +39,4 @@ def regret_loss(gp: PriorGP, x: Array, y: Array, used: Array) -> Array:
 
         return jax.lax.scan(choose, used & (jnp.arange(len(y)) < KNOWN), length=STEPS)[1]
 
-    return jnp.mean(jax.vmap(under)(jnp.arange(len(Warp))))
+    return jnp.mean(jax.vmap(under)(jnp.arange(len(OutputWarp))))

@@ -29,7 +29,7 @@ def valley(x, centre):
 @pytest.fixture(scope="module")
 def prior():
     runs = sweep(valley, BOX, "ceda-gp-plus", 20, per_seed=EARLIER, max_evals=80, keep_points=True)
-    return learn_prior(runs, BOX, steps=1500, held_out=0)
+    return learn_prior(runs, BOX, steps=1500)
 
 
 def searched(centres, method="ceda-gp-plus", fun=valley, **keywords):
@@ -51,7 +51,7 @@ def test_it_gains_on_unseen_members_and_then_yields(prior):
 def test_after_a_wrong_prior_comes_the_run_without_any(prior):
     led, plain = searched(1 - UNSEEN, prior=prior), searched(1 - UNSEEN)
     delays = np.sum(led.diagnostics.phase == Phase.PRIOR, axis=1)
-    found_out = np.flatnonzero(delays <= 16)
+    found_out = np.flatnonzero(delays <= 20)
     assert len(found_out) >= 6
     for row in found_out:
         np.testing.assert_allclose(led.ys[row, delays[row] :][:20], plain.ys[row, :20], rtol=1e-6)

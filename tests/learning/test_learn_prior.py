@@ -59,7 +59,7 @@ def test_it_predicts_a_new_member_from_five_points(prior):
     assert prior.held_out_loss < prior.plain_loss - 0.5 and prior.curve[-1] < prior.curve[0]
     unit = np.random.default_rng(1).random((105, 2))
     ys = 7 * bowl(unit * [2, 10] - [1, 0], 0.2) - 100
-    posterior = prior_gp.condition(prior.gp, unit[:5], ys[:5], warp=prior_gp.Warp.LINEAR)
+    posterior = prior_gp.condition(prior.gp, unit[:5], ys[:5], warp=prior_gp.OutputWarp.LINEAR)
     predicted = posterior.unwarp(prior_gp.predict(prior.gp, posterior, unit[5:]).mean)
     assert np.corrcoef(predicted, ys[5:])[0, 1] > 0.97
 

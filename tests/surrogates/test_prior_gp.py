@@ -10,7 +10,7 @@ from scipy.stats import multivariate_t
 from sklearn.gaussian_process.kernels import Matern
 
 from cedagp_jax.surrogates import prior_gp
-from cedagp_jax.surrogates.prior_gp import Adjustment, PriorGP, Warp
+from cedagp_jax.surrogates.prior_gp import Adjustment, OutputWarp, PriorGP
 
 X, NEW = np.random.default_rng(0).random((2, 9, 2))
 Y = np.exp(3 * X[:, 0]) + np.sin(5 * X[:, 1])
@@ -32,7 +32,7 @@ def dense(gp, warp):
     return seen.mean, seen.features @ seen.features.T + smooth + noise
 
 
-@pytest.mark.parametrize("warp", Warp)
+@pytest.mark.parametrize("warp", OutputWarp)
 def test_the_loss_is_that_of_students_t_for_the_differences(gp, warp):
     mean, k = dense(gp, warp)
     differences = np.delete(np.eye(9) - np.eye(9)[Y.argmin()], Y.argmin(), axis=0)
@@ -46,7 +46,7 @@ def test_the_loss_is_that_of_students_t_for_the_differences(gp, warp):
     assert condition(gp, X, Y, None, int(warp)).loss == pytest.approx(constant - density)
 
 
-@pytest.mark.parametrize("warp", Warp)
+@pytest.mark.parametrize("warp", OutputWarp)
 def test_the_prediction_is_that_of_a_gp_with_a_vague_level(gp, warp):
     posterior = condition(gp, X, Y, None, int(warp))
     mean, k = dense(gp, warp)

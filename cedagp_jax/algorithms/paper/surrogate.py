@@ -112,7 +112,7 @@ def _unscaled(model: ScaledModel, x: Array, mean: Array, std: Array) -> Predicti
 
 
 def _learned_mean(prior: prior_gp.PriorGP, x: Array) -> Array:
-    return prior_gp.embed(prior, x, prior_gp.Warp.LINEAR, prior_gp.Adjustment()).mean
+    return prior_gp.embed(prior, x, prior_gp.OutputWarp.LINEAR, prior_gp.Adjustment()).mean
 
 
 def _weight(learned: Array, z: Array, values: Array) -> Array:

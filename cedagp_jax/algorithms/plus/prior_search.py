@@ -22,11 +22,12 @@ from cedagp_jax.evolution.selection import failures_last, log_expected_improveme
 from cedagp_jax.numerics import flow, linalg
 from cedagp_jax.surrogates import fitting, prior_gp
 from cedagp_jax.surrogates.fitting import Tuning
-from cedagp_jax.surrogates.prior_gp import Adjustment, PriorGP, Warp
+from cedagp_jax.surrogates.prior_gp import Adjustment, OutputWarp, PriorGP
 
 OPTIMA_FIRST = 6  # points that are earlier optima, of which the GP chooses the second half
 _TESTS = 2  # random points. At the optima alone, a wrong prior cannot be told from a vague one.
-_JUDGED = (9, 15)  # the points on which a prior can be found wrong
+_JUDGED = (9, 20)  # the points on which a prior can be found wrong
+_LEAST_KEPT = 0.15  # the share of its promise that a right prior keeps
 _PATIENCE = 15  # points without a gain
 _LONGEST = 64  # points
 _DRAWS = 256
@@ -54,7 +55,7 @@ class PriorSearch(NamedTuple):
 
 def start(setup: PlusSetup, dtype: DTypeLike) -> PriorSearch:
     tuning = fitting.start(setup.config.optimizer or _RMSPROP, _no_adjustment(dtype))
-    tunings = jax.tree.map(lambda leaf: jnp.stack([leaf] * len(Warp)), tuning)
+    tunings = jax.tree.map(lambda leaf: jnp.stack([leaf] * len(OutputWarp)), tuning)
     none = jnp.int32(0)
     return PriorSearch(tunings, jnp.zeros((), dtype), none, none, none, none)
 
@@ -113,9 +114,14 @@ def learn(search: PriorSearch, known: Observed, told: Observed, count: Array) ->
 
 
 def contradicted(setup: PlusSetup, search: PriorSearch, best: Array) -> Array:
-    """Whether the first values are likelier without the prior, or there is no `best` among them."""
+    """Whether the first values bring too little evidence, or there is no `best` among them.
+
+    A vague prior is held to less than a sharp one.
+    """
+    assert setup.config.prior is not None
+    due = _LEAST_KEPT * setup.config.prior.promise * search.judged.astype(best.dtype)
     early = search.judged < _JUDGED[1] + setup.config.batch_size - 1
-    return (search.judged >= _JUDGED[0]) & early & ((search.evidence < 0) | jnp.isinf(best))
+    return (search.judged >= _JUDGED[0]) & early & ((search.evidence < due) | jnp.isinf(best))
 
 
 def outgrown(setup: PlusSetup, search: PriorSearch) -> Array:
@@ -135,7 +141,7 @@ def neighbourhood(prior: PriorGP, known: Observed) -> adaptive.Gaussian:
 
 def _refit(
     setup: PlusSetup, prior: PriorGP, search: PriorSearch, known: Observed, params: PlusParams
-) -> tuple[prior_gp.Posterior, PriorSearch]:
+) -> tuple[prior_gp.RunPosterior, PriorSearch]:
     """The posterior under one of the warps. An infeasible point counts as a failure."""
     data = known.x, known.y, known.exact
     optimizer = setup.config.optimizer or _RMSPROP
@@ -144,7 +150,7 @@ def _refit(
     def under(_: None, own: tuple[Array, Tuning]) -> tuple[None, tuple]:
         warp, tuning = own
 
-        def loss(adjustment: Adjustment) -> tuple[Array, prior_gp.Posterior]:
+        def loss(adjustment: Adjustment) -> tuple[Array, prior_gp.RunPosterior]:
             posterior = prior_gp.condition(prior, *data, warp, adjustment)
             pairs = zip(adjustment, _LEEWAY, strict=True)
             value = posterior.loss + sum((log / leeway) ** 2 for log, leeway in pairs) / 2
@@ -153,7 +159,7 @@ def _refit(
         fitted = fitting.step_or_restart(optimizer, tuning, loss, params.learning_rate, first)
         return None, (*fitted, prior_gp.plain_loss(*data, warp))
 
-    warps = jnp.arange(len(Warp), dtype=jnp.int32)
+    warps = jnp.arange(len(OutputWarp), dtype=jnp.int32)
     posteriors, stepped, plain = flow.scan(under, None, (warps, search.tunings))[1]
     tunings = optax.tree.where(jnp.sum(known.exact) > OPTIMA_FIRST // 2, stepped, search.tunings)
     # The likelier warp is not always the better guide, so the other has a turn after two misses.
