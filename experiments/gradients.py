@@ -63,6 +63,11 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(function, compiler_options=compiler_options())
 
 
+def cell(mean: float, error: float) -> str:
+    text = f"{mean:.2g} ± {float(f'{error:.1g}'):g}"
+    return f"**{text}**" if abs(mean) > CLEAR * error else text
+
+
 def horizon() -> list[list[str]]:
     """Each setting's derivative, beside a wide difference over the same seeds."""
     instances = list(enumerate(QUADRIC.shifts(range(SEEDS), DIM)))
@@ -73,10 +78,7 @@ def horizon() -> list[list[str]]:
     def cells(slopes: np.ndarray) -> list[str]:
         means = np.nanmean(slopes, axis=0)
         errors = np.nanstd(slopes, axis=0) / np.isfinite(slopes).sum(axis=0) ** 0.5
-        return [
-            ("**{}**" if abs(mean) > CLEAR * error else "{}").format(f"{mean:.2g} ± {error:.1g}")
-            for mean, error in zip(means, errors, strict=True)
-        ]
+        return [cell(mean, error) for mean, error in zip(means, errors, strict=True)]
 
     gradients = over_seeds(compiled(jax.jacfwd(outcomes)), np.zeros(len(SETTINGS)))
     values = compiled(outcomes)
