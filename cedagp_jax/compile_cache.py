@@ -65,7 +65,9 @@ def call(jitted: Any, static: Any, *arguments: Any, only_ours: bool = True) -> A
     if (folder := _usable_folder()) is None:
         return jitted(static, *arguments)
     leaves, tree = jax.tree.flatten(arguments)
-    key = jitted.__name__, static, tree, tuple(map(jax.typeof, leaves))
+    # JAX's own types compare by identity, and a loaded program's outputs have copies of them.
+    types = tuple((each.shape, each.dtype, each.weak_type) for each in map(jax.typeof, leaves))
+    key = jitted.__name__, static, tree, types
     if key not in _programs:
         lower = functools.partial(jitted.lower, static, *arguments)
         if only_ours:

@@ -83,6 +83,17 @@ def test_a_program_is_reused_only_for_the_same_settings_shapes_and_source(folder
     assert as_a_new_process(2, 4.0) == (16, True)
 
 
+def test_a_program_that_is_fed_its_own_output_is_loaded_once(folder):
+    """Each load takes memory mappings, and a process that runs out of those aborts."""
+    as_a_new_process(2, [2.0])
+    assert as_a_new_process(2, [2.0]) == ([4], False)
+    x = jnp.asarray([2.0])
+    with compile_cache.in_users_cache():
+        for _ in range(3):
+            x = compile_cache.call(power, 2, x)
+    assert x.tolist() == [256] and len(compile_cache._programs) == 1
+
+
 def test_a_damaged_program_is_replaced(folder):
     as_a_new_process(2, 3.0)
     (file,) = folder.iterdir()
