@@ -14,7 +14,7 @@ from pathlib import Path
 
 from experiments.runner import markdown, publish
 
-REPEATS = 5
+REPEATS = 3
 NAMES = "abcdefghij"
 IMPORT = "import jax, optax"
 LIBRARY = """

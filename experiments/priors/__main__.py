@@ -1,6 +1,6 @@
 """Rewrite the tables and the plot of docs/results/priors.md. It resumes, and copies share the work.
 
-python -m experiments.priors      (needs the `plot` and `real` extras; half an hour on one core)
+python -m experiments.priors      (needs the `plot` and `real` extras; an hour on one core)
 """
 
 import functools
