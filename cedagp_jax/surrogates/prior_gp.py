@@ -1,7 +1,7 @@
 """A GP whose mean and kernel are a network's, learned from earlier runs. Points are in [0, 1]^d.
 
     w((y − y*) / δ) = b + m(x) + s(x) g(x)
-    cov g = φ(x)ᵀ W φ(x′) + v M52(|z(x) − z(x′)|) + noise,    z = (Ax, φ(x)) / λ
+    cov g = φ(x)ᵀ W φ(x′) + v M52(‖z(x) − z(x′)‖) + noise,    z = (Ax, φ(x)) / λ
 
 The network gives the mean m, the scale s and the features φ. A run has its own best value y*, unit
 δ and level b, so neither its scale nor its offset matters. Each `OutputWarp` w has its own GP.
