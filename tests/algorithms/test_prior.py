@@ -74,7 +74,10 @@ def test_batches_in_32_bits_with_failures_and_a_constraint(prior):
 
     how = {"dtype": "float32", "options": {"batch_size": 4}, "expensive_constraints": 1}
     runs = searched(UNSEEN, fun=limited, prior=prior, keep_points=True, **how)
-    assert np.median(runs.curves[:, 31]) < 0.01 and np.median(runs.fun) < 1e-4
+    plain = searched(UNSEEN, fun=limited, **how)
+    assert decades(runs, 32) < decades(plain, 32) - 1 and np.median(runs.fun) < 1e-4
+    # The limit passes by the optimum, and is no reason to drop the prior.
+    assert np.all(runs.diagnostics.phase[:, :5] == Phase.PRIOR)
     assert all(len(np.unique(xs[:24], axis=0)) == 24 for xs in runs.xs)
 
 

@@ -144,6 +144,9 @@ def _refit(
 ) -> tuple[prior_gp.RunPosterior, PriorSearch]:
     """The posterior under one of the warps. An infeasible point counts as a failure."""
     data = known.x, known.y, known.exact
+    constrained = setup.parts.constraints > 0
+    # A limit that earlier runs did not have is no evidence against what they say of the objective.
+    feasible = (*data[:2], known.exact & jnp.isfinite(known.y)) if constrained else data
     optimizer = setup.config.optimizer or _RMSPROP
     first = _no_adjustment(known.x.dtype)
 
@@ -157,15 +160,23 @@ def _refit(
             return value, posterior._replace(loss=failures_last(value))
 
         fitted = fitting.step_or_restart(optimizer, tuning, loss, params.learning_rate, first)
-        return None, (*fitted, prior_gp.plain_loss(*data, warp))
+        judged = fitted[0].loss
+        if constrained:
+            judged = failures_last(
+                prior_gp.condition(prior, *feasible, warp, fitted[0].adjustment).loss
+            )
+        return None, (*fitted, prior_gp.plain_loss(*feasible, warp) - judged)
 
     warps = jnp.arange(len(OutputWarp), dtype=jnp.int32)
-    posteriors, stepped, plain = flow.scan(under, None, (warps, search.tunings))[1]
+    posteriors, stepped, leads = flow.scan(under, None, (warps, search.tunings))[1]
     tunings = optax.tree.where(jnp.sum(known.exact) > OPTIMA_FIRST // 2, stepped, search.tunings)
     # The likelier warp is not always the better guide, so the other has a turn after two misses.
     warp = jnp.argsort(posteriors.loss)[jnp.where(search.idle % 3 == 2, 1, 0)]
     posterior = jax.tree.map(lambda rows: rows[warp], posteriors)
-    evidence = jnp.max(plain - posteriors.loss)
+    evidence = jnp.max(leads)
+    if constrained:
+        share = jnp.mean(feasible[2].astype(leads.dtype), where=known.exact)
+        evidence = jnp.where(jnp.sum(feasible[2]) < _JUDGED[0], jnp.inf, evidence / share)
     return posterior, search._replace(tunings=tunings, evidence=evidence, judged=search.told)
 
 
